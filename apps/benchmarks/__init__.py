@@ -1,0 +1,1 @@
+"""robustcv beside its peers. ``python -m apps.benchmarks --help`` lists the benchmarks."""

@@ -1,0 +1,78 @@
+"""Photo stitching and scan registration on one fast sketched l1 solver.
+
+Every public name loads on first use, so ``import robustcv`` imports no NumPy, OpenCV or Numba.
+"""
+
+import importlib
+import logging
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from robustcv.clouds.cloud import Cloud as Cloud
+    from robustcv.clouds.files import read_cloud as read_cloud
+    from robustcv.clouds.files import write_cloud as write_cloud
+    from robustcv.clouds.multiway import register_scans as register_scans
+    from robustcv.clouds.registration import Registration as Registration
+    from robustcv.clouds.registration import register_clouds as register_clouds
+    from robustcv.clouds.target import Target as Target
+    from robustcv.errors import InputError as InputError
+    from robustcv.errors import NoSolutionError as NoSolutionError
+    from robustcv.errors import RobustCVError as RobustCVError
+    from robustcv.geometry.estimate import Estimate as Estimate
+    from robustcv.geometry.estimate import find_homography as find_homography
+    from robustcv.geometry.estimate import find_transform as find_transform
+    from robustcv.images.files import read_image as read_image
+    from robustcv.images.files import write_image as write_image
+    from robustcv.images.matching import Matches as Matches
+    from robustcv.images.matching import match_images as match_images
+    from robustcv.matrix.columns import select_columns as select_columns
+    from robustcv.matrix.factorization import low_rank as low_rank
+    from robustcv.matrix.subspace import fit_subspace as fit_subspace
+    from robustcv.panorama.result import Panorama as Panorama
+    from robustcv.panorama.stitching import stitch_images as stitch_images
+    from robustcv.solver.api import solve as solve
+    from robustcv.solver.fit import Fit as Fit
+    from robustcv.threads import set_threads as set_threads
+    from robustcv.warming import warm_up as warm_up
+
+_EXPORTS = {
+    "clouds.cloud": ("Cloud",),
+    "clouds.files": ("read_cloud", "write_cloud"),
+    "clouds.multiway": ("register_scans",),
+    "clouds.registration": ("Registration", "register_clouds"),
+    "clouds.target": ("Target",),
+    "errors": ("InputError", "NoSolutionError", "RobustCVError"),
+    "geometry.estimate": ("Estimate", "find_homography", "find_transform"),
+    "images.files": ("read_image", "write_image"),
+    "images.matching": ("Matches", "match_images"),
+    "matrix.columns": ("select_columns",),
+    "matrix.factorization": ("low_rank",),
+    "matrix.subspace": ("fit_subspace",),
+    "panorama.result": ("Panorama",),
+    "panorama.stitching": ("stitch_images",),
+    "solver.api": ("solve",),
+    "solver.fit": ("Fit",),
+    "threads": ("set_threads",),
+    "warming": ("warm_up",),
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+_MODULES = ("compat", "sklearn", "views")
+__all__ = sorted(_HOMES)
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_MODULES, "__version__"]

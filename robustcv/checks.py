@@ -1,0 +1,84 @@
+"""Input checks that the public functions share. Each raises `InputError`."""
+
+import math
+import numbers
+import os
+import stat
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from robustcv.errors import InputError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def real_array(value: Any, name: str) -> np.ndarray:
+    """Return `value` as an array of real numbers, without copying or changing its type."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries; remove or fill them first")
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and array.ndim:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of real numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, got {array.dtype}")
+    return array
+
+
+def require_finite(array: np.ndarray, name: str) -> None:
+    """Refuse NaN and infinity, naming the first such entry."""
+    finite = np.isfinite(array)
+    if not finite.all():
+        index = np.unravel_index(np.argmin(finite), array.shape)
+        place = ", ".join(str(int(i)) for i in index)
+        raise InputError(f"{name}[{place}] is {array[index]}; every entry must be finite")
+
+
+def one_of(value: Any, name: str, choices: Collection[str]) -> str:
+    """Return `value` if it is among `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
+    return value
+
+
+def whole_number(value: Any, name: str, low: int = 0, high: int | None = None) -> int:
+    """Return `value` if it is an integer from `low` to `high`, both included."""
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        number = int(value)
+        if number >= low and (high is None or number <= high):
+            return number
+    span = f"of at least {low}" if high is None else f"from {low} to {high}"
+    raise InputError(f"{name} must be a whole number {span}; got {value!r}")
+
+
+def positive_number(value: Any, name: str) -> float:
+    """Return `value` if it is a finite number above zero."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive number; got {value!r}")
+    return float(value)
+
+
+def readable_file(path: PathLike) -> Path:
+    """Return `path` if it names a regular file that can be opened and is not empty."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected the path of a file, got {type(path).__name__}")
+    file = Path(path)
+    try:
+        status = file.stat()
+        if stat.S_ISREG(status.st_mode):
+            file.open("rb").close()
+    except FileNotFoundError:
+        raise InputError(f"{file}: no such file") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{file}: cannot be read: {getattr(error, 'strerror', error)}") from None
+    if not stat.S_ISREG(status.st_mode):
+        kind = "a folder" if stat.S_ISDIR(status.st_mode) else "a pipe or a device"
+        raise InputError(f"{file}: is {kind}, not a file")
+    if status.st_size == 0:
+        raise InputError(f"{file}: the file is empty")
+    return file

@@ -1,0 +1,1 @@
+"""Arguments, progress, messages, reports and exit codes of the commands."""

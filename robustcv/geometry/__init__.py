@@ -1,0 +1,1 @@
+"""Point pairs -> rows -> homography, affine, similarity or rigid model. Arrays only."""

@@ -1,0 +1,81 @@
+"""The decorator of every compiled kernel, and the disk cache behind it."""
+
+import contextlib
+import hashlib
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+log = logging.getLogger(__name__)
+
+# Lets sums vectorise. Unlike fastmath=True it keeps NaN and infinity working.
+REORDER = {"reassoc", "contract", "nsz"}
+
+
+def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
+    """Compile on first call, release the GIL, and cache on disk where some folder is writable.
+
+    Use as ``@kernel`` or ``@kernel(fastmath=REORDER)``. Division by zero gives infinity or NaN,
+    as in NumPy. Keep a kernel and its callees in one file: the cache misses edits elsewhere.
+    """
+    if function is None:
+        return lambda function: kernel(function, **options)
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(
+        function
+    )
+    if not numba.config.DISABLE_JIT:
+        # RuntimeError: neither the package's folder nor the user's cache folder is writable.
+        with contextlib.suppress(RuntimeError):
+            compiled._cache = _Cache(function)
+    return compiled
+
+
+class _CacheFiles(IndexDataCacheFile):
+    """Names each compiled version after its signature.
+
+    Numba numbers them, so two processes that compile different signatures at once can both take
+    number 1, and leave an index that points at the other one's code.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        name = self._data_name_pattern.replace(
+            "{number:d}", hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        )
+        self._save_data(name, data)
+        try:
+            index = self._load_index()
+        except Exception:  # a damaged index is replaced
+            index = {}
+        self._save_index({**index, key: name})
+
+
+class _Cache(FunctionCache):
+    """A cache whose faults cost a compilation, never the job."""
+
+    announced = False
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file.__class__ = _CacheFiles
+
+    def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
+        # Numba leaves this out, and would serve unchecked code to a run that asks for checks.
+        return (*super()._index_key(signature, codegen), bool(numba.config.BOUNDSCHECK))
+
+    def load_overload(self, signature: Any, target_context: Any) -> Any:
+        try:
+            loaded = super().load_overload(signature, target_context)
+        except Exception as error:  # unpickling a damaged file can raise anything
+            log.debug("ignoring a damaged kernel cache: %s", error)
+            loaded = None
+        if loaded is None and not _Cache.announced:
+            _Cache.announced = True
+            log.info("compiling kernels for this machine; later runs start at once")
+        return loaded
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):  # a full disk, or a folder that became read-only
+            super().save_overload(signature, data)

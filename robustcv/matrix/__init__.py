@@ -1,0 +1,1 @@
+"""Robust matrices: l1 low rank, column selection and subspaces."""

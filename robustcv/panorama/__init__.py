@@ -1,0 +1,1 @@
+"""From matched photos to one picture: graph, cameras, projection, seams, blending."""

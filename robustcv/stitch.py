@@ -1,0 +1,6 @@
+"""``python -m robustcv.stitch``"""
+
+from robustcv.cli.main import main
+
+if __name__ == "__main__":
+    main("stitch")

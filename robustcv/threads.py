@@ -1,0 +1,107 @@
+"""The library's thread pool.
+
+Kernels release the GIL and work on blocks whose size does not depend on the thread count.
+Results come back in block order, so any number of threads gives the same bits. Unlike Numba's
+``prange``, this is safe to call from several threads, from inside itself, and after ``fork``.
+"""
+
+import itertools
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+from robustcv.checks import whole_number
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_cap: int | None = None
+_pool: ThreadPoolExecutor | None = None
+_lock = threading.Lock()
+_undo_blas_cap: Callable[[], None] | None = None
+
+
+def thread_count() -> int:
+    """Return how many threads the library uses."""
+    if _cap is not None:
+        return _cap
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def set_threads(n: int | None) -> None:
+    """Cap the threads of robustcv, OpenCV and BLAS at `n`. None uses every core again."""
+    global _cap, _pool, _undo_blas_cap
+    from threadpoolctl import threadpool_limits
+
+    cap = None if n is None else whole_number(n, "the number of threads", 1)
+    with _lock:
+        _cap, _pool = cap, None  # the old pool's threads end once their work is done
+        if _undo_blas_cap is not None:
+            _undo_blas_cap()
+        _undo_blas_cap = threadpool_limits(cap, "blas").restore_original_limits if cap else None
+    if "cv2" in sys.modules:
+        sys.modules["cv2"].setNumThreads(thread_count())
+
+
+def cap_opencv(cv2: Any) -> None:
+    """Apply a cap that was set before OpenCV was imported."""
+    if _cap is not None:
+        cv2.setNumThreads(_cap)
+
+
+def spans(count: int, size: int) -> list[tuple[int, int]]:
+    """Split ``range(count)`` into (start, stop) pairs of at most `size`."""
+    return [(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Return ``[function(item) for item in items]``, computed on the pool and this thread.
+
+    If calls raise, no more are started and the error of the earliest item is raised.
+    """
+    work = list(items)
+    helpers = min(thread_count(), len(work)) - 1
+    if helpers < 1:
+        return [function(item) for item in work]
+    results: list[Any] = [None] * len(work)
+    errors: dict[int, BaseException] = {}
+    turns = itertools.count()
+
+    def drain() -> None:
+        while not errors and (index := next(turns)) < len(work):
+            try:
+                results[index] = function(work[index])
+            except BaseException as error:
+                errors[index] = error
+
+    pool = _shared_pool()
+    futures = [pool.submit(drain) for _ in range(helpers)]
+    drain()
+    # Waiting only for helpers that have started is what makes nested calls safe.
+    wait([future for future in futures if not future.cancel()])
+    if errors:
+        interrupts = (error for error in errors.values() if not isinstance(error, Exception))
+        raise next(interrupts, errors[min(errors)])
+    return results
+
+
+def _shared_pool() -> ThreadPoolExecutor:
+    global _pool
+    with _lock:
+        if _pool is None:
+            _pool = ThreadPoolExecutor(max(1, thread_count() - 1), "robustcv")
+        return _pool
+
+
+def _forget_pool() -> None:
+    global _pool, _lock
+    _pool, _lock = None, threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_pool)
