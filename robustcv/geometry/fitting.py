@@ -1,0 +1,72 @@
+"""Lowering a model's geometric error, by the shared solver on linearised rows."""
+
+import numpy as np
+
+from robustcv.geometry.model import Model
+from robustcv.jit import REORDER, kernel
+from robustcv.solver.options import AUTOMATIC, SolverOptions
+from robustcv.solver.small import fit_rows
+
+_IDENTITY = {2: np.eye(3), 3: np.eye(4)}
+
+
+def improve(
+    model: Model,
+    matrix: np.ndarray,
+    points: np.ndarray,
+    chosen: np.ndarray,
+    *,
+    loss: str,
+    scale: float,
+    steps: int,
+    options: SolverOptions = AUTOMATIC,
+    seed: int = 0,
+) -> np.ndarray:
+    """Return `matrix` after one linearisation of the errors of the matches ``points[chosen]``."""
+    columns, errors = rows(model, matrix, points, chosen)
+    x = fit_rows(columns, errors, loss=loss, scale=scale, steps=steps, options=options, seed=seed)
+    dim = model.dim
+    step = (x @ model.generators.reshape(len(x), -1)).reshape(dim + 1, dim + 1) + _IDENTITY[dim]
+    moved = step @ matrix
+    moved[:dim, :dim] = model.nearest(moved[:dim, :dim])
+    return moved
+
+
+def rows(
+    model: Model, matrix: np.ndarray, points: np.ndarray, chosen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return how each generator moves the mapped points, and how far they are from the targets."""
+    columns = np.empty((len(model.generators), model.dim, len(chosen)))
+    errors = np.empty((model.dim, len(chosen)))
+    _linearise(matrix, points, chosen, model.generators, np.empty_like(errors), columns, errors)
+    return columns, errors
+
+
+@kernel(fastmath=REORDER)
+def _linearise(
+    matrix: np.ndarray,
+    points: np.ndarray,
+    chosen: np.ndarray,
+    generators: np.ndarray,
+    mapped: np.ndarray,
+    columns: np.ndarray,
+    errors: np.ndarray,
+) -> None:
+    dim, n = errors.shape
+    depth = dim - 2.0  # in 2-D, z stands for y again and is given no weight
+    for i in range(n):
+        match = chosen[i]
+        x, y, z = points[match, 0], points[match, 1], depth * points[match, dim - 1]
+        w = 1 / (matrix[dim, 0] * x + matrix[dim, 1] * y + matrix[dim, dim])
+        for j in range(dim):
+            value = matrix[j, 0] * x + matrix[j, 1] * y + matrix[j, 2] * z + matrix[j, dim]
+            mapped[j, i] = value * w
+            errors[j, i] = points[match, dim + j] - value * w
+    for k in range(len(generators)):
+        g, h = generators[k, dim, 0], generators[k, dim, 1]
+        for j in range(dim):
+            a, b, c = generators[k, j, 0], generators[k, j, 1], depth * generators[k, j, 2]
+            shift = generators[k, j, dim]
+            for i in range(n):
+                x, y, z = mapped[0, i], mapped[1, i], mapped[dim - 1, i]
+                columns[k, j, i] = a * x + b * y + c * z + shift - mapped[j, i] * (g * x + h * y)

@@ -1,0 +1,156 @@
+"""How well matches support a model, measured without a threshold.
+
+A match's *chance* is the probability that a match made at random would fit the model as closely:
+its squared error times the crowding of points around it. The crowding of source points counts
+too, over the area to which the model shrinks them, so a collapsed model earns nothing.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from robustcv.jit import REORDER, kernel
+
+_LEVELS = 21  # the finest chance that counts is 2^-20; exact fits must not outvote many good ones
+_COARSEST = 2
+
+
+class Support(NamedTuple):
+    """The most surprising set of the closest matches."""
+
+    surprise: float  # minus the log of the probability of so many so close
+    size: int
+    limit: float  # the chance under which they lie
+    chances: np.ndarray  # (n,) for every match
+    squares: np.ndarray  # (n,) squared errors
+
+
+def measure(
+    matrix: np.ndarray, columns: np.ndarray, count: int, free: int, reach: float
+) -> Support:
+    """Return the support among the first `count` matches, of which any `free` can be fitted.
+
+    Matches with an error above `reach` give none.
+    """
+    chances, squares = np.empty(columns.shape[1]), np.empty(columns.shape[1])
+    _chances(matrix, columns, reach * reach, chances, squares)
+    tally = np.zeros(_LEVELS, np.int64)
+    surprise, size, level = _best_level(chances.view(np.int64), count, free, tally)
+    return Support(surprise, size, 2.0**-level, chances, squares)
+
+
+def best_on_sketch(
+    matrices: np.ndarray, usable: np.ndarray, samples: np.ndarray, sketch: np.ndarray, size: int
+) -> tuple[int, float]:
+    """Return which usable matrix the first `size` columns of `sketch` favour, and by how much.
+
+    Each match votes the log of its chance, within limits. The position is -1 if none is usable.
+    """
+    chances = np.empty(size, np.float32)
+    return _vote(matrices, usable, samples, sketch, chances, chances.view(np.int32))
+
+
+@kernel(fastmath=REORDER)
+def _chances(
+    m: np.ndarray, columns: np.ndarray, reach: float, chances: np.ndarray, squares: np.ndarray
+) -> None:
+    a, b, c, d, e, f = m[0, 0], m[0, 1], m[0, 2], m[1, 0], m[1, 1], m[1, 2]
+    g, h, k = m[2, 0], m[2, 1], m[2, 2]
+    volume = abs(a * (e * k - f * h) - b * (d * k - f * g) + c * (d * h - e * g))
+    if len(m) == 3:
+        for i in range(len(chances)):
+            x, y = columns[0, i], columns[1, i]
+            w = g * x + h * y + k
+            du = (a * x + b * y + c) / w - columns[2, i]
+            dv = (d * x + e * y + f) / w - columns[3, i]
+            squares[i] = du * du + dv * dv
+            chances[i] = columns[4, i] * abs(w * w * w) * (1 / volume)
+    else:
+        shrink, tx, ty, tz = volume ** (-2 / 3), m[0, 3], m[1, 3], m[2, 3]
+        for i in range(len(chances)):
+            x, y, z = columns[0, i], columns[1, i], columns[2, i]
+            du = a * x + b * y + c * z + tx - columns[3, i]
+            dv = d * x + e * y + f * z + ty - columns[4, i]
+            dw = g * x + h * y + k * z + tz - columns[5, i]
+            squares[i] = du * du + dv * dv + dw * dw
+            chances[i] = columns[6, i] * shrink
+    target = columns[len(columns) - 1]
+    for i in range(len(chances)):
+        chance = squares[i] * (target[i] if target[i] > chances[i] else chances[i])
+        chances[i] = chance if (chance < 1) & (squares[i] <= reach) else 1.0
+
+
+@kernel
+def _best_level(
+    bits: np.ndarray, count: int, free: int, tally: np.ndarray
+) -> tuple[float, int, int]:
+    """Tally chances by their binary exponent, and try each power of two as the limit."""
+    for i in range(count):
+        level = 1022 - (bits[i] >> 52)
+        if level >= _COARSEST:
+            tally[level if level < _LEVELS else _LEVELS - 1] += 1
+    best, best_size, best_level, size = 0.0, 0, _LEVELS - 1, 0
+    trials = count - free
+    for level in range(_LEVELS - 1, _COARSEST - 1, -1):
+        size += tally[level]
+        hits, chance = size - free, 1.0 / (1 << level)
+        if hits > chance * trials:
+            # Chernoff's bound on the tail of the binomial distribution.
+            surprise = hits * math.log(hits / (chance * trials))
+            surprise += (trials - hits) * math.log((trials - hits + 1e-9) / (trials * (1 - chance)))
+            if surprise > best:
+                best, best_size, best_level = surprise, size, level
+    return best, best_size, best_level
+
+
+@kernel(fastmath=REORDER)
+def _vote(
+    m: np.ndarray,
+    usable: np.ndarray,
+    samples: np.ndarray,
+    sketch: np.ndarray,
+    chances: np.ndarray,
+    bits: np.ndarray,
+) -> tuple[int, float]:
+    size, winner, most = len(chances), -1, -1
+    for j in range(len(usable)):
+        if usable[j] <= 0:
+            continue
+        a, b, c, d, e, f = m[j, 0, 0], m[j, 0, 1], m[j, 0, 2], m[j, 1, 0], m[j, 1, 1], m[j, 1, 2]
+        g, h, k = m[j, 2, 0], m[j, 2, 1], m[j, 2, 2]
+        volume = abs(a * (e * k - f * h) - b * (d * k - f * g) + c * (d * h - e * g))
+        if m.shape[1] == 3:
+            shrink = np.float32(1 / volume)
+            for i in range(size):
+                x, y = sketch[0, i], sketch[1, i]
+                w = g * x + h * y + k
+                du = a * x + b * y + c - w * sketch[2, i]
+                dv = d * x + e * y + f - w * sketch[3, i]
+                source, target = sketch[4, i] * abs(w) * shrink, sketch[5, i] / (w * w)
+                chances[i] = (du * du + dv * dv) * (target if target > source else source)
+        else:
+            shrink, tx, ty, tz = np.float32(volume ** (-2 / 3)), m[j, 0, 3], m[j, 1, 3], m[j, 2, 3]
+            for i in range(size):
+                x, y, z = sketch[0, i], sketch[1, i], sketch[2, i]
+                du = a * x + b * y + c * z + tx - sketch[3, i]
+                dv = d * x + e * y + f * z + ty - sketch[4, i]
+                dw = g * x + h * y + k * z + tz - sketch[5, i]
+                source, target = sketch[6, i] * shrink, sketch[7, i]
+                chances[i] = (du * du + dv * dv + dw * dw) * (target if target > source else source)
+        for i in range(samples.shape[1]):
+            if samples[j, i] < size:
+                chances[samples[j, i]] = 1.0  # a sample does not vote for its own model
+        # The bits of a float are close to its logarithm; here in 256ths of a binary digit.
+        votes = np.int32(0)
+        for i in range(size):
+            vote = np.int32(_WORST_BITS - ((bits[i] >> 15) & 0xFFFF))
+            vote = np.int32(0) if vote < 0 else vote
+            votes = np.int32(votes + (np.int32(_MOST_VOTES) if vote > _MOST_VOTES else vote))
+        if votes > most:
+            winner, most = j, votes
+    return winner, most / (256 * size)
+
+
+_WORST_BITS = 256 * (127 - 5)
+_MOST_VOTES = 256 * 10

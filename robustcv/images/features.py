@@ -1,0 +1,161 @@
+"""AKAZE features, found on a reduced copy of any kind of picture.
+
+Nothing here imports Numba, so a command can load that on another thread meanwhile.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import cv2
+import numpy as np
+
+from robustcv.errors import MissingExtraError
+from robustcv.threads import cap_opencv
+
+DESCRIPTOR_BYTES = 64  # AKAZE's 61, padded to eight 64-bit words
+_RESPONSE = 1e-3  # AKAZE's own threshold, which suits a picture of full contrast
+_FAINTEST_RESPONSE = 1e-5
+_ENOUGH = 500  # with fewer features than this, fainter ones are sought
+_SMALL_PIXELS = 120_000  # AKAZE ignores a border of some 30 px, so smaller pictures are enlarged
+_MOST_ENLARGEMENT = 4.0
+_SHORTEST_SIDE = 32
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Features:
+    """The features of one picture, strongest first."""
+
+    points: np.ndarray  # (n, 2) float64, (x, y) in full-size pixels
+    descriptors: np.ndarray  # (n, 64) uint8
+    sizes: np.ndarray  # (n,) diameters in full-size pixels
+    full_size: tuple[int, int]  # (width, height)
+    pixel: float  # the side of a pixel of the searched copy, in full-size pixels
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __repr__(self) -> str:
+        return f"Features({len(self)} in {self.full_size[0]} x {self.full_size[1]} px)"
+
+    def take(self, which: slice | np.ndarray) -> "Features":
+        """Return some of the features: ``take(slice(300))`` gives the strongest 300."""
+        parts = self.points[which], self.descriptors[which], self.sizes[which]
+        return Features(*parts, self.full_size, self.pixel)
+
+
+def find_features(
+    image: np.ndarray,
+    *,
+    megapixels: float | None = 0.6,
+    effort: int = 0,
+    full_size: tuple[int, int] | None = None,
+    limit: int = 8000,
+) -> Features:
+    """Find AKAZE features in a grey, BGR or BGRA `image` of any depth. Alpha is a mask.
+
+    Parameters
+    ----------
+    megapixels : float or None
+        A larger image is reduced to this size first. None keeps it as it is.
+    effort : int
+        From 1 up, local contrast is evened out, and each step accepts fainter features.
+    full_size : (width, height), optional
+        The size of the original, if `image` is already a reduced copy of it.
+    limit : int
+        The most features to keep.
+    """
+    cap_opencv(cv2)
+    full_size = full_size or (image.shape[1], image.shape[0])
+    grey, opaque = _working_copy(image, megapixels)
+    stretch = np.divide(full_size, grey.shape[::-1])
+    table, descriptors = np.empty((0, 4)), np.empty((0, DESCRIPTOR_BYTES), np.uint8)
+    if min(grey.shape) >= _SHORTEST_SIDE and (opaque is None or opaque.any()):
+        grey = _full_contrast(grey, opaque, local=effort > 0)
+        response = _RESPONSE / 4**effort
+        table, descriptors = _detect(grey, opaque, response)
+        if len(table) < min(_ENOUGH, limit) and response > _FAINTEST_RESPONSE:
+            limit = min(limit, 3 * _ENOUGH)
+            table, descriptors = _detect(grey, opaque, max(response / 30, _FAINTEST_RESPONSE))
+    order = np.lexsort((table[:, 0], table[:, 1], -table[:, 3]))[:limit]
+    points = (table[order, :2] + 0.5) * stretch - 0.5  # pixel centres lie at whole numbers
+    pixel = float(stretch.mean())
+    return Features(points, descriptors[order], table[order, 2] * pixel, full_size, pixel)
+
+
+def create_akaze(response: float = _RESPONSE) -> Any:
+    """Return an AKAZE detector from OpenCV 4, or from the contrib build of OpenCV 5."""
+    for home in (cv2, getattr(cv2, "xfeatures2d", None)):
+        create = getattr(home, "AKAZE_create", None)
+        create = create or getattr(getattr(home, "AKAZE", None), "create", None)
+        if create is not None:
+            return create(threshold=response)
+    raise MissingExtraError(
+        f"OpenCV {cv2.__version__} was built without AKAZE; uninstall it, then run: "
+        "pip install 'opencv-python-headless<5' (or opencv-contrib-python-headless)"
+    )
+
+
+def _working_copy(
+    image: np.ndarray, megapixels: float | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the grey picture at the size to search, and where it is opaque if not everywhere."""
+    if image.dtype not in (np.uint8, np.uint16):
+        image = np.nan_to_num(image.astype(np.float32), posinf=0, neginf=0, copy=False)
+    height, width = image.shape[:2]
+    channels = image.shape[2] if image.ndim == 3 else 1
+    pixels = width * height
+    wanted = min(max(pixels, _SMALL_PIXELS), 1e6 * (megapixels or math.inf))
+    zoom = min(math.sqrt(wanted / pixels), _MOST_ENLARGEMENT)
+    size = max(round(width * zoom), 1), max(round(height * zoom), 1)
+    if channels >= 3:
+        grey = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY if channels == 3 else cv2.COLOR_BGRA2GRAY)
+    else:
+        grey = image[..., 0] if image.ndim == 3 else image
+    if zoom > 1:
+        grey = cv2.resize(grey.astype(np.float32), size, interpolation=cv2.INTER_CUBIC)
+    elif zoom < 1:
+        grey = cv2.resize(grey, size, interpolation=cv2.INTER_AREA)
+    opaque = None
+    if channels in (2, 4):
+        alpha = cv2.resize(image[..., -1], size, interpolation=cv2.INTER_NEAREST)
+        opaque = alpha > alpha.max() / 2
+    return grey.astype(np.float32), None if opaque is None or opaque.all() else opaque
+
+
+def _full_contrast(grey: np.ndarray, opaque: np.ndarray | None, local: bool) -> np.ndarray:
+    """Stretch to the range 0 to 1, so that dark, hazy and 12-bit pictures are like any other."""
+    values = grey[::3, ::3] if opaque is None else grey[opaque]
+    low, high = (float(value) for value in np.percentile(values, (0.5, 99.5)))
+    least, most = float(values.min()), float(values.max())
+    if high - low < 0.02 * (most - least) and high - low < 8 * _grey_step(values):
+        low, high = least, most  # a few marks on a blank ground
+    grey = np.clip((grey - low) / (high - low or 1.0), -0.25, 1.25)
+    if opaque is not None:
+        grey[~opaque] = grey[opaque].mean()
+    if local:
+        levels = (np.clip(grey, 0, 1) * 255 + 0.5).astype(np.uint8)
+        grey = cv2.createCLAHE(3.0, (4, 4)).apply(levels).astype(np.float32) / 255
+    return grey
+
+
+def _grey_step(values: np.ndarray) -> float:
+    """Return the least difference between two grey levels."""
+    return float(np.diff(np.unique(values)).min())
+
+
+def _detect(
+    grey: np.ndarray, opaque: np.ndarray | None, response: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return rows of x, y, size and response, and their descriptors."""
+    keys, found = create_akaze(response).detectAndCompute(grey, None)
+    table = np.array([(*key.pt, key.size, key.response) for key in keys]).reshape(-1, 4)
+    descriptors = np.zeros((len(keys), DESCRIPTOR_BYTES), np.uint8)
+    if len(keys):
+        descriptors[:, : found.shape[1]] = found
+    if opaque is None:
+        return table, descriptors
+    # The edge of the mask makes features of its own, which are no part of the scene.
+    room = cv2.distanceTransform(opaque.astype(np.uint8), cv2.DIST_L2, 3)
+    clear = room[table[:, 1].astype(int), table[:, 0].astype(int)] > 2 * table[:, 2]
+    return table[clear], descriptors[clear]

@@ -1,0 +1,12 @@
+"""Compiles or loads the matcher's kernels."""
+
+import numpy as np
+
+from robustcv.images.hamming import two_nearest, two_nearest_within
+
+
+def warm() -> None:
+    """Run a tiny search of each kind."""
+    descriptors, points = np.zeros((2, 64), np.uint8), np.zeros((2, 2))
+    two_nearest(descriptors, descriptors)
+    two_nearest_within(descriptors, descriptors, points, points, 1.0)
