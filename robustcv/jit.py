@@ -3,7 +3,7 @@
 import contextlib
 import hashlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numba
@@ -15,21 +15,25 @@ log = logging.getLogger(__name__)
 REORDER = {"reassoc", "contract", "nsz"}
 
 
-def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
+def kernel(
+    function: Callable[..., Any] | None = None, /, *, calls: Iterable[Any] = (), **options: Any
+) -> Any:
     """Compile on first call, release the GIL, and cache on disk where some folder is writable.
 
     Use as ``@kernel`` or ``@kernel(fastmath=REORDER)``. Division by zero gives infinity or NaN,
-    as in NumPy. Keep a kernel and its callees in one file: the cache misses edits elsewhere.
+    as in NumPy. List in `calls` any kernels of other files that this one calls: Numba's cache
+    would miss edits to them.
     """
     if function is None:
-        return lambda function: kernel(function, **options)
+        return lambda function: kernel(function, calls=calls, **options)
     compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(
         function
     )
     if not numba.config.DISABLE_JIT:
         # RuntimeError: neither the package's folder nor the user's cache folder is writable.
-        with contextlib.suppress(RuntimeError):
-            compiled._cache = _Cache(function)
+        # AttributeError: a callee has no cache for that reason.
+        with contextlib.suppress(RuntimeError, AttributeError):
+            compiled._cache = _Cache(function, calls)
     return compiled
 
 
@@ -57,9 +61,12 @@ class _Cache(FunctionCache):
 
     announced = False
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], calls: Iterable[Any]) -> None:
         super().__init__(function)
         self._cache_file.__class__ = _CacheFiles
+        for callee in calls:
+            stamp = callee._cache._cache_file._source_stamp
+            self._cache_file._source_stamp = (self._cache_file._source_stamp, stamp)
 
     def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
         # Numba leaves this out, and would serve unchecked code to a run that asks for checks.

@@ -5,11 +5,12 @@ Results come back in block order, so any number of threads gives the same bits. 
 ``prange``, this is safe to call from several threads, from inside itself, and after ``fork``.
 """
 
+import contextlib
 import itertools
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
@@ -21,7 +22,10 @@ Result = TypeVar("Result")
 _cap: int | None = None
 _pool: ThreadPoolExecutor | None = None
 _lock = threading.Lock()
-_undo_blas_cap: Callable[[], None] | None = None
+_blas: Any = None  # threadpoolctl's handle on the BLAS libraries that are loaded
+_blas_has_scipy = False
+_blas_holders = 0  # calls that are inside `serial_blas`
+_undo_blas_limit: Callable[[], None] | None = None
 
 
 def thread_count() -> int:
@@ -35,17 +39,48 @@ def thread_count() -> int:
 
 def set_threads(n: int | None) -> None:
     """Cap the threads of robustcv, OpenCV and BLAS at `n`. None uses every core again."""
-    global _cap, _pool, _undo_blas_cap
-    from threadpoolctl import threadpool_limits
-
+    global _cap, _pool
     cap = None if n is None else whole_number(n, "the number of threads", 1)
     with _lock:
         _cap, _pool = cap, None  # the old pool's threads end once their work is done
-        if _undo_blas_cap is not None:
-            _undo_blas_cap()
-        _undo_blas_cap = threadpool_limits(cap, "blas").restore_original_limits if cap else None
+        _limit_blas()
     if "cv2" in sys.modules:
         sys.modules["cv2"].setNumThreads(thread_count())
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS at one thread, as a context or a decorator: its sums change with its threads.
+
+    Work is then shared out by `parallel_map`. The limit is the process's, and is lifted when the
+    last holder leaves.
+    """
+    global _blas_holders
+    with _lock:
+        _blas_holders += 1
+        if _blas_holders == 1:
+            _limit_blas()
+    try:
+        yield
+    finally:
+        with _lock:
+            _blas_holders = max(_blas_holders - 1, 0)  # a fork resets the count
+            if _blas_holders == 0:
+                _limit_blas()
+
+
+def _limit_blas() -> None:
+    global _blas, _blas_has_scipy, _undo_blas_limit
+    from threadpoolctl import ThreadpoolController
+
+    if _undo_blas_limit is not None:
+        _undo_blas_limit()
+    # Looking for the libraries takes milliseconds. SciPy brings a BLAS of its own.
+    if _blas is None or _blas_has_scipy != ("scipy.linalg" in sys.modules):
+        _blas_has_scipy = "scipy.linalg" in sys.modules
+        _blas = ThreadpoolController().select(user_api="blas")
+    limit = 1 if _blas_holders else _cap
+    _undo_blas_limit = _blas.limit(limits=limit).restore_original_limits if limit else None
 
 
 def cap_opencv(cv2: Any) -> None:
@@ -99,8 +134,8 @@ def _shared_pool() -> ThreadPoolExecutor:
 
 
 def _forget_pool() -> None:
-    global _pool, _lock
-    _pool, _lock = None, threading.Lock()
+    global _pool, _lock, _blas_holders
+    _pool, _lock, _blas_holders = None, threading.Lock(), 0
 
 
 if hasattr(os, "register_at_fork"):
