@@ -1,0 +1,62 @@
+"""The JSON reports that commands write, and read back."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from robustcv import text
+from robustcv.atomic import atomic_write
+from robustcv.checks import PathLike
+from robustcv.errors import InputError
+from robustcv.reading import describe, file_bytes
+
+FORMAT = 1
+
+
+def write_report(path: PathLike, fields: Mapping[str, Any]) -> None:
+    """Write `fields` after ``"format": 1``. Arrays become lists, and NaN and infinity null."""
+    content = _layout(_plain({"format": FORMAT, **fields}), "") + "\n"
+    with atomic_write(path) as file:
+        # A file name that is not valid UTF-8 holds lone surrogates, which become JSON escapes.
+        file.write(content.encode("utf-8", "backslashreplace"))
+
+
+def read_report(path: PathLike) -> dict[str, Any]:
+    """Read a report, in whatever encoding an editor has saved it since."""
+    with file_bytes(path) as data:
+        if kind := describe(data):
+            raise InputError(f"is not a report: it looks like {kind}")
+        report = text.parse_json(text.ascii_compatible(data))
+        if "format" not in report:
+            raise InputError('is not a robustcv report: it has no "format"')
+        if report["format"] != FORMAT:
+            found = text.quoted(json.dumps(report["format"]))
+            raise InputError(f"is a report of format {found}; this robustcv reads format {FORMAT}")
+        return report
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _layout(value: Any, indent: str) -> str:
+    """Indent as ``json.dumps`` does, but keep each row of a matrix on one line."""
+    inner = indent + "  "
+    if isinstance(value, dict) and value:
+        lines = [
+            f"{inner}{_layout(key, '')}: {_layout(item, inner)}" for key, item in value.items()
+        ]
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if isinstance(value, list) and any(isinstance(item, list | dict) for item in value):
+        return "[\n" + ",\n".join(inner + _layout(item, inner) for item in value) + f"\n{indent}]"
+    return json.dumps(value, ensure_ascii=False)

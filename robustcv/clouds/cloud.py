@@ -1,0 +1,244 @@
+"""A point cloud with everything that its file held."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from robustcv.checks import real_array, require_finite
+from robustcv.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Ragged:
+    """Rows of unequal length, such as a mix of triangles and quads. ``rows[i]`` is one row."""
+
+    sizes: np.ndarray  # (m,)
+    values: np.ndarray  # (sizes.sum(),), row after row
+
+    @cached_property
+    def _ends(self) -> np.ndarray:
+        return np.cumsum(self.sizes, dtype=np.int64)
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def __getitem__(self, row: int) -> np.ndarray:
+        return self.values[self._ends[row] - self.sizes[row] : self._ends[row]]
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return (self[row] for row in range(len(self)))
+
+    def part(self, start: int, stop: int) -> "Ragged":
+        """Return the rows from `start` up to `stop`, of which there must be some."""
+        first = self._ends[start] - self.sizes[start]
+        return Ragged(self.sizes[start:stop], self.values[first : self._ends[stop - 1]])
+
+    def __repr__(self) -> str:
+        return f"Ragged({len(self):,} rows)"
+
+
+Column: TypeAlias = np.ndarray | Ragged  # (m,), (m, k), or m lists of unequal length
+Columns: TypeAlias = dict[str, Column]
+
+
+def as_ragged(column: Column) -> Ragged:
+    """Return any column as a list for each row."""
+    if isinstance(column, Ragged):
+        return column
+    width = column.shape[1] if column.ndim > 1 else 1
+    return Ragged(np.full(len(column), width, np.int64), column.reshape(-1))
+
+
+def as_column(rows: Ragged) -> Column:
+    """Return rows of one length as an (m, k) array, and others as they are."""
+    if len(rows) and rows.sizes.min() != rows.sizes.max():
+        return rows
+    return rows.values.reshape(len(rows), int(rows.sizes[0]) if len(rows) else 0)
+
+
+def values_of(column: Column) -> np.ndarray:
+    """Return the array that holds a column's numbers."""
+    return column.values if isinstance(column, Ragged) else column
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """Points, and what belongs to them. Arrays of the right type are not copied.
+
+    Attributes
+    ----------
+    points : (n, 3) float64 or float32 array
+        In the file's order, non-finite ones too. Files are read as float64.
+    colors : (n, 3) uint8 array or None
+        Red, green, blue. Floats from 0 to 1 and 16-bit values are converted.
+    normals : (n, 3) float array or None
+    attributes : dict
+        Every other value of a point, by its name in the file: an (n,) or (n, k) array.
+    faces : (m, k) integer array, Ragged or None
+        The corners of each polygon; `Ragged` where the polygons differ in size.
+    elements : dict
+        A PLY file's other tables, as ``{element: {property: array}}``, such as a range grid.
+        ``elements["face"]`` has the properties of the faces other than their corners.
+    metadata : dict
+        What the header held: ``"comments"`` (PLY), ``"grid"`` (rows and columns of an organised
+        cloud), ``"viewpoint"`` (PCD, the sensor's 4x4 pose) and ``"las"`` (a laspy header).
+    """
+
+    points: np.ndarray
+    colors: np.ndarray | None = None
+    normals: np.ndarray | None = None
+    attributes: Columns = field(default_factory=dict)
+    faces: Column | None = None
+    elements: dict[str, Columns] = field(default_factory=dict)
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        points = _floats(_triples(self.points, "points", None))
+        n = len(points)
+        settled: dict[str, Any] = {
+            "points": points,
+            "attributes": _table(self.attributes or {}, "attributes", n),
+            "elements": {k: _table(v, f"elements[{k!r}]", None) for k, v in self.elements.items()},
+        }
+        if self.colors is not None:
+            settled["colors"] = byte_colors(_triples(self.colors, "colors", n))
+        if self.normals is not None:
+            settled["normals"] = _floats(_triples(self.normals, "normals", n))
+        if self.faces is not None:
+            settled["faces"] = faces = _faces(self.faces, n)
+            _table(self.elements.get("face", {}), "elements['face']", len(faces))
+        for name, value in settled.items():
+            object.__setattr__(self, name, value)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __repr__(self) -> str:
+        parts = [f"{len(self):,} points"]
+        parts += [name for name in ("colors", "normals") if getattr(self, name) is not None]
+        names = list(self.attributes)
+        parts += names if len(names) <= 4 else [f"{len(names)} attributes"]
+        parts += [] if self.faces is None else [f"{len(self.faces):,} faces"]
+        return f"Cloud({', '.join(parts)})"
+
+    def transformed(self, matrix: Any) -> "Cloud":
+        """Return the cloud moved by a 4x4 `matrix`, in float64, with its normals turned.
+
+        Normals keep their length. Colours, attributes and faces are shared with this cloud.
+        """
+        matrix = as_pose(matrix, "matrix")
+        elements, metadata = dict(self.elements), dict(self.metadata)
+        face = elements.get("face", {})
+        if all(isinstance(face.get(k), np.ndarray) and np.ndim(face[k]) == 1 for k in _NORMAL):  # type: ignore[arg-type]
+            turned = _turn(np.column_stack([values_of(face[k]) for k in _NORMAL]), matrix)
+            elements["face"] = face | dict(zip(_NORMAL, turned.T))
+        if "viewpoint" in metadata:
+            metadata["viewpoint"] = matrix @ metadata["viewpoint"]
+        return dataclasses.replace(
+            self,
+            points=_apply(self.points, matrix[:3, :3], matrix[:3, 3]),
+            normals=None if self.normals is None else _turn(self.normals, matrix),
+            elements=elements,
+            metadata=metadata,
+        )
+
+
+_NORMAL = ("nx", "ny", "nz")
+_BLOCK = 8192  # points that stay in the cache while they are moved
+
+
+def as_pose(matrix: Any, name: str) -> np.ndarray:
+    """Return `matrix` as float64 if it is an invertible 4x4 whose last row is 0 0 0 1."""
+    pose = real_array(matrix, name).astype(np.float64)
+    if pose.shape != (4, 4):
+        raise InputError(f"{name} must have shape (4, 4), got {pose.shape}")
+    require_finite(pose, name)
+    if np.abs(pose[3] - (0, 0, 0, 1)).max() > 1e-6:
+        hint = "" if pose[:3, 3].any() else "; it looks transposed"
+        found = " ".join(f"{value:g}" for value in pose[3])
+        raise InputError(f"the last row of {name} must be 0 0 0 1, got {found}{hint}")
+    if np.linalg.matrix_rank(pose[:3, :3]) < 3:
+        raise InputError(f"{name} is singular: it would flatten the cloud")
+    pose[3] = 0, 0, 0, 1
+    return pose
+
+
+def byte_colors(colors: np.ndarray) -> np.ndarray:
+    """Return colours as uint8, judging from their values whether 1, 255 or 65535 is full."""
+    if colors.dtype == np.uint8:
+        return colors
+    if colors.dtype == np.int8:  # bytes that the header calls signed
+        return colors.view(np.uint8)
+    values = np.nan_to_num(colors.astype(np.float64), posinf=0, neginf=0)
+    top = values.max(initial=0)
+    if colors.dtype.kind in "fb" and top < 2:
+        values = np.maximum(values, 0) * 255
+    elif top >= 256:
+        values /= 257
+    return np.rint(values.clip(0, 255)).astype(np.uint8)
+
+
+def _apply(points: np.ndarray, linear: np.ndarray, shift: Any) -> np.ndarray:
+    moved = np.empty((len(points), 3))
+    with np.errstate(all="ignore"):  # non-finite points stay non-finite
+        for start in range(0, len(points), _BLOCK):
+            x, y, z = np.array(points[start : start + _BLOCK].T, np.float64, order="C")
+            for axis, (a, b, c) in enumerate(linear):  # not BLAS, whose bits vary with threads
+                moved[start : start + _BLOCK, axis] = a * x + b * y + c * z + shift[axis]
+    return moved
+
+
+def _turn(normals: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    turned = _apply(normals, np.linalg.inv(matrix[:3, :3]).T, (0, 0, 0))
+    with np.errstate(all="ignore"):
+        before, after = (np.einsum("ij,ij->i", v, v, dtype=np.float64) for v in (normals, turned))
+        turned *= np.sqrt(np.divide(before, after, out=np.ones_like(after), where=after > 0))[
+            :, None
+        ]
+        return turned.astype(normals.dtype if normals.dtype.kind == "f" else np.float64, copy=False)
+
+
+def _triples(value: Any, name: str, count: int | None) -> np.ndarray:
+    array = real_array(value, name)
+    if array.ndim != 2 or array.shape[1] != 3 or count not in (None, len(array)):
+        rows = "n" if count is None else count
+        raise InputError(f"{name} must have shape ({rows}, 3), got {array.shape}")
+    return array
+
+
+def _floats(array: np.ndarray) -> np.ndarray:
+    return array if array.dtype in (np.float32, np.float64) else array.astype(np.float64)
+
+
+def _table(columns: Mapping[str, Any], name: str, count: int | None) -> Columns:
+    table: Columns = {}
+    for key, value in columns.items():
+        if not isinstance(key, str) or not key.strip():
+            raise InputError(f"the names in {name} must be text, got {key!r}")
+        column = value if isinstance(value, Ragged) else np.asarray(value)
+        if not isinstance(column, Ragged) and column.dtype.kind != "U":
+            column = real_array(value, f"{name}[{key!r}]")
+        if not isinstance(column, Ragged) and column.ndim not in (1, 2):
+            raise InputError(f"{name}[{key!r}] must have 1 or 2 dimensions, got {column.ndim}")
+        count = len(column) if count is None else count
+        if len(column) != count:
+            raise InputError(f"{name}[{key!r}] must have {count} rows, got {len(column)}")
+        table[key] = column
+    return table
+
+
+def _faces(value: Any, points: int) -> Column:
+    if isinstance(value, list | tuple) and len({np.size(face) for face in value}) > 1:
+        value = Ragged(np.array([np.size(face) for face in value]), np.hstack(value))
+    faces = value if isinstance(value, Ragged) else real_array(value, "faces")
+    corners = values_of(faces)
+    if corners.dtype.kind not in "iu" or (corners is faces and corners.ndim != 2):
+        raise InputError("faces must hold a row of whole point numbers for each polygon")
+    if corners.size and not 0 <= corners.min() <= corners.max() < points:
+        wrong = corners.min() if corners.min() < 0 else corners.max()
+        raise InputError(f"a face names point {wrong}, but there are {points:,} points")
+    return faces

@@ -1,0 +1,229 @@
+"""Between a file's named columns and a `Cloud`."""
+
+import re
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from robustcv import limits
+from robustcv.clouds.cloud import Cloud, Columns, Ragged, byte_colors, values_of
+from robustcv.errors import InputError
+from robustcv.threads import parallel_map, spans
+
+XYZ, RGB, NORMAL = ("x", "y", "z"), ("red", "green", "blue"), ("nx", "ny", "nz")
+_POSITIONS = (
+    XYZ,
+    *(tuple(stem + axis for axis in XYZ) for stem in ("pos", "position", "point", "coord")),
+    *(tuple(axis + stem for axis in XYZ) for stem in ("coord", "coordinate", "m", "mm")),
+    ("points0", "points1", "points2"),  # ParaView
+    *(("easting", "northing", up) for up in ("elevation", "height", "altitude", "z")),
+    *(("east", "north", up) for up in ("up", "elevation", "height")),
+    ("e", "n", "z"),
+    ("e", "n", "h"),
+)
+_COLOURS = (RGB, ("r", "g", "b"), ("rf", "gf", "bf"), tuple("diffuse" + name for name in RGB))
+_NORMALS = (NORMAL, ("normalx", "normaly", "normalz"), ("normals0", "normals1", "normals2"))
+
+
+def _key(name: str) -> str:
+    """Return ``x`` for ``X [m]``, and ``normalx`` for ``Normal_X``."""
+    return re.sub(r"\s*[(\[][^()\[\]]*[)\]]\s*$|[\W_]", "", name.lower())
+
+
+def _find(names: Iterable[str], choices: Iterable[Sequence[str]]) -> list[str] | None:
+    names = list(names)
+    by_key = {_key(name): name for name in reversed(names)} | {name: name for name in names}
+    found = (choice for choice in choices if all(key in by_key for key in choice))
+    return next(([by_key[key] for key in choice] for choice in found), None)
+
+
+def position_names(names: Iterable[str]) -> list[str] | None:
+    """Return which of `names` are the three coordinates."""
+    return _find(names, _POSITIONS)
+
+
+def check_count(count: int) -> None:
+    """Refuse a cloud with more points than the limit."""
+    limits.enforce("points", count, f"a count of {count:,} points")
+
+
+def unique(name: str, taken: Collection[str]) -> str:
+    """Return `name`, or ``name_2``, ``name_3``, ... if it is taken."""
+    if name not in taken:
+        return name
+    return next(f"{name}_{n}" for n in range(2, len(taken) + 3) if f"{name}_{n}" not in taken)
+
+
+def assemble(columns: Columns, **rest: Any) -> Cloud:
+    """Make a cloud of a file's columns, copying them. Those it does not know are attributes."""
+    flat = {
+        k: v
+        for k, v in columns.items()
+        if isinstance(v, np.ndarray) and v.ndim == 1 and v.dtype.kind != "U"
+    }
+    xyz, rgb, normal = (_find(flat, choices) for choices in (_POSITIONS, _COLOURS, _NORMALS))
+    if xyz is None:
+        raise no_coordinates(columns)
+    check_count(len(flat[xyz[0]]))
+    used, colors, normals = list(xyz), None, None
+    if rgb:
+        stored = _stack([flat[name] for name in rgb])
+        colors = byte_colors(stored)
+        if stored.itemsize == 1 or np.array_equal(stored, colors):
+            used += rgb  # finer colours stay among the attributes too
+    if normal:
+        normals = _stack([flat[name] for name in normal])
+        used += normal
+    attributes = {
+        k: v if isinstance(v, Ragged) else native(v) for k, v in columns.items() if k not in used
+    }
+    return Cloud(
+        _stack([flat[name] for name in xyz], np.float64), colors, normals, attributes, **rest
+    )
+
+
+def no_coordinates(names: Iterable[str]) -> InputError:
+    """Return the error for a file whose columns are not known."""
+    listed = ", ".join(names)
+    listed = listed if len(listed) < 120 else listed[:117] + "..."
+    return InputError(f"has no columns named x, y and z; it has: {listed or 'none'}")
+
+
+def native(array: np.ndarray) -> np.ndarray:
+    """Return an array that owns its data, in this machine's byte order."""
+    owned = array.flags.owndata and array.dtype.isnative
+    return array if owned else array.astype(array.dtype.newbyteorder("="), order="C")
+
+
+def _stack(columns: list[np.ndarray], dtype: Any = None) -> np.ndarray:
+    stacked = np.empty((len(columns[0]), 3), dtype or np.result_type(*columns).newbyteorder("="))
+
+    def fill(span: tuple[int, int]) -> None:
+        with np.errstate(invalid="ignore"):  # signalling NaNs
+            for axis, column in enumerate(columns):
+                stacked[slice(*span), axis] = column[slice(*span)]
+
+    parallel_map(fill, spans(len(stacked), 1 << 16))
+    return stacked
+
+
+def guess_names(table: np.ndarray, colours: bool = False) -> list[str]:
+    """Name the columns of a table with no header: x, y, z, and the others by their values.
+
+    `colours` says that the file's kind promises colours straight after the coordinates.
+    """
+    width = table.shape[1]
+    names = [*XYZ, *(RGB if colours and width >= 6 else ())]
+    names += [""] * (width - len(names))
+    sample = table[:: max(1, len(table) // 4096)]
+    sample = sample[np.isfinite(sample).all(axis=1)].astype(np.float64)
+    for triple, fits in ((NORMAL, _are_normals), (RGB, _are_colours)):
+        for first in range(min(width, 13) - 3, 2, -1):  # PTS has the intensity before the colour
+            free = triple[0] not in names and not any(names[first : first + 3])
+            if free and len(sample) and fits(sample[:, first : first + 3]):
+                names[first : first + 3] = triple
+    if names.count("") == 1:
+        names[names.index("")] = "intensity"
+    return [name or f"column_{index + 1}" for index, name in enumerate(names)]
+
+
+def _are_normals(values: np.ndarray) -> bool:
+    lengths = np.linalg.norm(values.clip(-9, 9), axis=1)
+    return bool(lengths.any() and ((np.abs(lengths - 1) < 0.02) | (lengths == 0)).all())
+
+
+def _are_colours(values: np.ndarray) -> bool:
+    whole = (values == np.rint(values)).all()
+    return bool(values.min() >= 0 and values.max() <= (255 if whole else 1))
+
+
+def point_columns(cloud: Cloud, normal: Sequence[str] = NORMAL) -> Columns:
+    """Return a cloud's values for each point as named columns, for a writer."""
+    columns: Columns = dict(zip(XYZ, cloud.points.T))
+    attributes = dict(cloud.attributes)
+    if cloud.normals is not None:
+        columns |= dict(zip(normal, cloud.normals.T))
+    if cloud.colors is not None:
+        columns |= dict(zip(RGB, cloud.colors.T))
+        fine = _find(
+            (k for k, v in attributes.items() if values_of(v).shape == (len(cloud),)), _COLOURS
+        )
+        if fine:  # the file's own finer colours, unless the user has recoloured the cloud since
+            stored = np.column_stack([values_of(attributes[name]) for name in fine])
+            if stored.dtype.kind != "U" and np.array_equal(byte_colors(stored), cloud.colors):
+                columns |= {new: attributes.pop(old) for new, old in zip(RGB, fine)}
+    for name, column in attributes.items():
+        columns[unique(name, columns)] = column
+    return {
+        name: column.astype(np.uint8)
+        if isinstance(column, np.ndarray) and column.dtype == bool
+        else column
+        for name, column in columns.items()
+    }
+
+
+def narrowed(columns: Columns) -> Columns:
+    """Store the coordinates as float32, which more programs read, where that changes no bit."""
+    with np.errstate(all="ignore"):
+        singles = {name: values_of(columns[name]).astype(np.float32) for name in XYZ}
+        same = all(np.array_equal(singles[k], values_of(columns[k]), equal_nan=True) for k in XYZ)
+    return columns | singles if same else columns
+
+
+def header_words(names: Iterable[str]) -> list[str]:
+    """Return each name as one distinct printable word, so that it cannot break a header."""
+    words: list[str] = []
+    for name in names:
+        word = "".join(c if c.isprintable() and not c.isspace() else "_" for c in name.strip())
+        words.append(unique(word, words))
+    return words
+
+
+def keep_plain(
+    columns: Columns, dropped: list[str], *, words: bool = False
+) -> dict[str, np.ndarray]:
+    """Return the columns that are arrays of numbers, or of `words`; add others to `dropped`."""
+    kept = {
+        name: column
+        for name, column in columns.items()
+        if isinstance(column, np.ndarray)
+        and column.shape[1:] != (0,)
+        and (words or column.dtype.kind != "U")
+    }
+    dropped += [f"the attribute {name!r}" for name in columns if name not in kept]
+    return kept
+
+
+def flattened(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Split each (n, k) column into ``name_0``, ``name_1``, ..."""
+    flat: dict[str, np.ndarray] = {}
+    for name, column in columns.items():
+        parts = (
+            [(name, column)]
+            if column.ndim == 1
+            else [(f"{name}_{k}", c) for k, c in enumerate(column.T)]
+        )
+        for part, values in parts:
+            flat[unique(part, flat)] = values
+    return flat
+
+
+def mesh_parts(cloud: Cloud) -> list[str]:
+    """Name what of a cloud only PLY can hold."""
+    faces = ["the faces"] if cloud.faces is not None and len(cloud.faces) else []
+    others = (
+        name
+        for name, table in cloud.elements.items()
+        if name != "face" and any(map(len, table.values()))
+    )
+    return faces + [f"the element {name!r}" for name in others]
+
+
+def records(columns: dict[str, np.ndarray], start: int, stop: int) -> np.ndarray:
+    """Interleave some rows of the columns as little-endian records."""
+    layout = [(name, c.dtype.newbyteorder("<"), c.shape[1:]) for name, c in columns.items()]
+    block = np.empty(stop - start, layout)
+    for name, column in columns.items():
+        block[name] = column[start:stop]
+    return block

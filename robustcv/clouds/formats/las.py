@@ -1,0 +1,159 @@
+"""LAS and LAZ, through the extra `las`."""
+
+import copy
+import io
+import math
+import struct
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from robustcv import limits
+from robustcv.clouds.cloud import Cloud, Columns, values_of
+from robustcv.clouds.formats import fields
+from robustcv.errors import InputError
+from robustcv.extras import require
+from robustcv.reading import Bytes, cut_off
+
+_RAW_COORDINATES = ("X", "Y", "Z")
+_CHUNK = 1 << 20  # points decoded at once, so that a false count costs little
+
+
+def library() -> Any:
+    """Import the extra."""
+    return require("laspy", extra="las", purpose="LAS and LAZ")
+
+
+def read(data: Bytes) -> Cloud:
+    """Read every dimension. The header, with its coordinate system, goes in the metadata."""
+    laspy = library()
+    _check_header(data)
+    try:
+        # The serial decoder: the parallel one trusts the chunk table, and is not safe after fork.
+        with laspy.open(io.BytesIO(data), laz_backend=laspy.LazBackend.Lazrs) as reader:
+            header = reader.header
+            step = max(1, 32 * _CHUNK // header.point_format.size)
+            chunks = [_columns(chunk) for chunk in reader.chunk_iterator(step)]
+            chunks = chunks or [_columns(laspy.ScaleAwarePointRecord.zeros(0, header=header))]
+    except (MemoryError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # a panic of the LAZ decoder is not an Exception
+        raise InputError(f"is cut off or damaged: {' '.join(str(error).split())[:200]}") from error
+    columns: Columns = {
+        key: np.concatenate([chunk.pop(key) for chunk in chunks]) for key in list(chunks[0])
+    }
+    if len(columns["x"]) < header.point_count:
+        raise cut_off(f"it ends before the {header.point_count:,} points that its header declares")
+    return fields.assemble(columns, metadata={"las": header})
+
+
+def _check_header(data: Bytes) -> None:
+    """Check the counts that laspy and its decoder would allocate for without a doubt."""
+    if len(data) < 227 or len(data) < int.from_bytes(data[94:96], "little"):
+        raise cut_off("it ends inside its header")
+    start, records, kind, size, count = struct.unpack("<IIBHI", data[96:111])
+    extended_start, extended = 0, 0
+    if data[25] >= 4 and len(data) >= 255:
+        extended_start, extended, count = struct.unpack("<QIQ", data[235:255])
+    fields.check_count(count)
+    compressed = kind & 0xC0
+    if start + (8 if compressed else count * size) > len(data):
+        raise cut_off(f"it ends before the {count:,} points that its header declares")
+    limits.enforce("header", 54 * records, "the size of its header")
+    if 54 * records > start:
+        raise InputError("is damaged: its header declares more records than it has room for")
+    for _ in range(extended):
+        extended_start += 60 + int.from_bytes(
+            data[extended_start + 20 : extended_start + 28], "little"
+        )
+        if extended_start > len(data):
+            raise cut_off("it ends before its last extended record")
+    if compressed:
+        (table,) = struct.unpack("<q", data[start : start + 8])
+        (table,) = struct.unpack("<q", data[-8:]) if table == -1 else (table,)
+        if not start < table <= len(data) - 8:
+            raise cut_off("it ends before its table of compressed chunks")
+        if int.from_bytes(data[table + 4 : table + 8], "little") > len(data) // 8:
+            raise InputError("is damaged: it declares more compressed chunks than it has room for")
+
+
+def _columns(points: Any) -> dict[str, np.ndarray]:
+    names = [name for name in points.point_format.dimension_names if name not in _RAW_COORDINATES]
+    with np.errstate(all="ignore"):
+        return {name: np.array(points[name]) for name in (*fields.XYZ, *names)}
+
+
+def write(file: BinaryIO, cloud: Cloud, compress: bool) -> list[str]:
+    """Write with the source's header if there is one. Returns what could not be kept."""
+    laspy, dropped = library(), fields.mesh_parts(cloud)
+    columns = fields.flattened(fields.keep_plain(fields.point_columns(cloud), dropped))
+    finite = np.isfinite(cloud.points).all(axis=1)
+    if not finite.all():
+        dropped.append(f"{np.count_nonzero(~finite):,} points that are not finite")
+        columns = {name: column[finite] for name, column in columns.items()}
+    points = np.column_stack([columns.pop(axis) for axis in fields.XYZ]).astype(np.float64)
+    header = _header(laspy, cloud, points)
+    if cloud.colors is not None and columns["red"].dtype != np.uint16:
+        columns |= dict(zip(fields.RGB, cloud.colors[finite].T.astype(np.uint16) * 257))
+    stored = {}
+    for name, column in columns.items():
+        if not _fits(header.point_format, name, column):
+            taken = [
+                *header.point_format.dimension_names,
+                *header.point_format.dtype().names,
+                *fields.XYZ,
+            ]
+            name = fields.unique(name.encode("ascii", "replace").decode()[:28], taken)
+            dtype = (
+                np.float64
+                if column.dtype.kind == "f" and column.itemsize != 4
+                else column.dtype.newbyteorder("=")
+            )
+            header.add_extra_dim(laspy.ExtraBytesParams(name, dtype))
+        stored[name] = column
+    las = laspy.LasData(header, laspy.ScaleAwarePointRecord.zeros(len(points), header=header))
+    las.X, las.Y, las.Z = np.rint((points - header.offsets) / header.scales).astype(np.int32).T
+    for name, column in stored.items():
+        dimension = header.point_format.dimension_by_name(name)
+        las[name] = column if dimension.is_scaled else column.astype(dimension.dtype or np.uint8)
+    las.write(file, do_compress=compress, laz_backend=laspy.LazBackend.Lazrs)
+    error = np.abs(las.xyz - points).max(initial=0)
+    exact = error <= 4 * np.spacing(np.abs(points).max(initial=0))
+    return dropped + ([] if exact else [f"double precision (points move by up to {error:.1g})"])
+
+
+def _header(laspy: Any, cloud: Cloud, points: np.ndarray) -> Any:
+    source = cloud.metadata.get("las")
+    if source is None:
+        header = laspy.LasHeader(version="1.4", point_format=6 if cloud.colors is None else 7)
+    else:
+        header = copy.deepcopy(source)
+    if not len(points):
+        return header
+    with np.errstate(all="ignore"):
+        steps = (points - header.offsets) / header.scales
+        if (
+            source is not None
+            and np.abs(steps).max() < 2**31 - 1
+            and np.abs(steps - np.rint(steps)).max() < 1e-4
+        ):
+            return header  # the points have not moved, and are still on the source's grid
+    low, high = points.min(axis=0), points.max(axis=0)
+    step = 10.0 ** math.ceil(math.log10(max((high / 2 - low / 2).max() / 2e9, 1e-12)))
+    header.scales = np.full(3, step)
+    header.offsets = np.rint((low / 2 + high / 2) / (1e6 * step)) * (1e6 * step)
+    return header
+
+
+def _fits(point_format: Any, name: str, column: np.ndarray) -> bool:
+    """Say whether the format has a dimension of this name that holds these values exactly."""
+    if name not in point_format.dimension_names or name in _RAW_COORDINATES:
+        return False
+    dimension, values = point_format.dimension_by_name(name), values_of(column)
+    if dimension.num_elements > 1:
+        return False
+    if dimension.is_scaled or not len(values):
+        return True
+    with np.errstate(all="ignore"):
+        same = np.array_equal(values.astype(dimension.dtype or np.uint8), values, equal_nan=True)
+    return same and not values.max() > dimension.max

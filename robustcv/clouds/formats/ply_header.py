@@ -1,0 +1,87 @@
+"""The header of a PLY file."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from robustcv import text
+from robustcv.clouds.formats.fields import unique
+from robustcv.clouds.formats.headers import count_in, header_lines
+from robustcv.errors import InputError
+from robustcv.reading import Bytes
+
+TYPE_NAMES = {"i1": "char", "u1": "uchar", "i2": "short", "u2": "ushort"}
+TYPE_NAMES |= {"i4": "int", "u4": "uint", "f4": "float", "f8": "double"}
+_TYPES = {name: code for code, name in TYPE_NAMES.items()}
+_TYPES |= {np.dtype(code).name: code for code in (*TYPE_NAMES, "i8", "u8", "f2")} | {"half": "f2"}
+_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
+_MOST_PROPERTIES = 4096
+
+
+@dataclass(frozen=True)
+class Property:
+    """One value of each record, or a list if it has a `length` type."""
+
+    dtype: np.dtype
+    length: np.dtype | None = None
+
+
+@dataclass(frozen=True)
+class Element:
+    """A table of `count` records."""
+
+    name: str
+    count: int
+    properties: dict[str, Property] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Header:
+    """What the file declares, and where its data starts."""
+
+    ascii: bool
+    elements: list[Element]
+    comments: tuple[str, ...]  # whole lines, each starting with "comment" or "obj_info"
+    end: int
+
+
+def parse_header(data: Bytes) -> Header:
+    """Parse a header. Lines with no keyword, which several programs write, count as comments."""
+    lines, end = header_lines(data, rb"end_header", "end_header")
+    order, comments = None, []
+    elements: list[Element] = []
+    for number, line in lines:
+        keyword, *words = line.split() or [""]
+        keyword = keyword.lower()
+        if keyword == "format":
+            order = _ORDERS.get(words[0].lower() if words else "")
+        elif keyword == "element":
+            if len(words) != 2:
+                raise InputError(f"line {number}: an element needs a name and a count")
+            elements.append(Element(words[0], count_in(words[1], f"line {number}: its size")))
+        elif keyword == "property":
+            if not elements or order is None:
+                raise InputError(
+                    f"line {number}: a property needs a known format and an element before it"
+                )
+            _add_property(elements[-1], words, order, number)
+        elif keyword not in ("", "ply", "end_header"):
+            comments.append(line if keyword in ("comment", "obj_info") else f"comment {line}")
+    if len(elements) > _MOST_PROPERTIES:
+        raise InputError(f"has more than {_MOST_PROPERTIES:,} elements")
+    return Header(order == "=", elements, tuple(comments), end)
+
+
+def _add_property(element: Element, words: list[str], order: str, number: int) -> None:
+    is_list = bool(words) and words[0].lower() == "list"
+    types, name = (words[1:3], words[3:]) if is_list else (words[:1], words[1:])
+    if not name:
+        raise InputError(f"line {number}: a property needs a type and a name")
+    if unknown := [word for word in types if word.lower() not in _TYPES]:
+        raise InputError(f"line {number}: {text.quoted(unknown[0])} is not a PLY type")
+    dtypes = [np.dtype(order + _TYPES[word.lower()]) for word in types]
+    if is_list and dtypes[0].kind == "f" and order != "=":
+        raise InputError(f"line {number}: the length of a list must have an integer type")
+    if len(element.properties) == _MOST_PROPERTIES:
+        raise InputError(f"line {number}: more than {_MOST_PROPERTIES:,} properties")
+    element.properties[unique(" ".join(name), element.properties)] = Property(*dtypes[::-1])

@@ -1,0 +1,110 @@
+"""A 4x4 matrix from text, a .npy file or a report."""
+
+import re
+
+import numpy as np
+
+from robustcv import text
+from robustcv.checks import real_array
+from robustcv.clouds.cloud import as_pose
+from robustcv.clouds.formats import arrays, rows
+from robustcv.errors import InputError
+from robustcv.reading import Bytes, describe
+
+_LARGEST = 1 << 24  # bytes; a report of many scans is far smaller
+_SHAPES = ([4] * 4, [4] * 3, [16], [12])  # the numbers on each line; 12 is KITTI's way
+_WANTED = "4 rows of 4 numbers"
+
+
+def read(data: Bytes) -> np.ndarray:
+    """Read a matrix of 4 rows, or of 3 without the last."""
+    if data[:6] == arrays.NPY_MARK:
+        return _complete(arrays.load_npy(data))
+    if (kind := describe(data)) or len(data) > _LARGEST:
+        raise InputError(
+            f"is not a 4x4 matrix: it {f'looks like {kind}' if kind else 'is far too large'}"
+        )
+    data = text.ascii_compatible(data)
+    if re.match(rb'\s*\{\s*["}]', data):
+        report = text.parse_json(data)
+        if "matrix" not in report:
+            raise InputError('has no "matrix"; use a report from registering two clouds')
+        return _complete(real_array(report["matrix"], 'its "matrix"'))
+    return _complete(_from_lines(text.lines_of(data)))
+
+
+def _complete(matrix: np.ndarray) -> np.ndarray:
+    matrix = real_array(matrix, "the matrix")
+    if matrix.shape in ((12,), (16,)):
+        matrix = matrix.reshape(-1, 4)
+    return as_pose(
+        np.vstack([matrix, (0, 0, 0, 1)]) if matrix.shape == (3, 4) else matrix, "the matrix"
+    )
+
+
+def _from_lines(lines: list[str]) -> np.ndarray:
+    numbered = [
+        (n, _bare(line))
+        for n, line in enumerate(lines, 1)
+        if line.strip() and not rows.is_comment(line)
+    ]
+    if len(numbered) > 100:
+        raise InputError(f"has {len(numbered):,} lines, but a pose is {_WANTED}")
+    tables = [_table(numbered, separator) for separator in (*rows.SEPARATORS, None)]
+    fitting = [table for table in tables if [len(cells) for _, cells in table] in _SHAPES]
+    if not fitting:
+        raise _misfit(numbered, tables)
+    table = max(
+        fitting, key=lambda table: sum(text.is_number(c) for _, cells in table for c in cells)
+    )
+    words = [(number, cell) for number, cells in table for cell in cells]
+    mark = text.decimal_mark(words)
+    values = [text.parse_number(word, mark) for _, word in words]
+    if None in values:
+        number, word = words[values.index(None)]
+        raise InputError(f"line {number}: {text.quoted(word)} is not a number")
+    return np.array(values)
+
+
+def _bare(line: str) -> str:
+    """Strip what NumPy, MATLAB, OpenCV and JSON print around the numbers."""
+    line = re.sub(r"^[^=:]*[=:]|dtype=[\w.]+|[A-Za-z_.]*\(|\s(#|//|%).*", " ", line[:4096])
+    return re.sub(r"[\[\](){}]", " ", line)
+
+
+def _table(lines: list[tuple[int, str]], separator: str | None) -> list[tuple[int, list[str]]]:
+    """Return the lines that are mostly numbers, as cells. None splits at every separator."""
+    table = []
+    for number, line in lines:
+        cells = (
+            re.split(r"[\s,;]+", line)
+            if separator is None
+            else rows.split(line.strip(" ,;"), separator)
+        )
+        cells = [cell for cell in cells if cell]
+        if len(cells) > 1 and 2 * sum(map(text.is_number, cells)) > len(cells):
+            table.append((number, cells))
+    return _without_labels(table)
+
+
+def _without_labels(table: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    """Drop the column and row numbers that a data frame is saved with."""
+    if len(table) == 5 and table[0][1] == ["0", "1", "2", "3"]:
+        table = table[1:]
+    if [cells[0] for _, cells in table if len(cells) == 5] == ["0", "1", "2", "3"]:
+        return [(number, cells[1:]) for number, cells in table]
+    return table
+
+
+def _misfit(lines: list[tuple[int, str]], tables: list[list[tuple[int, list[str]]]]) -> InputError:
+    table = max(tables, key=lambda table: (sum(len(cells) == 4 for _, cells in table), len(table)))
+    if not table:
+        return InputError(f"holds no matrix; a pose is {_WANTED}")
+    wrong = next(((number, cells) for number, cells in table if len(cells) != 4), None)
+    if wrong is None or (len(table) > 1 and all(len(cells) in (12, 16) for _, cells in table)):
+        return InputError(
+            f"has {len(table)} rows of {len(table[0][1])} numbers, but a pose is {_WANTED}"
+        )
+    commas = len(wrong[1]) > 4 and "," in dict(lines)[wrong[0]]
+    hint = "; if its commas mark decimals too, separate the numbers by spaces" if commas else ""
+    return InputError(f"line {wrong[0]} has {len(wrong[1])} numbers, but a pose is {_WANTED}{hint}")

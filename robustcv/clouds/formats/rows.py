@@ -1,0 +1,152 @@
+"""Finding the table in a text file: its separator, its header and its first row."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from robustcv import text
+from robustcv.clouds.formats.fields import position_names, unique
+from robustcv.errors import InputError
+
+SEPARATORS = (";", "\t", "|", ",", " ")  # " " is any white space
+_COMMENTS = ("#", "//", "%")
+_ERROR_CELL = re.compile(r"#N/A\b")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How a table is laid out. Lines count from 0."""
+
+    separator: str
+    first_row: int
+    width: int
+    names: list[str] | None
+    header: int | None
+
+
+def is_comment(line: str) -> bool:
+    """Say whether a line is a comment."""
+    return line.lstrip().startswith(_COMMENTS) and not _ERROR_CELL.match(line.lstrip())
+
+
+def split(line: str, separator: str) -> list[str]:
+    """Return a line's cells, unquoted and trimmed."""
+    if '"' not in line:
+        return line.split() if separator == " " else [c.strip() for c in line.split(separator)]
+    line = line.replace("\t", " ").strip() if separator == " " else line
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:  # a cell of more than 128 kB
+        return [line]
+    return [cell.strip() for cell in cells]
+
+
+def filled(cells: list[str]) -> int:
+    """Return the number of cells up to the last that is not empty."""
+    return next((index + 1 for index in reversed(range(len(cells))) if cells[index]), 0)
+
+
+def find_separator(lines: list[str], least: int = 3) -> str | None:
+    """Return the separator that makes the most lines into rows of `least` numbers or more."""
+
+    def score(separator: str) -> tuple[int, int]:
+        rows = [split(line, separator) for line in lines if not is_comment(line)]
+        numbers = [sum(map(text.is_number, row[:64])) for row in rows]
+        good = [(row, count) for row, count in zip(rows, numbers) if count >= least]
+        # In "1,5;2,5;3,5;0,1,2" commas find numbers too, but they leave scraps like "5;2".
+        scraps = sum(
+            bool(_SCRAP.fullmatch(c)) and not text.is_number(c) for row, _ in good for c in row[:64]
+        )
+        return len(good), -scraps
+
+    present = [s for s in SEPARATORS if s == " " or any(s in line for line in lines)]
+    scores = {separator: score(separator) for separator in present}
+    best = max(scores, key=lambda separator: scores[separator])
+    return best if scores[best][0] else None
+
+
+_SCRAP = re.compile(r"[-+\d.,;|\seE]+")
+
+
+def find_dialect(lines: list[str]) -> Dialect:
+    """Work out the layout from a file's first lines."""
+    sample = [line for line in lines if line.strip() and not is_comment(line)]
+    separator = find_separator(sample[:20] + sample[20:][-40:])
+    if separator is None:
+        raise InputError("is not a point cloud: no line has three numbers, for x, y and z")
+    rows = (
+        (index, split(line, separator)) for index, line in enumerate(lines) if not is_comment(line)
+    )
+    counted = [
+        (index, cells, sum(map(text.is_number, cells[:64]))) for index, cells in rows if any(cells)
+    ]
+    full = [cells for _, cells, numbers in counted if numbers >= 3]
+    length = Counter(map(len, full)).most_common(1)[0][0]
+    width = max(filled(cells) for cells in full if len(cells) == length)
+    # A row with a fault must not pass for a title, so mostly numbers is enough to start.
+    first = next(
+        index
+        for index, cells, numbers in counted
+        if (numbers >= 2 and 2 * numbers > sum(map(bool, cells[:64])))
+        or (numbers >= 3 and len(cells) == length)
+    )
+    header, names = _find_header(lines[:first], separator, width, length)
+    return Dialect(separator, first, len(names) if names else width, names, header)
+
+
+def _find_header(
+    lines: list[str], separator: str, width: int, length: int
+) -> tuple[int | None, list[str] | None]:
+    """Return the last line above the rows that names the coordinates, and its names."""
+    misfit = None
+    for index in reversed(range(len(lines))):
+        line = lines[index].lstrip(" #/%")
+        for mark in dict.fromkeys((separator, *SEPARATORS)):
+            cells = split(re.sub(r"\s+(?=[(\[])", "", line) if mark == " " else line, mark)
+            cells = cells[: filled(cells)]
+            if not (xyz := position_names(cells)):
+                continue
+            if len(cells) > length and cells[0].endswith(":"):  # "# columns: x y z"
+                cells = cells[1:]
+            if width <= len(cells) <= length:
+                return index, _distinct(cells)
+            if (
+                mark == separator
+                and (cells[:3] == xyz or mark != " ")
+                and not lines[index].lstrip().startswith("#")
+            ):
+                misfit = misfit or (index, len(cells))
+    if misfit:
+        hint = (
+            "; if its commas mark decimals too, save it with semicolons"
+            if separator == "," and width > misfit[1]
+            else ""
+        )
+        raise InputError(
+            f"line {misfit[0] + 1} names {misfit[1]} columns, but the rows have {width}{hint}"
+        )
+    return _foreign_header(lines, separator, width)
+
+
+def _foreign_header(lines: list[str], separator: str, width: int) -> tuple[None, None]:
+    """Refuse a wide table whose header does not say which columns are the coordinates."""
+    above = next((line for line in reversed(lines) if line.strip() and not is_comment(line)), "")
+    cells = split(above, separator)
+    if (
+        width > 3
+        and separator != " "
+        and filled(cells) == width
+        and sum(map(bool, cells)) >= width - 1
+    ):
+        raise InputError(
+            f"its header, {text.quoted(above)}, does not say which columns are x, y and z; rename them so"
+        )
+    return None, None
+
+
+def _distinct(cells: list[str]) -> list[str]:
+    names: dict[str, None] = {}
+    for index, cell in enumerate(cells):
+        names[unique(cell or f"column_{index + 1}", names)] = None
+    return list(names)

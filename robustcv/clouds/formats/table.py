@@ -1,0 +1,199 @@
+"""Clouds as rows of text: XYZ, PTS, CSV and their kin."""
+
+import itertools
+import re
+from typing import BinaryIO
+
+import numpy as np
+
+from robustcv import limits, text
+from robustcv.clouds.cloud import Cloud, Columns
+from robustcv.clouds.formats import fields, rows
+from robustcv.clouds.formats.numbers import format_rows, read_numbers, text_cell
+from robustcv.errors import InputError
+from robustcv.reading import Bytes, cut_off
+
+_SMALL = 1 << 16  # bytes that Python parses sooner than a kernel loads
+_MISSING = ("", "na", "n/a", "#n/a", "null", "none")
+_MOST_COLUMNS = 4096
+
+
+def read(data: Bytes, suffix: str) -> Cloud:
+    """Read a table. Plain numbers go through a kernel, and anything odder through Python."""
+    head, dialect = _sniff(data)
+    if dialect.width > _MOST_COLUMNS:
+        raise InputError(
+            f"has more than {_MOST_COLUMNS:,} columns; a cloud has a row for each point"
+        )
+    declared = _declared_count(head[: dialect.first_row], dialect) if suffix == ".pts" else None
+    if declared is not None:
+        fields.check_count(declared)
+    columns = _read_plain(data, head, dialect) if len(data) > _SMALL else None
+    if columns is None:
+        columns, declared = _read_any(text.lines_of(data), dialect, declared)
+    if declared is not None and len(columns[0]) < declared:
+        raise cut_off(f"it has {len(columns[0]):,} of the {declared:,} points that it declares")
+    return fields.assemble(_named(columns, dialect.names, colours=suffix == ".xyzrgb"))
+
+
+def _sniff(data: Bytes) -> tuple[list[str], rows.Dialect]:
+    """Return the first lines and their dialect, looking as far as a header may reach."""
+    for size in (1 << 13, limits.limit("header")):
+        head = text.lines_of(_whole_lines(data, size))
+        last = size >= min(len(data), limits.limit("header"))
+        try:
+            dialect = rows.find_dialect(head)
+        except InputError:
+            if last:
+                raise
+        else:
+            if last or len(head) > dialect.first_row + 8:
+                break
+    return head, dialect
+
+
+def _whole_lines(data: Bytes, size: int) -> bytes:
+    start = data[:size]
+    return (
+        start
+        if size >= len(data)
+        else start[: max(start.rfind(b"\n"), start.rfind(b"\r")) + 1] or start
+    )
+
+
+def _count_on(cells: list[str]) -> int | None:
+    return (
+        int(cells[0]) if rows.filled(cells) == 1 and re.fullmatch("[0-9]{1,18}", cells[0]) else None
+    )
+
+
+def _declared_count(above: list[str], dialect: rows.Dialect) -> int | None:
+    counts = (_count_on(rows.split(line, dialect.separator)) for line in reversed(above))
+    return next((count for count in counts if count is not None), None)
+
+
+def _read_plain(data: Bytes, head: list[str], dialect: rows.Dialect) -> list[np.ndarray] | None:
+    """Return the columns if every row is full of plain numbers with one clear decimal mark."""
+    from robustcv.clouds.formats.scanning import COMMA, LONG_INTEGER, POINT, SURE_COMMA
+
+    if not all(rows.split(head[dialect.first_row], dialect.separator)[: dialect.width]):
+        return None
+    ends = itertools.islice(re.finditer(rb"\r*\n|\r", data), dialect.first_row)
+    try:
+        numbers = read_numbers(data, max((end.end() for end in ends), default=0), dialect.separator)
+    except InputError:
+        return None
+    unclear = (
+        numbers.seen & (COMMA | SURE_COMMA) and numbers.seen & (POINT | SURE_COMMA) != SURE_COMMA
+    )
+    if (
+        unclear
+        or numbers.seen & LONG_INTEGER
+        or ((numbers.counts != dialect.width) & (numbers.counts != 0)).any()
+    ):
+        return None
+    return list(numbers.values.reshape(-1, dialect.width).T)
+
+
+def _read_any(
+    lines: list[str], dialect: rows.Dialect, declared: int | None
+) -> tuple[list[np.ndarray], int | None]:
+    """Return the columns, and the sum of the counts of a PTS file's scans."""
+    table, numbers = [], []
+    header = None if dialect.header is None else lines[dialect.header]
+    for number, line in enumerate(lines[dialect.first_row :], dialect.first_row + 1):
+        cells = rows.split(line, dialect.separator)
+        if not any(cells) or rows.is_comment(line) or line == header:
+            continue
+        if declared is not None and (count := _count_on(cells)) is not None:
+            declared += count
+        elif rows.filled(cells) <= dialect.width <= len(cells):
+            table.append(cells[: dialect.width])
+            numbers.append(number)
+        else:
+            raise InputError(
+                f"line {number}, {text.quoted(line.strip())}, has {rows.filled(cells)} values where the "
+                f"other rows have {dialect.width}; the file may be cut off or damaged"
+            )
+    if not table:
+        raise InputError("holds no points")
+    mark = text.decimal_mark((n, cell) for n, cells in zip(numbers, table) for cell in cells)
+    xyz = fields.position_names(dialect.names or []) or []
+    names = dialect.names or [""] * dialect.width
+    return [
+        _column(cells, numbers, mark, name in xyz) for name, cells in zip(names, zip(*table))
+    ], declared
+
+
+def _column(cells: tuple[str, ...], lines: list[int], mark: str, coordinate: bool) -> np.ndarray:
+    """Return a column as numbers; or as text, if it is mostly that and is no coordinate."""
+    values = [text.parse_number(cell, mark) for cell in cells]
+    odd = [
+        i for i, value in enumerate(values) if value is None and cells[i].lower() not in _MISSING
+    ]
+    if odd and (coordinate or 2 * len(odd) <= len(cells) - values.count(None) + len(odd)):
+        raise InputError(f"line {lines[odd[0]]}: {text.quoted(cells[odd[0]])} is not a number")
+    if odd:
+        if len(cells) * max(map(len, cells)) > 64 * sum(map(len, cells)) + (1 << 20):
+            raise InputError(f"line {lines[cells.index(max(cells, key=len))]} has an overlong cell")
+        return np.array(cells)
+    column = np.array(values, np.float64)
+    if 2**53 < np.abs(column).max() < 2**63 and all(
+        re.fullmatch("-?[0-9]{1,19}", cell) for cell in cells
+    ):
+        return np.array([int(cell) for cell in cells], np.int64)  # such as times in nanoseconds
+    return column
+
+
+def _named(columns: list[np.ndarray], names: list[str] | None, colours: bool) -> Columns:
+    if names:
+        return dict(zip(names, columns))
+    numeric = [c for c in columns if c.dtype.kind != "U" and not np.isnan(c).all()]
+    numeric = numeric if len(numeric) >= 3 else [c for c in columns if c.dtype.kind != "U"]
+    if len(numeric) < 3:
+        raise InputError("is not a point cloud: it does not have three columns of numbers")
+    if (
+        len(numeric) > 3
+        and len(numeric[0]) > 3
+        and np.array_equal(numeric[0], np.arange(len(numeric[0])) + np.rint(numeric[0][0]))
+    ):
+        raise InputError(
+            "its first column counts the rows, so it may be x or a point's number; "
+            "add a header line that names the columns, such as: id x y z"
+        )
+    step = max(1, len(numeric[0]) // 4096)
+    guessed = fields.guess_names(np.column_stack([column[::step] for column in numeric]), colours)
+    labels = (column for column in columns if column.dtype.kind == "U")
+    table: Columns = dict(zip(guessed, numeric))
+    for column in labels:
+        table[fields.unique("label", table)] = column
+    return table
+
+
+def write(file: BinaryIO, cloud: Cloud, suffix: str) -> list[str]:
+    """Write rows that read back to the same bits. Returns what could not be kept."""
+    dropped = fields.mesh_parts(cloud)
+    columns = fields.flattened(
+        fields.keep_plain(fields.point_columns(cloud), dropped, words=suffix == ".csv")
+    )
+    columns |= {name: columns[name].astype(np.float64) for name in fields.XYZ}
+    if suffix == ".pts":  # has no header, so only the columns that other programs expect
+        if cloud.colors is not None:
+            columns = (
+                {"intensity": np.zeros(len(cloud), np.uint8)}
+                | columns
+                | dict(zip(fields.RGB, cloud.colors.T))
+            )
+        order = [*fields.XYZ, "intensity", *(fields.RGB if cloud.colors is not None else ())]
+        dropped += ["the normals"] * (cloud.normals is not None)
+        dropped += [f"the attribute {k!r}" for k in columns if k not in (*order, *fields.NORMAL)]
+        columns = {name: columns[name] for name in order if name in columns}
+        file.write(b"%d\n" % len(cloud))
+    elif suffix == ".csv":
+        cells = (name if re.fullmatch(r"\w+", name) else text_cell(name) for name in columns)
+        file.write((",".join(cells) + "\n").encode())
+    elif len(columns) > 3 or not len(cloud):
+        words = fields.header_words(name.replace('"', "'") for name in columns)
+        file.write(("# " + " ".join(words) + "\n").encode())
+    file.writelines(format_rows(list(columns.values()), "," if suffix == ".csv" else " "))
+    return dropped

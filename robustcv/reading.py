@@ -1,0 +1,75 @@
+"""Opening a file for one of the format readers."""
+
+import contextlib
+import mmap
+from collections.abc import Iterator
+from typing import TypeAlias
+
+from robustcv.checks import PathLike, readable_file
+from robustcv.errors import InputError
+
+Bytes: TypeAlias = bytes | mmap.mmap
+
+
+@contextlib.contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Put the file's name before the message of any `InputError` from the block."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{path}: {error}",)
+        raise
+
+
+@contextlib.contextmanager
+def file_bytes(path: PathLike) -> Iterator[Bytes]:
+    """Yield a file's bytes, and name the file in errors. Results must be copied out of them.
+
+    The file is mapped, so one that its header rules out costs neither time nor memory.
+    """
+    file = readable_file(path)
+    with naming(file):
+        try:
+            with file.open("rb") as stream:
+                try:
+                    data: Bytes = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+                except (OSError, ValueError):  # not every file system can map
+                    data = stream.read()
+        except OSError as error:
+            raise InputError(f"cannot be read: {error.strerror}") from None
+        yield data
+
+
+def cut_off(detail: str) -> InputError:
+    """Return the error for a file that holds less than it says."""
+    return InputError(f"the file is cut off: {detail}")
+
+
+def describe(data: Bytes) -> str | None:
+    """Say what kind of file this is, for the message about a wrong kind. None if unknown."""
+    start = data[:64]
+    if start[4:8] == b"ftyp":
+        return "a video or a HEIC image"
+    if start.lstrip().lower().startswith((b"<!doctype html", b"<html")):
+        return "a web page, perhaps from a failed download"
+    return next((kind for mark, kind in _KINDS.items() if start.startswith(mark)), None)
+
+
+_KINDS = {
+    b"\xff\xd8\xff": "a JPEG image",
+    b"\x89PNG": "a PNG image",
+    b"II*\0": "a TIFF image",
+    b"MM\0*": "a TIFF image",
+    b"GIF8": "a GIF image",
+    b"RIFF": "a WebP image or a video",
+    b"ply\n": "a PLY point cloud",
+    b"ply\r": "a PLY point cloud",
+    b"# .PCD": "a PCD point cloud",
+    b"LASF": "a LAS point cloud",
+    b"ASTM-E57": "an E57 scan",
+    b"\x93NUMPY": "a NumPy array",
+    b"%PDF": "a PDF document",
+    b"PK\x03\x04": "a zip archive (or an .npz or .xlsx file)",
+    b"\x1f\x8b": "a gzip archive; unpack it first",
+    b"version https://git-lfs": "a Git LFS pointer; run `git lfs pull`",
+}
