@@ -30,7 +30,7 @@ def _normals(edges: np.ndarray) -> np.ndarray:
 
 AFFINE = {
     dim: Model(
-        name="affine transform",
+        name="an affine transform",
         dim=dim,
         sample_size=dim + 1,
         span=dim,

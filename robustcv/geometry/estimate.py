@@ -1,4 +1,4 @@
-"""`find_homography` and `find_transform`."""
+"""`find_homography` and `find_transform`: checks, the choice of estimator, and the result."""
 
 import math
 from dataclasses import dataclass
@@ -6,27 +6,51 @@ from typing import Any
 
 import numpy as np
 
-from robustcv.errors import InputError, NoSolutionError
+from robustcv.checks import one_of, positive_number, whole_number
+from robustcv.errors import NoSolutionError
 from robustcv.geometry.affine import AFFINE
-from robustcv.geometry.fitting import improve
+from robustcv.geometry.flats import require_spread
 from robustcv.geometry.homography import HOMOGRAPHY
+from robustcv.geometry.inputs import match_scores, matched_points
 from robustcv.geometry.model import Model
-from robustcv.geometry.pairs import prepare
-from robustcv.geometry.search import search
+from robustcv.geometry.pairs import Pairs, prepare
+from robustcv.geometry.pipeline import Outcome, fit_plainly, fit_robustly
+from robustcv.geometry.settings import Settings
 from robustcv.geometry.similarity import RIGID, SIMILARITY
-from robustcv.geometry.support import measure
+from robustcv.geometry.support import squared_errors
 from robustcv.solver.options import SolverOptions
 
 MODELS = {"rigid": RIGID, "similarity": SIMILARITY, "affine": AFFINE}
 ESTIMATORS = ("auto", "l1", "l2")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
+    """A transform, and the matches that agree with it.
+
+    Attributes
+    ----------
+    matrix : (3, 3) or (4, 4) float64 array
+        Takes homogeneous `src` points onto `dst`. Its last entry is 1, unless that entry is zero,
+        in which case the matrix has unit norm.
+    inliers : (n,) bool array
+        The matches that `matrix` takes to within `threshold` of their target.
+    rmse : float
+        The root mean square of the inliers' distances, in the units of `dst`.
+    threshold : float
+        The one given, or else the one found from the noise, in the units of `dst`.
+    """
+
     matrix: np.ndarray
     inliers: np.ndarray
     rmse: float
     threshold: float
+
+    def __repr__(self) -> str:
+        return (
+            f"Estimate({np.count_nonzero(self.inliers)} of {len(self.inliers)} inliers, "
+            f"rmse={self.rmse:.3g}, threshold={self.threshold:.3g})"
+        )
 
 
 def find_homography(
@@ -42,16 +66,39 @@ def find_homography(
     sketch_size: int | None = None,
     seed: int = 0,
 ) -> Estimate:
-    return _estimate(
-        HOMOGRAPHY,
-        src,
-        dst,
-        scores,
-        threshold,
-        reflections,
-        SolverOptions(method, sketch, sketch_size),
-        seed,
-    )
+    """Fit the homography taking `src` points onto `dst`, though most matches may be wrong.
+
+    Parameters
+    ----------
+    src, dst : (n, 2) or (n, 1, 2) arrays
+        Matched points as (x, y), in any units. At least 4.
+    scores : (n,) array, optional
+        Lower for matches more likely to be right. They guide the search, not the fit.
+    threshold : float, optional
+        The largest error of an inlier, in the units of `dst`. By default it is found from the data.
+    estimator : {"auto", "l1", "l2"}
+        "auto" is a robust start, the l1 fit and a polish. "l1" and "l2" are plain fits of the
+        normalised DLT rows of all matches, and are not tested against chance.
+    reflections : bool
+        Whether the answer may mirror the points, as between image and map coordinates.
+    method, sketch, sketch_size
+        Passed to `solve` for the l1 or l2 fit.
+    seed : int
+        The same seed gives the same bits.
+
+    Returns
+    -------
+    Estimate
+
+    Raises
+    ------
+    InputError
+        If the points are too few, collinear, not finite or of the wrong shape.
+    NoSolutionError
+        If the matches look like noise, or those that agree are collinear.
+    """
+    raw, options = matched_points(src, dst, (2,)), SolverOptions(method, sketch, sketch_size)
+    return _estimate(HOMOGRAPHY, raw, scores, threshold, estimator, reflections, options, seed)
 
 
 def find_transform(
@@ -68,60 +115,78 @@ def find_transform(
     sketch_size: int | None = None,
     seed: int = 0,
 ) -> Estimate:
-    return _estimate(
-        MODELS[model][np.shape(src)[-1]],
-        src,
-        dst,
-        scores,
-        threshold,
-        reflections,
-        SolverOptions(method, sketch, sketch_size),
-        seed,
-    )
+    """Fit the transform taking 2-D or 3-D `src` points onto `dst`, though most may be wrong.
+
+    Parameters
+    ----------
+    src, dst : (n, 2) or (n, 3) arrays, or clouds
+        Matched points, row by row, in any units.
+    model : {"rigid", "similarity", "affine"}
+        A rotation and a shift; those and a scale; or any invertible linear map and a shift.
+    scores, threshold, method, sketch, sketch_size, seed
+        As for `find_homography`.
+    estimator : {"auto", "l1", "l2"}
+        "l1" and "l2" minimise the sum of all distances, or of their squares, with no robust start.
+    reflections : bool
+        Whether an affine answer may mirror the points. The other models never do.
+
+    Returns
+    -------
+    Estimate
+        With a 3 x 3 or 4 x 4 `matrix`.
+
+    Raises
+    ------
+    InputError, NoSolutionError
+        As `find_homography` does.
+    """
+    raw, options = matched_points(src, dst, (2, 3)), SolverOptions(method, sketch, sketch_size)
+    kind = MODELS[one_of(model, "model", MODELS)][raw.shape[1] // 2]
+    return _estimate(kind, raw, scores, threshold, estimator, reflections, options, seed)
 
 
 def _estimate(
     model: Model,
-    src: Any,
-    dst: Any,
+    raw: np.ndarray,
     scores: Any,
     threshold: float | None,
+    estimator: str,
     reflections: bool,
     options: SolverOptions,
     seed: int,
 ) -> Estimate:
-    dim = model.dim
-    raw = np.hstack([np.reshape(src, (-1, dim)), np.reshape(dst, (-1, dim))]).astype(np.float64)
-    if len(raw) < model.sample_size:
-        raise InputError(f"too few matches: {len(raw)}")
-    rng = np.random.default_rng(seed)
-    pairs = prepare(raw, model, rng)
-    reach = threshold / pairs.units[1] if threshold else math.inf
-    best = search(model, pairs, scores, reach, reflections, rng)
-    if best is None or best.support.size == 0:
-        raise NoSolutionError("the matches are only noise")
-    matrix, support = best
-    for _ in range(3):
-        chosen = (support.chances < min(4 * support.limit, 1)).nonzero()[0]
-        typical = math.sqrt(np.median(support.squares[chosen])) + 1e-9
-        matrix = improve(
-            model,
-            matrix,
-            pairs.points,
-            chosen,
-            loss="l1",
-            scale=typical / 2,
-            steps=3,
-            options=options,
-        )
-        support = measure(matrix, pairs.columns, pairs.distinct, model.sample_size, reach)
-    matrix = pairs.restore(matrix)
-    matrix /= matrix[-1, -1]
-    mapped = raw[:, :dim] @ matrix[:, :dim].T + matrix[:, dim]
-    errors = np.linalg.norm(mapped[:, :dim] / mapped[:, dim:] - raw[:, dim:], axis=1)
-    threshold = threshold or 4 * typical * pairs.units[1]
-    inliers = errors <= threshold
-    result = Estimate(matrix, inliers, math.sqrt(np.mean(errors[inliers] ** 2)), threshold)
-    if support.surprise < math.log(math.comb(pairs.distinct, model.sample_size)) + 10:
-        raise NoSolutionError("the matches are only noise", result)
+    one_of(estimator, "estimator", ESTIMATORS)
+    scores = match_scores(scores, len(raw))
+    threshold = None if threshold is None else positive_number(threshold, "threshold")
+    rng = np.random.Generator(np.random.PCG64(whole_number(seed, "seed")))
+    with np.errstate(all="ignore"):  # wild samples overflow, and then simply get no support
+        pairs = prepare(raw, model, rng)
+        reach = math.inf if threshold is None else threshold / pairs.units[1]
+        settings = Settings(scores, reach, bool(reflections), options, int(seed))
+        if estimator == "auto":
+            outcome = fit_robustly(model, pairs, settings, rng)
+        else:
+            require_spread(model, raw, 1e-6)
+            outcome = fit_plainly(model, pairs, estimator, settings)
+        if outcome.refusal:
+            require_spread(model, raw, 3e-3)
+        result = _result(model, raw, pairs, outcome, threshold)
+    if outcome.refusal or result is None:
+        raise NoSolutionError(outcome.refusal or f"{model.name} cannot be fitted", result)
     return result
+
+
+def _result(
+    model: Model, raw: np.ndarray, pairs: Pairs, outcome: Outcome, threshold: float | None
+) -> Estimate | None:
+    """Return the outcome in the caller's units, with the inliers of the very matrix returned."""
+    if outcome.matrix is None:
+        return None
+    matrix = pairs.restore(outcome.matrix)
+    if threshold is None:
+        threshold = max(outcome.threshold, pairs.resolution(model)) * pairs.units[1]
+    squares = squared_errors(matrix, raw)
+    inliers = squares <= threshold * threshold
+    count = np.count_nonzero(inliers)
+    rmse = math.sqrt(np.add.reduce(squares[inliers]) / count) if count else math.nan
+    return Estimate(matrix, inliers, rmse, threshold)

@@ -1,13 +1,14 @@
 """Lowering a model's geometric error, by the shared solver on linearised rows."""
 
+import math
+
 import numpy as np
 
 from robustcv.geometry.model import Model
+from robustcv.geometry.settings import Settings
 from robustcv.jit import REORDER, kernel
-from robustcv.solver.options import AUTOMATIC, SolverOptions
+from robustcv.solver.options import AUTOMATIC
 from robustcv.solver.small import fit_rows
-
-_IDENTITY = {2: np.eye(3), 3: np.eye(4)}
 
 
 def improve(
@@ -15,21 +16,25 @@ def improve(
     matrix: np.ndarray,
     points: np.ndarray,
     chosen: np.ndarray,
-    *,
     loss: str,
     scale: float,
     steps: int,
-    options: SolverOptions = AUTOMATIC,
-    seed: int = 0,
-) -> np.ndarray:
-    """Return `matrix` after one linearisation of the errors of the matches ``points[chosen]``."""
+    settings: Settings | None = None,
+) -> tuple[np.ndarray, float]:
+    """Take one linearised step on the matches ``points[chosen]``, as `fit_rows` weighs them.
+
+    Returns the new matrix, and about how far the step moved the points.
+    """
     columns, errors = rows(model, matrix, points, chosen)
+    options, seed = (settings.options, settings.seed) if settings else (AUTOMATIC, 0)
     x = fit_rows(columns, errors, loss=loss, scale=scale, steps=steps, options=options, seed=seed)
-    dim = model.dim
-    step = (x @ model.generators.reshape(len(x), -1)).reshape(dim + 1, dim + 1) + _IDENTITY[dim]
-    moved = step @ matrix
-    moved[:dim, :dim] = model.nearest(moved[:dim, :dim])
-    return moved
+    step = x.dot(model.generators.reshape(len(x), -1)).reshape(matrix.shape)
+    moved = matrix + step.dot(matrix)
+    if not math.isfinite(sum(moved.ravel().tolist())):
+        return matrix, 0.0
+    if model.nearest is not None:
+        moved[:-1, :-1] = model.nearest(moved[:-1, :-1])
+    return moved, math.hypot(*x.tolist())
 
 
 def rows(

@@ -44,7 +44,7 @@ def _propose(
 
 
 HOMOGRAPHY = Model(
-    name="homography",
+    name="a homography",
     dim=2,
     sample_size=4,
     span=2,

@@ -7,10 +7,6 @@ from itertools import combinations
 import numpy as np
 
 
-def _unchanged(linear: np.ndarray) -> np.ndarray:
-    return linear
-
-
 @dataclass(frozen=True, eq=False)
 class Model:
     """A group of homogeneous matrices that act on points of `dim` coordinates.
@@ -18,7 +14,7 @@ class Model:
     Attributes
     ----------
     name : str
-        As messages have it.
+        As messages have it, with its article.
     sample_size : int
         How many matches in general position determine a member.
     span : int
@@ -29,7 +25,7 @@ class Model:
         ``propose(points, samples, matrices, usable)`` puts in ``matrices[k]`` the member through
         the matches ``points[samples[k]]``, each a row of source then target coordinates. It sets
         ``usable[k]`` to 1, to -1 for a reflection, or to 0 where the sample cannot be right.
-    nearest : function
+    nearest : function, optional
         Takes a (dim, dim) linear part that a step has moved off the group back onto it.
     keeps_size : bool
         Whether members keep lengths, so that both sides must be measured in one unit.
@@ -43,7 +39,7 @@ class Model:
     span: int
     generators: np.ndarray
     propose: Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], None]
-    nearest: Callable[[np.ndarray], np.ndarray] = _unchanged
+    nearest: Callable[[np.ndarray], np.ndarray] | None = None
     keeps_size: bool = False
     projective: bool = False
 

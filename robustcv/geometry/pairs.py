@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from robustcv.errors import InputError
 from robustcv.geometry.model import Model
 from robustcv.jit import kernel
 
@@ -32,15 +33,31 @@ class Pairs:
     def restore(self, matrix: np.ndarray) -> np.ndarray:
         """Return what a `matrix` between normalised points is in the caller's units."""
         dim = len(matrix) - 1
-        result = matrix.copy()
-        result[:, :dim] /= self.units[0]
-        result[:, dim] -= result[:, :dim] @ self.centre[:dim]
-        result[:dim] = self.units[1] * result[:dim] + self.centre[dim:, None] * result[dim]
-        return result
+        into, out = np.eye(dim + 1), np.eye(dim + 1) * self.units[1]
+        into[:dim, dim], into[dim, dim] = -self.centre[:dim], self.units[0]
+        out[:dim, dim], out[dim, dim] = self.centre[dim:], 1
+        result = out.dot(matrix).dot(into)
+        if abs(result[dim, dim]) > 1e-12 * np.abs(matrix[dim]).dot(np.abs(into[:, dim])):
+            return result / result[dim, dim]
+        return result / np.linalg.norm(result)
+
+    def resolution(self, model: Model) -> float:
+        """Return the error that rounding may cause: of float32 input, or in a restored matrix."""
+        offsets = np.abs(self.centre).reshape(2, -1).tolist()
+        source, target = (1 + max(side) / unit for side, unit in zip(offsets, self.units))
+        return 2e-6 + 2e-15 * (source * target if model.projective else source + target)
+
+    def subset(self, kept: np.ndarray) -> "Pairs":
+        """Return some of the distinct matches."""
+        columns = np.ascontiguousarray(self.columns[:, kept])
+        return Pairs(
+            self.points[kept], columns, len(kept), self.order[kept], self.centre, self.units
+        )
 
 
 def prepare(raw: np.ndarray, model: Model, rng: np.random.Generator) -> Pairs:
     """Prepare finite matches: an (n, 2 dim) float64 array of source, then target coordinates."""
+    _require_enough(model, len(raw), "")
     n, dim = len(raw), model.dim
     centre, widths = _middle_box(raw)
     sides = sorted(widths[:dim]), sorted(widths[dim:])
@@ -59,9 +76,18 @@ def prepare(raw: np.ndarray, model: Model, rng: np.random.Generator) -> Pairs:
     table = np.zeros(1 << (4 * n + 64).bit_length(), np.int32)
     distinct = _arrange(raw, rng.random(n), centre, frames, table, order, points, columns)
     _crowding(columns, distinct, frames, table, np.empty(n, np.int64))
-    if distinct <= model.sample_size:
+    if distinct < model.sample_size:  # matches this close are all there is to go by
+        _require_enough(model, len(np.unique(raw, axis=0)), "different ")
         distinct = n
     return Pairs(points, columns, distinct, order, centre, units)
+
+
+def _require_enough(model: Model, count: int, kind: str) -> None:
+    if count < model.sample_size:
+        raise InputError(
+            f"too few points: {model.name} needs at least {model.sample_size} {kind}matches, "
+            f"got {count}"
+        )
 
 
 def _middle_box(raw: np.ndarray) -> tuple[np.ndarray, list[float]]:

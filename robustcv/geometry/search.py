@@ -8,93 +8,122 @@ import numpy as np
 from robustcv.geometry.fitting import improve
 from robustcv.geometry.model import Model
 from robustcv.geometry.pairs import Pairs
-from robustcv.geometry.support import Support, best_on_sketch, measure
-from robustcv.jit import kernel
+from robustcv.geometry.sampling import Sampler
+from robustcv.geometry.settings import Settings
+from robustcv.geometry.support import Sketch, Support, measure
 
-MOST_DRAWS = 400_000
-_MISS = 1e-4  # the accepted probability of stopping before any sample was free of wrong matches
-_FIRST_BATCH, _LARGEST_BATCH = 64, 8192
-_SKETCH_SIZES = 128, 2048
-_LOCAL_ROWS = 160
+_MOST_DRAWS = 250_000
+_MISS = 1e-3  # the accepted probability of stopping before any sample was free of wrong matches
+_FIRST_BATCH, _LARGEST_BATCH = 96, 8192
+_HARD = 8000  # with more draws than this to go, ranking the matches by company pays
+_SKETCH_INLIERS = 24  # the sketch is sized to hold this many of a model as good as the best
+_CLOSE_RIVAL = 0.7  # of the best surprise
+_HOPELESS = 0.08  # of the surprise to beat: refitting so rough a model is not worth the time
+_LOCAL_ROWS = 128
+_LOCAL_TURNS = 12
 
 
 class Candidate(NamedTuple):
+    """A matrix between normalised points, and its support."""
+
     matrix: np.ndarray
     support: Support
 
 
 def search(
-    model: Model,
-    pairs: Pairs,
-    scores: np.ndarray | None,
-    reach: float,
-    reflections: bool,
-    rng: np.random.Generator,
-) -> Candidate | None:
-    """Return the best-supported model, or None if no sample gave one."""
-    count = pairs.distinct
-    sketch = np.clip(pairs.columns[:, : _SKETCH_SIZES[1]], -1e9, 1e9).astype(np.float32)
-    ranking = np.empty(0, np.int64)
-    if scores is not None:
-        ranking = np.argsort(scores[pairs.order[:count]], kind="stable")
-    best: Candidate | None = None
-    drawn, batch, record = 0, _FIRST_BATCH, 0.0
-    needed = most = min(MOST_DRAWS, 10 * math.comb(count, model.sample_size))
-    share = 0.25
-    while drawn < needed:
-        samples = np.empty((batch, model.sample_size), np.int64)
-        _draw(int(rng.integers(1 << 62)), count, ranking, samples)
-        matrices = np.zeros((batch, model.dim + 1, model.dim + 1), np.float32)
-        matrices[:, -1, -1] = 1
-        usable = np.empty(batch, np.int8)
-        model.propose(pairs.points, samples, matrices, usable)
-        size = min(max(int(24 / share), _SKETCH_SIZES[0]), _SKETCH_SIZES[1], count)
-        usable = np.abs(usable) if reflections else usable
-        winner, votes = best_on_sketch(matrices, usable, samples, sketch, size)
-        drawn, batch = drawn + batch, min(3 * batch, _LARGEST_BATCH)
-        if winner < 0 or votes < 0.6 * record:
-            continue
-        record = max(record, votes)
-        found = _refine_locally(model, pairs, matrices[winner].astype(np.float64), reach)
-        if best is None or found.support.surprise > best.support.surprise:
-            best = found
-            share = max(min(best.support.size, best.support.surprise / 6), 1) / count
-            needed = min(most, math.ceil(-math.log(_MISS) / share**model.sample_size))
+    model: Model, pairs: Pairs, settings: Settings, rng: np.random.Generator
+) -> list[Candidate]:
+    """Return the best-supported model, then any other that is nearly as good on other matches.
+
+    The list is empty if no sample gave a model with any support.
+    """
+    sampler, sketch = Sampler(pairs, settings.scores, rng), Sketch(pairs)
+    leaders: list[Candidate] = []
+    inliers, drawn, batch = 0.0, 0, _FIRST_BATCH
+    while True:
+        samples = sampler.draw(batch, model.sample_size)
+        matrices, usable = _propose(model, pairs, samples, settings.reflections)
+        size = _SKETCH_INLIERS * min(pairs.distinct / max(inliers, 1), drawn / 32)
+        winner = sketch.favourite(matrices, usable, samples, int(size))
+        if winner >= 0:
+            bar = _CLOSE_RIVAL * leaders[0].support.surprise if leaders else 0.0
+            found = refine(model, pairs, matrices[winner].astype(np.float64), settings, bar)
+            if found.support.surprise > bar:
+                leaders = _leaders([*leaders, found])
+                # A loose fit to many matches could still lose to a close fit to fewer.
+                inliers = min(leaders[0].support.size, leaders[0].support.surprise / 5)
+        drawn += batch
+        remaining = _draws_needed(model, pairs.distinct, inliers) - drawn
+        if remaining <= 0:
+            return leaders
+        batch = min(4 * batch, _LARGEST_BATCH, max(remaining, _FIRST_BATCH))
+        # Only what the best model leaves unexplained can show a better one.
+        explained = _near(leaders[0].support)[: pairs.distinct] if leaders else None
+        if explained is not None:
+            sketch.silence(explained)
+        sampler.turn(explained, hard=drawn > _FIRST_BATCH and remaining > _HARD)
+
+
+def _leaders(candidates: list[Candidate]) -> list[Candidate]:
+    best, *others = sorted(candidates, key=lambda candidate: -candidate.support.surprise)
+    for other in others:
+        if other.support.surprise > _CLOSE_RIVAL * best.support.surprise:
+            shared = _near(best.support)[other.support.chances < other.support.limit]
+            if 2 * np.count_nonzero(shared) < len(shared):
+                return [best, other]
+    return [best]
+
+
+def _near(support: Support) -> np.ndarray:
+    """Return which matches lie within twice the radius of the support."""
+    return support.chances < min(4 * support.limit, 1)
+
+
+def _draws_needed(model: Model, count: int, inliers: float) -> int:
+    """Return how many draws find a sample of `inliers`, or of the fewest that could convince."""
+    size = model.sample_size
+    inliers = min(max(inliers, size + math.log(math.comb(count, size)) / 8), count)
+    clean = math.prod((inliers - taken) / count for taken in range(size))
+    return min(math.ceil(-math.log(_MISS) / clean), _MOST_DRAWS)
+
+
+def _propose(
+    model: Model, pairs: Pairs, samples: np.ndarray, reflections: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    matrices = np.zeros((len(samples), model.dim + 1, model.dim + 1), np.float32)
+    matrices[:, -1, -1] = 1
+    usable = np.empty(len(samples), np.int8)
+    model.propose(pairs.points, samples, matrices, usable)
+    return matrices, np.abs(usable) if reflections else usable
+
+
+def refine(
+    model: Model, pairs: Pairs, matrix: np.ndarray, settings: Settings, bar: float = 0.0
+) -> Candidate:
+    """Refit a rough model to its support while that grows fast enough to pass `bar`."""
+    best = Candidate(matrix, measure(model, matrix, pairs, settings.reach))
+    for turn in range(_LOCAL_TURNS):
+        before = best.support
+        chosen = _near(before)[: pairs.distinct].nonzero()[0][:_LOCAL_ROWS]
+        if len(chosen) <= model.sample_size or before.surprise < _HOPELESS * bar:
+            break
+        scale = math.sqrt(np.add.reduce(before.squares[chosen]) / len(chosen)) + 1e-12
+        matrix, _ = improve(model, best.matrix, pairs.points, chosen, "cauchy", scale, steps=2)
+        after = measure(model, matrix, pairs, settings.reach)
+        gain = after.surprise - before.surprise
+        if gain >= 0 and (settings.reflections or not mirrors(matrix, pairs.points[chosen[0]])):
+            best = Candidate(matrix, after)
+        else:
+            break
+        if gain <= 0.03 * after.surprise or after.surprise + (_LOCAL_TURNS - turn) * gain < bar:
+            break
+        if after.size > 0.75 * pairs.distinct:  # little is left to gather
+            break
     return best
 
 
-def _refine_locally(model: Model, pairs: Pairs, matrix: np.ndarray, reach: float) -> Candidate:
-    """Refit a sample's model to its support for as long as that grows."""
-    free = model.sample_size
-    best = Candidate(matrix, measure(matrix, pairs.columns, pairs.distinct, free, reach))
-    for _ in range(8):
-        support = best.support
-        chosen = (support.chances[: pairs.distinct] < min(4 * support.limit, 1)).nonzero()[0]
-        chosen = chosen[:_LOCAL_ROWS]
-        if len(chosen) <= free:
-            break
-        scale = math.sqrt(support.squares[chosen].mean()) + 1e-12
-        matrix = improve(
-            model, best.matrix, pairs.points, chosen, loss="cauchy", scale=scale, steps=2
-        )
-        found = measure(matrix, pairs.columns, pairs.distinct, free, reach)
-        if found.surprise >= support.surprise:
-            best = Candidate(matrix, found)
-        if found.surprise <= 1.02 * support.surprise:
-            break
-    return best
-
-
-@kernel
-def _draw(state: int, count: int, ranking: np.ndarray, samples: np.ndarray) -> None:
-    """Draw positions under `count`. Every other sample is from some of the best of `ranking`."""
-    pool = 8
-    for k in range(len(samples)):
-        ranked = len(ranking) > 0 and k % 2 == 1
-        if ranked:
-            pool = pool + pool // 2 if 2 * pool < count else 8
-        size = pool if ranked and pool < count else count
-        for j in range(samples.shape[1]):
-            state = state * 6364136223846793005 + 1442695040888963407
-            place = ((state >> 33) & 0x7FFFFFFF) * size >> 31
-            samples[k, j] = ranking[place] if ranked else place
+def mirrors(matrix: np.ndarray, point: np.ndarray) -> bool:
+    """Return whether `matrix` is a reflection near a source `point`."""
+    dim = len(matrix) - 1
+    depth = matrix[dim, :dim] @ point[:dim] + matrix[dim, dim]
+    return bool(np.linalg.det(matrix) * depth ** (dim + 1) < 0)

@@ -74,15 +74,15 @@ def _propose_spatial(
 def _nearest(linear: np.ndarray, rigid: bool) -> np.ndarray:
     """Return the nearest proper rotation, times the best scale unless `rigid`."""
     left, sizes, right = np.linalg.svd(linear)
-    if np.linalg.det(linear) < 0 or sizes[-1] < 1e-9 * sizes[0]:
-        left[:, -1] *= np.sign(np.linalg.det(left @ right))
+    if np.linalg.det(left @ right) < 0:
+        left[:, -1] *= -1
     return left @ right * (1.0 if rigid else sizes.mean())
 
 
 def _model(dim: int, rigid: bool) -> Model:
     growth = np.diag([1.0] * dim + [0.0])[None]
     return Model(
-        name="rigid transform" if rigid else "similarity transform",
+        name="a rigid transform" if rigid else "a similarity transform",
         dim=dim,
         sample_size=dim,
         span=dim - 1,

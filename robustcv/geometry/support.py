@@ -10,10 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robustcv.geometry.model import Model
+from robustcv.geometry.pairs import Pairs
 from robustcv.jit import REORDER, kernel
 
 _LEVELS = 21  # the finest chance that counts is 2^-20; exact fits must not outvote many good ones
 _COARSEST = 2
+_SMALLEST_SKETCH, _LARGEST_SKETCH = 128, 2048
+_WORST_BITS = 256 * (127 - 5)  # the leading 16 bits of the float32 2^-5, without its sign
+_MOST_VOTES = 256 * 10
 
 
 class Support(NamedTuple):
@@ -26,29 +31,46 @@ class Support(NamedTuple):
     squares: np.ndarray  # (n,) squared errors
 
 
-def measure(
-    matrix: np.ndarray, columns: np.ndarray, count: int, free: int, reach: float
-) -> Support:
-    """Return the support among the first `count` matches, of which any `free` can be fitted.
-
-    Matches with an error above `reach` give none.
-    """
-    chances, squares = np.empty(columns.shape[1]), np.empty(columns.shape[1])
-    _chances(matrix, columns, reach * reach, chances, squares)
-    tally = np.zeros(_LEVELS, np.int64)
-    surprise, size, level = _best_level(chances.view(np.int64), count, free, tally)
+def measure(model: Model, matrix: np.ndarray, pairs: Pairs, reach: float) -> Support:
+    """Return the support among the distinct matches. One with an error above `reach` gives none."""
+    chances, squares = np.empty(len(pairs.points)), np.empty(len(pairs.points))
+    _chances(matrix, pairs.columns, reach * reach, chances, squares)
+    surprise, size, level = _best_level(
+        chances.view(np.int64), pairs.distinct, model.sample_size, np.zeros(_LEVELS, np.int64)
+    )
     return Support(surprise, size, 2.0**-level, chances, squares)
 
 
-def best_on_sketch(
-    matrices: np.ndarray, usable: np.ndarray, samples: np.ndarray, sketch: np.ndarray, size: int
-) -> tuple[int, float]:
-    """Return which usable matrix the first `size` columns of `sketch` favour, and by how much.
+def squared_errors(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return the squared error of each row of source, then target coordinates."""
+    dim = len(matrix) - 1
+    columns = np.zeros((2 * dim + 2, len(points)))
+    columns[: 2 * dim] = points.T
+    squares = np.empty(len(points))
+    _chances(matrix, columns, 0.0, np.empty(len(points)), squares)
+    return squares
 
-    Each match votes the log of its chance, within limits. The position is -1 if none is usable.
-    """
-    chances = np.empty(size, np.float32)
-    return _vote(matrices, usable, samples, sketch, chances, chances.view(np.int32))
+
+class Sketch:
+    """A uniform sample of the matches in single precision, which votes on many models at once."""
+
+    def __init__(self, pairs: Pairs) -> None:
+        self._columns = pairs.columns[:, : min(pairs.distinct, _LARGEST_SKETCH)].astype(np.float32)
+        self._crowding = pairs.columns[-1, : self._columns.shape[1]]
+
+    def silence(self, silent: np.ndarray) -> None:
+        """Take away the votes of the `silent` matches, and give back those of the others."""
+        self._columns[-1] = np.where(silent[: len(self._crowding)], 1e30, self._crowding)
+
+    def favourite(
+        self, matrices: np.ndarray, usable: np.ndarray, samples: np.ndarray, size: int
+    ) -> int:
+        """Return which usable matrix about `size` matches favour, or -1 if none is usable.
+
+        Each match votes the logarithm of its chance, from 2^-5 to 2^-15.
+        """
+        chances = np.empty(min(max(size, _SMALLEST_SKETCH), len(self._crowding)), np.float32)
+        return _vote(matrices, usable, samples, self._columns, chances, chances.view(np.int32))
 
 
 @kernel(fastmath=REORDER)
@@ -112,7 +134,7 @@ def _vote(
     sketch: np.ndarray,
     chances: np.ndarray,
     bits: np.ndarray,
-) -> tuple[int, float]:
+) -> int:
     size, winner, most = len(chances), -1, -1
     for j in range(len(usable)):
         if usable[j] <= 0:
@@ -149,8 +171,4 @@ def _vote(
             votes = np.int32(votes + (np.int32(_MOST_VOTES) if vote > _MOST_VOTES else vote))
         if votes > most:
             winner, most = j, votes
-    return winner, most / (256 * size)
-
-
-_WORST_BITS = 256 * (127 - 5)
-_MOST_VOTES = 256 * 10
+    return winner

@@ -1,0 +1,54 @@
+"""Checks of the points and scores that callers pass."""
+
+from typing import Any
+
+import numpy as np
+
+from robustcv.checks import real_array, require_finite
+from robustcv.errors import InputError
+
+_LARGEST = 1e75  # the squares of products of two coordinates must not overflow
+
+
+def matched_points(src: Any, dst: Any, dims: tuple[int, ...]) -> np.ndarray:
+    """Return a new (n, 2 dim) float64 array of source, then target coordinates."""
+    source, target = point_rows(src, "src", dims), point_rows(dst, "dst", dims)
+    if source.shape != target.shape:
+        raise InputError(
+            "src and dst must hold one point each for every match; "
+            f"got shapes {source.shape} and {target.shape}"
+        )
+    dim = source.shape[1]
+    raw = np.empty((len(source), 2 * dim))
+    for axis in range(dim):  # by columns: NumPy is slow to copy rows this short
+        raw[:, axis], raw[:, dim + axis] = source[:, axis], target[:, axis]
+    if len(raw) and not (raw.min() > -_LARGEST and raw.max() < _LARGEST):
+        require_finite(source, "src")
+        require_finite(target, "dst")
+        raise InputError(f"coordinates must lie within ±{_LARGEST:g}")
+    return raw
+
+
+def point_rows(value: Any, name: str, dims: tuple[int, ...]) -> np.ndarray:
+    """Return points as an (n, dim) array, also from a cloud or OpenCV's n x 1 x dim."""
+    points = real_array(getattr(value, "points", value), name)
+    if points.ndim == 3 and 1 in points.shape[:2]:
+        points = points.reshape(-1, points.shape[2])
+    if points.shape == (0,):
+        return points.reshape(0, dims[0])
+    if points.ndim != 2 or points.shape[1] not in dims:
+        shapes = " or ".join(f"(n, {dim})" for dim in dims)
+        hint = "; transpose it" if points.ndim == 2 and len(points) in dims else ""
+        raise InputError(f"{name} must have shape {shapes}; got {points.shape}{hint}")
+    return points
+
+
+def match_scores(scores: Any, count: int) -> np.ndarray | None:
+    """Return one finite score for each of `count` matches, or None if none were given."""
+    if scores is None:
+        return None
+    values = real_array(scores, "scores")
+    if values.shape not in ((count,), (count, 1)):
+        raise InputError(f"scores must have shape ({count},), one a match; got {values.shape}")
+    require_finite(values, "scores")
+    return values.reshape(count)

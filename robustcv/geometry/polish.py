@@ -1,0 +1,127 @@
+"""From a rough model to the final one: the noise scale, the l1 fit, and a polish."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from robustcv.geometry.fitting import improve
+from robustcv.geometry.model import Model
+from robustcv.geometry.pairs import Pairs
+from robustcv.geometry.search import Candidate
+from robustcv.geometry.settings import Settings
+from robustcv.geometry.support import Support, measure
+from robustcv.jit import REORDER, kernel
+
+_BAND = 4.0  # medians; for Gaussian noise in 2-D, 4.7 standard deviations
+_WIDEST_BAND = 6.0  # medians, for noise with long tails
+_CLOSE = 0.004  # of the half-width: a long tail is followed at least this far
+_EXACT = 1e-12  # the noise assumed of exact matches
+_STRAYS = 0.05  # wrong matches let into the fit, for each right one
+_L1_SKETCH = 256
+_POLISH_TURNS = 10
+
+
+class Noise(NamedTuple):
+    """The errors of the right matches, in normalised units."""
+
+    median: float
+    threshold: float
+    squares: np.ndarray  # of those within the threshold, ascending
+
+
+def finish(
+    model: Model, pairs: Pairs, start: Candidate, settings: Settings
+) -> tuple[Candidate, Noise]:
+    """Minimise the l1 geometric error of the matches near `start`, then polish.
+
+    The support that comes back was measured before the last step, which was too small to matter.
+    """
+    matrix, support = start
+    noise = _noise_near(model, support, support.size, settings.reach)
+    chosen = _band(support, noise)
+    if settings.options.automatic:
+        chosen = chosen[:_L1_SKETCH]
+    matrix, _ = improve(
+        model, matrix, pairs.points, chosen, "l1", noise.median / 4, steps=4, settings=settings
+    )
+    for _ in range(_POLISH_TURNS):
+        support = measure(model, matrix, pairs, settings.reach)
+        noise = _noise_near(model, support, len(noise.squares), settings.reach)
+        width = _best_width(noise.squares, noise.median, model.dim)
+        steps = 1 if width > 3 else 3  # a wide loss is nearly least squares
+        matrix, moved = improve(
+            model,
+            matrix,
+            pairs.points,
+            _band(support, noise),
+            "cauchy",
+            width * noise.median,
+            steps,
+        )
+        if moved < (1.0 if width > 3 else 0.3) * noise.median:
+            break
+    return Candidate(matrix, support), noise
+
+
+def _band(support: Support, noise: Noise) -> np.ndarray:
+    return ((support.squares <= noise.threshold**2) & _plausible(support)).nonzero()[0]
+
+
+def _plausible(support: Support) -> np.ndarray:
+    """Return the matches close enough that chance accounts for only a few of them."""
+    few = _STRAYS * support.size / len(support.chances)
+    return support.chances < min(max(few, 2 * support.limit), 256 * support.limit, 1)
+
+
+def _noise_near(model: Model, support: Support, guess: int, reach: float) -> Noise:
+    squares = support.squares[_plausible(support)]
+    if len(squares) < model.sample_size:
+        squares = support.squares
+    return find_noise(np.sort(squares), guess, model.sample_size, len(support.squares), reach)
+
+
+def find_noise(squares: np.ndarray, guess: int, free: int, total: int, reach: float) -> Noise:
+    """Return the noise of the ascending `squares`, of which about the first `guess` are right.
+
+    A fit can bring any `free` errors to zero, so those say nothing. There are `total` matches.
+    """
+    size = min(max(guess, free), len(squares))
+    for _ in range(8):
+        median = max(math.sqrt(squares[min((size + free) // 2, size - 1)]), _EXACT)
+        # A median of few errors may be far too small; this follows Student's t.
+        threshold = median * _BAND * (1 + 3 / max(size - free, 1))
+        size, before = int(squares.searchsorted(threshold * threshold, "right")), size
+        if abs(size - before) <= size // 50:
+            break
+    widest = max(_WIDEST_BAND * median, _CLOSE)
+    while threshold < widest:
+        wider = min(1.5 * threshold, widest)
+        more = int(squares.searchsorted(wider * wider, "right")) - size
+        by_chance = (total - size) * (wider * wider - threshold * threshold)
+        if more < 2 + size / 200 + 3 * by_chance:
+            break
+        threshold, size = wider, size + more
+    return Noise(median, min(threshold, reach), squares[:size])
+
+
+@kernel(fastmath=REORDER)
+def _best_width(squares: np.ndarray, median: float, dim: int) -> float:
+    """Return the width of Cauchy's loss, in medians, that gives the estimate of least variance.
+
+    That variance is E[w^2 e^2] / E[w - 2 w^2 e^2 / dim]^2, with weights w = 1 / (width^2 + e^2).
+    Gaussian errors get nearly least squares; the long tails of real features get a narrow loss.
+    """
+    best, least, width = 0.7, np.inf, 0.7
+    for _ in range(5):
+        weights = spread = 0.0
+        for i in range(len(squares)):
+            square = squares[i] * (1 / (median * median))
+            weight = 1 / (width * width + square)
+            weights += weight
+            spread += weight * weight * square
+        slope = weights - 2 * spread / dim
+        if (slope > 0) & (spread < least * slope * slope):
+            best, least = width, spread / (slope * slope)
+        width *= 2.2
+    return best
