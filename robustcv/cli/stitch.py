@@ -1,0 +1,137 @@
+"""``robustcv stitch``: photos in, panorama out."""
+
+import argparse
+import itertools
+import logging
+import os
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from robustcv.cli.arguments import add_solver_flags, solver_keywords
+from robustcv.cli.messages import progress_bar
+from robustcv.errors import InputError, NoSolutionError
+
+if TYPE_CHECKING:
+    from robustcv.panorama.alignment import Alignment
+    from robustcv.panorama.result import Panorama
+
+log = logging.getLogger(__name__)
+
+DEFAULT_OUTPUT = "panorama.jpg"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("photos", nargs="+", metavar="PHOTO", help="two or more photos in any order, or a folder")
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help=f".jpg, .png, .tif, .webp or .heic (default: {DEFAULT_OUTPUT}, or the next free name)",
+    )
+    add("--crop", action="store_true", help="keep the largest rectangle that is full of picture")
+    add("--scale", type=float, default=1.0, help="size of the result; 1 is full size (default)")
+    add("--quality", type=int, default=95, help="of JPEG, WebP and HEIC, 1 to 100 (default: 95)")
+    add("--all", action="store_true", help="make every panorama among the photos, numbered")
+    add("--report", metavar="FILE", help="save the alignment as JSON")
+    add(
+        "--alignment", metavar="FILE", help="place the photos as this report says, without matching"
+    )
+    add("--debug", metavar="DIR", help="write pictures of the matches, outlines and seams there")
+    add = parser.add_argument_group("choices that are otherwise made from the photos").add_argument
+    add(
+        "--model",
+        choices=("auto", "rotation", "homography", "affine"),
+        default="auto",
+        help="a turning camera, or a flat subject with or without perspective",
+    )
+    add(
+        "--projection",
+        choices=("auto", "plane", "cylinder", "sphere"),
+        default="auto",
+        help="the surface that a turning camera's photos are laid on",
+    )
+    add("--no-exposure", action="store_true", help="do not even out exposure and vignetting")
+    add(
+        "--estimator",
+        choices=("auto", "l1", "l2"),
+        default="auto",
+        help="l1 and l2 are plain fits of each pair, with no robust start",
+    )
+    add_solver_flags(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from robustcv.cli.stitch_outputs import Outputs
+    from robustcv.panorama.stitching import Settings, panoramas
+
+    looks = arguments.model, arguments.projection, arguments.scale, arguments.crop
+    fitting = solver_keywords(arguments)
+    settings = Settings(*looks, not arguments.no_exposure, arguments.estimator, **fitting)
+    photos = _photos(arguments)
+    outputs = Outputs(arguments, photos, DEFAULT_OUTPUT)
+    alignment = _alignment(arguments.alignment) if arguments.alignment else None
+    with progress_bar() as progress:
+        made = panoramas(photos, settings, alignment, progress, outputs.check_size)
+        try:
+            for number, panorama in enumerate(itertools.islice(made, None if arguments.all else 1)):
+                progress("saving", 0, 1)
+                path = outputs.write(panorama, number + 1)
+                if number == 0:
+                    _name_the_rest(panorama, photos, arguments.all)
+                log.info("wrote %s: %s", path, _summary(panorama))
+        except NoSolutionError as error:
+            outputs.write_matches(error.result or [])
+            raise
+
+
+def _photos(arguments: argparse.Namespace) -> list[Path]:
+    """Return the files named, with each folder replaced by its images."""
+    from robustcv.images.files import image_files
+
+    photos = []
+    for word in arguments.photos:
+        if not os.path.isdir(word):
+            photos.append(Path(word))
+            continue
+        files = image_files(word)
+        earlier = [file for file in files if _is_earlier_result(file)]
+        for file in earlier:
+            log.info("skipped %s, which is named as a panorama made earlier", file)
+        photos += [file for file in files if file not in earlier]
+    return photos
+
+
+def _is_earlier_result(file: Path) -> bool:
+    """Return whether a file in a folder is what ``robustcv stitch .`` would have left there."""
+    here = file.parent.resolve() == Path.cwd().resolve()
+    return here and re.fullmatch(r"panorama(-[0-9]+)*\.jpg", file.name) is not None
+
+
+def _alignment(path: str) -> "Alignment":
+    from robustcv.cli.reports import read_report
+    from robustcv.panorama.alignment import read_alignment
+
+    report = read_report(path)
+    try:
+        return read_alignment(report)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _name_the_rest(panorama: "Panorama", photos: list[Path], making_all: bool) -> None:
+    elsewhere = set(itertools.chain(*panorama.others))
+    for index, reason in panorama.reasons.items():
+        if index not in elsewhere:
+            log.warning("left out %s: %s", photos[index], reason)
+    for group in [] if making_all else panorama.others:
+        names = ", ".join(str(photos[index]) for index in group)
+        log.warning("left out %s: they form another panorama, which --all would make", names)
+
+
+def _summary(panorama: "Panorama") -> str:
+    height, width = panorama.mask.shape
+    turning = panorama.model == "rotation"
+    kind = f"on a {panorama.projection}" if turning else f"of a flat subject ({panorama.model})"
+    return f"{width} x {height} pixels from {len(panorama.used)} photos, {kind}"

@@ -1,0 +1,126 @@
+"""The geometry of a panorama, and its form in a report."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from robustcv import checks
+from robustcv.errors import InputError
+from robustcv.panorama.cameras import MODELS, Camera, border
+from robustcv.panorama.canvas import PROJECTIONS, Canvas, check_size, poles_seen
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """Where each of `count` inputs goes: `cameras[k]` places the input `used[k]` on `canvas`."""
+
+    count: int
+    used: tuple[int, ...]
+    model: str
+    cameras: tuple[Camera, ...]
+    canvas: Canvas
+    crop: tuple[int, int, int, int] | None = None  # x, y, width, height
+
+    def cropped(self, picture: np.ndarray) -> np.ndarray:
+        """Return the part of a picture of the whole canvas that is kept."""
+        if self.crop is None:
+            return picture
+        x, y, width, height = self.crop
+        return picture[y : y + height, x : x + width].copy()
+
+    def scaled(self, factor: float) -> "Alignment":
+        """Return the same view with `factor` times as many pixels each way."""
+        canvas, crop = self.canvas.scaled(factor), None
+        if self.crop is not None:
+            growth = canvas.scale / self.canvas.scale
+            x, y = (math.ceil(start * growth) for start in self.crop[:2])
+            width, height = (max(1, int(side * growth) - 2) for side in self.crop[2:])
+            crop = x, y, width, height
+        return replace(self, canvas=canvas, crop=crop)
+
+    def fields(self) -> dict[str, Any]:
+        """Return the entries of a report that `read_alignment` needs."""
+        return {
+            "used": list(self.used),
+            "left_out": [index for index in range(self.count) if index not in self.used],
+            "size": list(self.crop[2:] if self.crop else self.canvas.size),
+            "model": self.model,
+            "canvas": asdict(self.canvas),
+            "crop": self.crop and list(self.crop),
+            "cameras": [_camera_fields(*each) for each in zip(self.used, self.cameras)],
+        }
+
+
+def read_alignment(report: Any) -> Alignment:
+    """Check a report, which may have been edited, and return its alignment."""
+    if not isinstance(report, Mapping):
+        raise InputError(f"expected a Panorama or its report, got {type(report).__name__}")
+    try:
+        count = len(report["used"]) + len(report["left_out"])
+        used = tuple(checks.whole_number(index, "used", 0, count - 1) for index in report["used"])
+        model = checks.one_of(report["model"], "model", MODELS)
+        canvas = _read_canvas(report["canvas"])
+        cameras = tuple(_read_camera(fields, canvas) for fields in report["cameras"])
+        crop = None if report["crop"] is None else _read_crop(report["crop"], canvas)
+        if not 0 < len(cameras) == len(used) == len(set(used)):
+            raise InputError("it needs one camera for each used photo")
+    except KeyError as error:
+        raise InputError(f"is not the report of a panorama: it has no {error}") from None
+    except (TypeError, ValueError) as error:
+        raise InputError(f"is not a usable alignment: {error}") from None
+    return Alignment(count, used, model, cameras, canvas, crop)
+
+
+def _camera_fields(index: int, camera: Camera) -> dict[str, Any]:
+    rotation = camera.rotation
+    return {
+        "image": index,
+        "size": list(camera.size),
+        "matrix": camera.matrix.tolist(),
+        "distortion": camera.distortion,
+        "focal": camera.focal,
+        "rotation": None if rotation is None else rotation.tolist(),
+    }
+
+
+def _numbers(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    array = checks.real_array(value, name).astype(np.float64)
+    if array.shape != shape or not (np.abs(array) < 1e15).all():
+        raise InputError(f"{name} must be {math.prod(shape)} finite number(s), in shape {shape}")
+    return array
+
+
+def _size(value: Any) -> tuple[int, int]:
+    width, height = (checks.whole_number(side, "size", 1) for side in value)
+    return width, height
+
+
+def _read_canvas(fields: Mapping[str, Any]) -> Canvas:
+    projection = checks.one_of(fields["projection"], "projection", PROJECTIONS)
+    x, y = _numbers(fields["origin"], "origin", (2,)).tolist()
+    size, scale = _size(fields["size"]), checks.positive_number(fields["scale"], "scale")
+    check_size(*size)
+    return Canvas(projection, scale, (x, y), size, bool(fields["vertical"]), bool(fields["wraps"]))
+
+
+def _read_camera(fields: Mapping[str, Any], canvas: Canvas) -> Camera:
+    matrix = _numbers(fields["matrix"], "matrix", (3, 3))
+    distortion = float(_numbers(fields["distortion"], "distortion", ()))
+    focal = None if fields["focal"] is None else checks.positive_number(fields["focal"], "focal")
+    if np.linalg.cond(matrix) > 1e14 or not -0.8 < distortion < 0.25:
+        raise InputError("a camera's matrix is singular, or its distortion is out of range")
+    camera = Camera(_size(fields["size"]), matrix, distortion, focal)
+    behind = canvas.projection == "plane" and camera.rays(border(camera.size))[:, 2].min() <= 0
+    if behind or (canvas.projection == "cylinder" and poles_seen(camera, canvas.vertical)):
+        raise InputError(f"a camera looks past the edge of the {canvas.projection}")
+    return camera
+
+
+def _read_crop(value: Any, canvas: Canvas) -> tuple[int, int, int, int]:
+    x, y, width, height = (checks.whole_number(number, "crop") for number in value)
+    if not (0 < width <= canvas.size[0] - x and 0 < height <= canvas.size[1] - y):
+        raise InputError("crop must lie inside the canvas")
+    return x, y, width, height

@@ -1,0 +1,92 @@
+"""Multi-band blending, as a smooth factor on each photo.
+
+The step across a seam is split into bands by a pyramid, and each band is faded out over a width
+in proportion to its wavelength. The pyramid holds only what lies on the seams. So, unlike a
+pyramid of the photos themselves, it cannot leak a haze of something that the seam went round,
+and it is never built at full size. The finest band is the cross-fade over one cell of the grid.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from robustcv.panorama.layers import Layer
+from robustcv.panorama.seams import NOBODY
+
+_SPARE_WEIGHT = 1e-4  # of a photo that fills in where the owner of a node may end
+_BLACK = 0.03  # of white; added to levels before their ratio is taken
+_COARSEST_SIDE = 6  # nodes across the top of the pyramid, which sets how far a step is spread
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """What the seams leave to one photo, in the box of its layer."""
+
+    weights: np.ndarray  # float32, above 0 where the photo is painted
+    edge: tuple[np.ndarray, ...]  # the rows and columns of the nodes on its seams
+
+
+def make_regions(layers: Sequence[Layer], owners: np.ndarray) -> list[Region]:
+    """Return each layer's region, given the owner of each node."""
+    safe = np.zeros(owners.shape, bool)  # the owner covers all four cells around these nodes
+    for index, layer in enumerate(layers):
+        safe[layer.window] |= (owners[layer.window] == index) & ~_grown(~layer.covered)
+    return [_region(layer, index, owners, safe) for index, layer in enumerate(layers)]
+
+
+def _region(layer: Layer, index: int, owners: np.ndarray, safe: np.ndarray) -> Region:
+    labels = owners[layer.window]
+    own, empty = labels == index, labels == NOBODY
+    near = _grown(own)
+    spare = _grown(layer.within) & ~safe[layer.window]
+    weights = np.where(own | (near & empty), np.float32(1), spare * np.float32(_SPARE_WEIGHT))
+    return Region(weights, np.nonzero(near & _grown(~own & ~empty) & layer.covered))
+
+
+def _grown(mask: np.ndarray) -> np.ndarray:
+    return cv2.dilate(mask.view(np.uint8), None).view(bool)
+
+
+def meeting_points(layers: Sequence[Layer], regions: Sequence[Region]) -> np.ndarray:
+    """Number the nodes of all regions' edges, so that the same node has the same number."""
+    numbers = [layer.node_numbers(*region.edge) for layer, region in zip(layers, regions)]
+    return np.unique(np.concatenate(numbers), return_inverse=True)[1]
+
+
+def seam_steps(colours: Sequence[np.ndarray], points: np.ndarray, white: int) -> list[np.ndarray]:
+    """Return, for each region's edge, the ratios that bring its `colours` to the mean there.
+
+    Each is (n, 4): the weighted excess over 1 of three ratios, and the weight.
+    """
+    levels = np.concatenate(colours) + _BLACK * white
+    count = np.bincount(points)[points]
+    means = np.stack([np.bincount(points, channel)[points] for channel in levels.T], 1)
+    excess = np.clip(means / (count[:, None] * levels), 0.5, 2) - 1
+    # A large step is more likely an edge that the photos place apart than a change of light.
+    weights = ((count > 1) / (1 + 100 * (excess**2).mean(1)))[:, None]
+    steps = np.hstack([excess * weights, weights]).astype(np.float32)
+    return np.split(steps, np.cumsum([len(part) for part in colours])[:-1])
+
+
+def fade_out(region: Region, steps: np.ndarray) -> np.ndarray:
+    """Spread the `steps` on a region's edge over its box, and return (rows, columns, 3) factors."""
+    rows, columns = region.weights.shape
+    if not len(steps):
+        return np.ones((rows, columns, 3), np.float32)
+    base = np.zeros(((rows + 1) // 2, (columns + 1) // 2, 4), np.float32)
+    np.add.at(base, (region.edge[0] // 2, region.edge[1] // 2), steps / 4)
+    pyramid = [base]
+    while min(pyramid[-1].shape[:2]) > _COARSEST_SIDE:
+        pyramid.append(cv2.pyrDown(pyramid[-1]))
+    field = np.zeros_like(pyramid[-1])
+    for level, sums in reversed(list(enumerate(pyramid))):
+        if field.shape != sums.shape:
+            field = cv2.pyrUp(field, dstsize=sums.shape[1::-1])
+        # A seam is a line, so its weight halves from each level to the next.
+        coarser = 0.3 / 2**level
+        total = cv2.extractChannel(sums, 3) + np.float32(coarser)
+        field = cv2.divide(cv2.scaleAdd(field, coarser, sums), cv2.merge([total] * 4))
+    factors = cv2.cvtColor(field, cv2.COLOR_BGRA2BGR) + np.float32(1)
+    return cv2.resize(factors, (columns, rows), interpolation=cv2.INTER_LINEAR)

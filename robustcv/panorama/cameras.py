@@ -1,0 +1,127 @@
+"""Where a photo's pixels lie in the panorama's frame.
+
+The frame has x to the right, y down and z ahead. A flat subject is its plane z = 1, so one
+camera type serves every model.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+MODELS = ("rotation", "homography", "affine")
+FAR_OUTSIDE = -1e6  # the pixel coordinate given to a ray that is behind the camera
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Camera:
+    """The place of one photo in a panorama.
+
+    Attributes
+    ----------
+    size : (int, int)
+        Width and height of the upright photo.
+    matrix : (3, 3) array
+        Takes an undistorted pixel (x, y, 1) to its ray in the panorama's frame.
+    distortion : float
+        k of the division model: a pixel at `r` half-diagonals from the centre belongs at
+        ``r / (1 + k r**2)``. Barrel distortion is negative.
+    focal : float or None
+        In pixels. None for a flat subject.
+    """
+
+    size: tuple[int, int]
+    matrix: np.ndarray
+    distortion: float = 0.0
+    focal: float | None = None
+
+    @property
+    def rotation(self) -> np.ndarray | None:
+        """R_panorama_camera, or None for a flat subject."""
+        if self.focal is None:
+            return None
+        return self.matrix @ intrinsics(self.focal, self.size)
+
+    def rays(self, pixels: np.ndarray) -> np.ndarray:
+        """Return the (..., 3) rays of (..., 2) pixels, given as (x, y)."""
+        offsets = np.asarray(pixels, np.float64) - centre(self.size)
+        squared = (offsets**2).sum(-1, keepdims=True) / radius(self.size) ** 2
+        ideal = offsets / (1 + self.distortion * squared) + centre(self.size)
+        return np.einsum("ij,...j->...i", self.matrix[:, :2], ideal) + self.matrix[:, 2]
+
+    def pixels(self, rays: np.ndarray) -> np.ndarray:
+        """Return the (..., 2) pixels of (..., 3) rays. Rays from behind land far outside."""
+        to_unit = np.linalg.inv(self.matrix @ from_unit(self.size)).tolist()
+        x, y, z = (a * rays[..., 0] + b * rays[..., 1] + c * rays[..., 2] for a, b, c in to_unit)
+        behind = z <= 1e-3 * (abs(x) + abs(y))
+        z = np.where(behind, 1, z)
+        x, y = x / z, y / z
+        stretch = radius(self.size) * distortion_factor(x * x + y * y, self.distortion)
+        middle_x, middle_y = centre(self.size).tolist()
+        pixels = np.stack([x * stretch + middle_x, y * stretch + middle_y], axis=-1)
+        if behind.any():
+            pixels[behind] = FAR_OUTSIDE
+        return pixels
+
+    def __repr__(self) -> str:
+        lens = "flat" if self.focal is None else f"focal={self.focal:.1f}"
+        return f"Camera({self.size[0]}x{self.size[1]}, {lens}, distortion={self.distortion:.3f})"
+
+
+def centre(size: tuple[int, int]) -> np.ndarray:
+    """Return the middle of a photo, where pixel centres have whole coordinates."""
+    return (np.array(size) - 1) / 2
+
+
+def radius(size: tuple[int, int]) -> float:
+    """Return half of a photo's diagonal."""
+    return float(np.hypot(*size)) / 2
+
+
+def intrinsics(focal: float, size: tuple[int, int]) -> np.ndarray:
+    """Return the camera matrix K."""
+    x, y = centre(size)
+    return np.array([[focal, 0, x], [0, focal, y], [0, 0, 1]])
+
+
+def from_unit(size: tuple[int, int]) -> np.ndarray:
+    """Return the matrix that takes half-diagonals from the centre to pixels."""
+    return intrinsics(radius(size), size)
+
+
+def turning_camera(
+    size: tuple[int, int], rotation: np.ndarray, focal: float, distortion: float = 0.0
+) -> Camera:
+    """Return the camera with this R_panorama_camera and focal length."""
+    return Camera(size, rotation @ np.linalg.inv(intrinsics(focal, size)), distortion, focal)
+
+
+def distortion_factor(squared: np.ndarray, k: float | np.ndarray) -> np.ndarray:
+    """Return distorted over undistorted radius, given the undistorted radius squared."""
+    return 2 / (1 + np.sqrt(np.maximum(1 - 4 * k * squared, 1e-4)))
+
+
+def border(size: tuple[int, int], per_side: int = 24) -> np.ndarray:
+    """Return points along the centres of a photo's outermost pixels, clockwise from top left."""
+    corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]]) * (np.array(size) - 1.0)
+    sides = np.linspace(corners[:-1], corners[1:], per_side, endpoint=False, axis=1)
+    return sides.reshape(-1, 2)
+
+
+def inside(pixels: np.ndarray, size: tuple[int, int], margin: float = 0) -> np.ndarray:
+    """Return which pixels lie at least `margin` inside a photo."""
+    x, y, low = pixels[..., 0], pixels[..., 1], margin - 0.5
+    return (x >= low) & (y >= low) & (x <= size[0] - 1 - low) & (y <= size[1] - 1 - low)
+
+
+def apply_homography(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Map (n, 2) points. Those that `matrix` sends behind the camera land far outside."""
+    mapped = np.einsum("ij,nj->ni", matrix[:, :2], points) + matrix[:, 2]
+    ahead = mapped[:, 2:] > 1e-12
+    return np.where(ahead, mapped[:, :2] / np.where(ahead, mapped[:, 2:], 1), FAR_OUTSIDE)
+
+
+def local_linear(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return the (n, 2, 2) derivatives of a homography at (n, 2) points."""
+    mapped = np.einsum("ij,nj->ni", matrix[:, :2], points) + matrix[:, 2]
+    depth = mapped[:, 2, None, None]
+    return (matrix[:2, :2] - mapped[:, :2, None] / depth * matrix[2, :2]) / depth

@@ -1,0 +1,155 @@
+"""Sorting photos into panoramas, and saying why some belong to none."""
+
+import importlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import cv2
+import numpy as np
+
+from robustcv.errors import NoSolutionError
+from robustcv.images.features import Features, find_features
+from robustcv.panorama.alignment import Alignment
+from robustcv.panorama.canvas import fit_canvas
+from robustcv.panorama.photos import Photo, fit_in_memory
+from robustcv.panorama.result import Pair
+from robustcv.panorama.stages import counted_map
+from robustcv.progress import Progress
+
+if TYPE_CHECKING:
+    from robustcv.panorama.graph import Graph
+    from robustcv.panorama.pairs import Matcher
+
+# The megapixels searched on each try. Patches give the precision, so the first can be small.
+_TRIES = (0.16, 0.7, 2.0)
+_FEW_PHOTOS = 3  # with more, the last try is made only if nothing is linked yet
+_FEW_FEATURES = 30
+_ADVICE = "overlap neighbouring photos by a fifth or more, with some detail in the shared part"
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """How a set of photos hangs together.
+
+    Inside, photos are numbered in an order that depends only on their content, so that the
+    order of the input cannot change the result. `positions` leads back to the input.
+    """
+
+    positions: Sequence[int]
+    graph: "Graph"
+    matcher: "Matcher"
+
+    @property
+    def groups(self) -> list[list[int]]:
+        """The input positions of each panorama's photos, the largest panorama first."""
+        groups = [sorted(self.positions[i] for i in group) for group in self.graph.groups()]
+        return sorted((g for g in groups if len(g) > 1), key=lambda group: (-len(group), group))
+
+    def align(self, group: Sequence[int], model: str, projection: str, scale: float) -> Alignment:
+        """Fit the cameras and the canvas of one of `groups`."""
+        from robustcv.panorama.horizon import face
+        from robustcv.panorama.models import fit_group
+
+        members = [i for i, position in enumerate(self.positions) if position in group]
+        fitted = fit_group(self.graph, self.matcher, members, model)
+        cameras = fitted.cameras
+        if fitted.model == "rotation" and projection in ("auto", "plane"):
+            cameras = face(cameras, always=projection == "plane")
+        canvas = fit_canvas(cameras, projection, scale)
+        by_position = dict(zip((self.positions[i] for i in members), cameras))
+        ordered = tuple(by_position[position] for position in group)
+        return Alignment(len(self.positions), tuple(group), fitted.model, ordered, canvas)
+
+    def pairs(self) -> list[Pair]:
+        """Return every pair that was tried, by input position."""
+        pairs = (self._renumbered(pair) for pair in self.graph.pairs.values())
+        return sorted(pairs, key=lambda pair: pair.images)
+
+    def reason(self, position: int) -> str:
+        """Say why a photo is not in the panorama at hand."""
+        index, photos = self.positions.index(position), self.matcher.photos
+        if group := next((group for group in self.groups if position in group), None):
+            return f"it belongs to another panorama, of {len(group)} photos"
+        if (count := len(self.matcher.features[index])) < _FEW_FEATURES:
+            return f"it has too little detail to match ({count} features)"
+        tried = [pair for key, pair in self.graph.pairs.items() if index in key]
+        best = max(tried, key=lambda pair: pair.inliers.sum(), default=None)
+        if best is None or not best.inliers.any():
+            return "it shares no view with another photo"
+        other = photos[sum(best.images) - index].name
+        return f"{best.inliers.sum()} of its features match {other}, but the rest of it does not"
+
+    def _renumbered(self, pair: Pair) -> Pair:
+        first, second = (self.positions[index] for index in pair.images)
+        if first < second:
+            return replace(pair, images=(first, second))
+        pair = Pair((second, first), pair.dst, pair.src, pair.inliers, pair.matrix)
+        if pair.matrix is None:
+            return pair
+        matrix = np.linalg.inv(pair.matrix)
+        landed = cv2.perspectiveTransform(pair.src[None, pair.inliers], matrix)[0]
+        rmse = math.sqrt(((landed - pair.dst[pair.inliers]) ** 2).sum(1).mean())
+        return replace(pair, matrix=matrix / (matrix[2, 2] or 1), rmse=rmse)
+
+
+def survey(photos: Sequence[Photo], fitting: dict[str, Any], progress: Progress) -> Survey:
+    """Read the photos and link those that overlap, trying harder while any stay apart."""
+    features = _read(photos, progress)
+    from robustcv.panorama.graph import Graph
+    from robustcv.panorama.pairs import Matcher
+
+    positions = sorted(range(len(photos)), key=lambda i: photos[i].fingerprint)
+    ordered, features = [photos[i] for i in positions], [features[i] for i in positions]
+    graph = Graph(len(photos), progress)
+    for effort in range(len(_TRIES)):
+        if effort:
+            search = lambda photo, effort=effort: _features(photo, effort)  # noqa: E731
+            features = counted_map(search, ordered, "looking closer", progress)
+        matcher = Matcher(ordered, features, fitting)
+        graph.join_groups(matcher)
+        if len(graph.groups()) == 1 or (effort and graph.links and len(photos) > _FEW_PHOTOS):
+            break
+    found = Survey(positions, graph, matcher)
+    if not graph.links:
+        raise NoSolutionError(_refusal(photos, found), found.pairs())
+    return found
+
+
+def _read(photos: Sequence[Photo], progress: Progress) -> list[Features]:
+    keep = fit_in_memory(photos)
+
+    def read(index: int) -> Any:
+        if index < 0:  # Python holds one thread here, while OpenCV needs no lock on the others
+            return importlib.import_module("robustcv.panorama.warming").load()
+        photos[index].load(keep=keep[index], matching=True)
+        return _features(photos[index], 0)
+
+    return counted_map(read, range(-1, len(photos)), "reading", progress)[1:]
+
+
+def _features(photo: Photo, effort: int) -> Features:
+    pixels = 1e6 * _TRIES[effort]
+    factor = max((f for f, grey in photo.greys.items() if grey.size >= pixels), default=0)
+    factor = factor or min(photo.greys)
+    grey = photo.greys[factor]
+    full_size = grey.shape[1] * factor, grey.shape[0] * factor
+    # AKAZE is blind near the border, where a narrow overlap lies, so small photos are enlarged.
+    zoom = min(math.sqrt(pixels / grey.size), 1 + effort)
+    if zoom > 1.2:
+        grey = cv2.resize(grey, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC)
+    if photo.opaque is not None:
+        alpha = cv2.resize(photo.opaque, grey.shape[::-1], interpolation=cv2.INTER_NEAREST)
+        grey = np.dstack([grey, alpha * np.uint8(255)])
+    return find_features(grey, megapixels=_TRIES[effort], effort=effort, full_size=full_size)
+
+
+def _refusal(photos: Sequence[Photo], found: Survey) -> str:
+    names = [photo.name for photo in photos]
+    listed = ", ".join(names[:-1][:5]) + (", ..." if len(names) > 6 else "") + f" and {names[-1]}"
+    reasons = {name: found.reason(position) for position, name in enumerate(names)}
+    special = [f"{name}: {why}" for name, why in reasons.items() if "no view" not in why]
+    advice = "a plain fit fails on wrong matches, so try the default estimator"
+    parts = [f"{listed} do not overlap", *special[:2], advice if found.matcher.plain else _ADVICE]
+    return "; ".join(parts)

@@ -1,0 +1,136 @@
+"""Choosing between a turning camera and a flat subject, and fitting its cameras."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustcv.errors import NoSolutionError
+from robustcv.panorama.bundle import Adjusted, Bundle
+from robustcv.panorama.cameras import Camera, border, radius
+from robustcv.panorama.graph import Graph
+from robustcv.panorama.horizon import is_bounded, level, square_on
+from robustcv.panorama.pairs import Link, Matcher
+from robustcv.panorama.photos import Photo
+from robustcv.panorama.starts import flat_start, spanning_tree, turning_start
+
+log = logging.getLogger(__name__)
+
+_INVISIBLE = 0.15  # pixels: a simpler model may always be this much worse
+_MARGINS = {"rotation": 2.0, "affine": 1.5, "homography": 1.0}  # and this many times worse
+_TOO_WIDE_FOR_FLAT = np.radians(60)  # from the middle
+_STRAY_LINK = 0.02  # of the half-diagonal: a link that the cameras miss by more is in doubt
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """One model's cameras, in their final frame."""
+
+    model: str
+    cameras: list[Camera]
+    errors: np.ndarray  # of each link, in pixels
+    error: float
+
+
+def fit_group(graph: Graph, matcher: Matcher, group: Sequence[int], model: str) -> Fitted:
+    """Fit the cameras of linked photos, adding the links they reveal and dropping false ones."""
+    photos = [matcher.photos[index] for index in group]
+
+    def fit() -> Fitted:
+        graph.progress("adjusting cameras", 0, 1)
+        return fit_cameras(photos, _links_within(graph, group), model, not matcher.plain)
+
+    fitted = fit()
+    for _ in range(2):
+        if len(group) < 4 or not graph.close_loops(matcher, dict(zip(group, fitted.cameras))):
+            break
+        fitted = fit()
+    while _drop_worst_link(graph, group, fitted):
+        fitted = fit()
+    return fitted
+
+
+def fit_cameras(
+    photos: Sequence[Photo], links: Sequence[Link], model: str, distortion: bool
+) -> Fitted:
+    """Fit `model`, or for "auto" the simplest one that explains the matches about as well."""
+    bundle, tree = Bundle(photos, links), spanning_tree(links)
+
+    def fit(name: str) -> Fitted | None:
+        if name == "rotation":
+            start = turning_start(photos, tree)
+        else:
+            start = flat_start(photos, tree, affine=name == "affine")
+        return _framed(name, bundle.adjust(start, name, distortion))
+
+    first = fit("rotation" if model == "auto" else model)
+    if first is None:
+        raise NoSolutionError(
+            f"the photos reach too far round for the {model} model; leave the model to be chosen"
+        )
+    if model != "auto":
+        return first
+    floor = float(np.mean([link.noise for link in links]))
+    explained = first.error <= _MARGINS["rotation"] * floor + _INVISIBLE
+    if explained and _clearly_turned(first.cameras, photos):
+        return first
+    fits = [first, *filter(None, [fit("affine"), fit("homography")])]
+    log.debug("errors in pixels: %s", {each.model: round(each.error, 2) for each in fits})
+    return _simplest(fits, photos)
+
+
+def _simplest(fits: Sequence[Fitted], photos: Sequence[Photo]) -> Fitted:
+    best = min(each.error for each in fits)
+    good = {f.model: f for f in fits if f.error <= _MARGINS[f.model] * best + _INVISIBLE}
+    # A shift along a flat subject is also a turn of an endlessly long lens.
+    if "affine" in good and "rotation" in good:
+        turned = _clearly_turned(good["rotation"].cameras, photos)
+        better = good["rotation"].error < 0.8 * good["affine"].error - _INVISIBLE / 3
+        return good["rotation" if turned or better else "affine"]
+    return next(iter(good.values()))
+
+
+def _clearly_turned(cameras: Sequence[Camera], photos: Sequence[Photo]) -> bool:
+    """Return whether the focal lengths are those of ordinary lenses, and the camera turned."""
+    ahead = np.array([camera.rays(np.array(camera.size) / 2) for camera in cameras])
+    spread = np.ptp(ahead, axis=0).max()
+    ordinary = all(
+        (camera.focal or 0) < (1.2 * photo.focal if photo.focal else 5 * radius(photo.size))
+        for camera, photo in zip(cameras, photos)
+    )
+    return bool(ordinary and spread > 0.05) or _reach(cameras) > _TOO_WIDE_FOR_FLAT
+
+
+def _reach(cameras: Sequence[Camera]) -> float:
+    x, y, z = np.concatenate([camera.rays(border(camera.size, 1)) for camera in cameras]).T
+    return float(np.arctan2(np.hypot(x, y), z).max())
+
+
+def _framed(model: str, adjusted: Adjusted) -> Fitted | None:
+    cameras = level(adjusted.cameras) if model == "rotation" else square_on(adjusted.cameras, model)
+    if model != "rotation" and not is_bounded(cameras):
+        return None
+    return Fitted(model, cameras, adjusted.errors, adjusted.error)
+
+
+def _links_within(graph: Graph, group: Sequence[int]) -> list[Link]:
+    """Return a group's links, with its photos numbered from zero."""
+    place = {photo: position for position, photo in enumerate(group)}
+    links = (link for link in graph.links.values() if link.first in place)
+    return [replace(k, first=place[k.first], second=place[k.second]) for k in links]
+
+
+def _drop_worst_link(graph: Graph, group: Sequence[int], fitted: Fitted) -> bool:
+    """Drop a link that the others contradict, as repeated windows or tiles can make."""
+    keys = [key for key in graph.links if key[0] in group]
+    worst = int(fitted.errors.argmax())
+    size = radius(fitted.cameras[group.index(keys[worst][1])].size)
+    if fitted.errors[worst] < max(_STRAY_LINK * size, 6 * float(np.median(fitted.errors))):
+        return False
+    others = {key: link for key, link in graph.links.items() if key != keys[worst]}
+    if list(group) not in replace(graph, links=others).groups():
+        return False
+    graph.links = others
+    graph.pairs[keys[worst]] = replace(graph.pairs[keys[worst]], matrix=None, rmse=None)
+    return True

@@ -1,0 +1,188 @@
+"""Deciding whether two photos overlap, and finding precise matches where they do."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from robustcv.errors import RobustCVError
+from robustcv.geometry.estimate import Estimate, find_homography
+from robustcv.images.features import Features
+from robustcv.images.matching import match_features
+from robustcv.panorama.cameras import apply_homography, inside, local_linear
+from robustcv.panorama.patches import SIDE, track_patches
+from robustcv.panorama.photos import Photo
+from robustcv.panorama.result import Pair
+
+_FEWEST_INLIERS = 8
+_THRESHOLD = 2.5  # in pixels of the copy that features were found on
+_PROBES = 150  # patches spread over an overlap
+_FEWEST_PROBES = 8
+_CORRELATION = 0.75
+_AGREEMENT = 0.3  # the share of probes that must be found for an overlap to be real
+_GREATEST_ZOOM = 8.0
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """Two photos that overlap: the homography from the first to the second, and sure matches."""
+
+    first: int
+    second: int
+    matrix: np.ndarray
+    src: np.ndarray
+    dst: np.ndarray
+    noise: float  # the median distance of the matches from the homography, in full-size pixels
+
+
+@dataclass(frozen=True)
+class Matcher:
+    """Matches photos of one set. `fitting` holds the keywords of `find_homography`."""
+
+    photos: list[Photo]
+    features: list[Features]
+    fitting: dict[str, Any] = field(default_factory=dict)
+
+    def match(self, first: int, second: int) -> tuple[Pair, Link | None]:
+        """Return the record of the attempt, and the link if the photos overlap."""
+        matches = match_features(self.features[first], self.features[second], ratio=0.85)
+        src, dst, left = matches.src, matches.dst, np.ones(len(matches), bool)
+        pair = Pair((first, second), src, dst, ~left)
+        threshold = _THRESHOLD * self.features[second].pixel
+        # A stamped date or logo matches itself better than the scene does, so look past it.
+        for _ in range(2):
+            estimate = self._estimate(src[left], dst[left], matches.scores[left], threshold)
+            if estimate is None:
+                break
+            inliers = left.copy()
+            inliers[left] = estimate.inliers
+            pair = replace(pair, inliers=inliers)
+            link = self._verify(first, second, estimate.matrix, src[inliers], dst[inliers])
+            if link is not None:
+                return _record(link, src, dst, threshold), link
+            left &= ~inliers
+        return pair, None
+
+    def follow(self, first: int, second: int, guess: np.ndarray) -> tuple[Pair, Link | None]:
+        """As `match`, for photos that the other links place over each other by `guess`."""
+        link = None if self.plain else self._track(first, second, guess, 2 * _AGREEMENT)
+        if link is None:
+            return self.match(first, second)
+        return _record(link, link.src, link.dst, _THRESHOLD * self.features[second].pixel), link
+
+    @property
+    def plain(self) -> bool:
+        """Whether a plain l1 or l2 fit was asked for, which is then used as it comes."""
+        return self.fitting.get("estimator", "auto") != "auto"
+
+    def _estimate(
+        self, src: np.ndarray, dst: np.ndarray, scores: np.ndarray | None, threshold: float
+    ) -> Estimate | None:
+        if len(src) < _FEWEST_INLIERS:
+            return None
+        try:
+            estimate = find_homography(
+                src, dst, scores=scores, threshold=threshold, reflections=False, **self.fitting
+            )
+        except RobustCVError:  # the matches are noise, or lie on one line
+            return None
+        return estimate if estimate.inliers.sum() >= _FEWEST_INLIERS else None
+
+    def _verify(
+        self, first: int, second: int, matrix: np.ndarray, src: np.ndarray, dst: np.ndarray
+    ) -> Link | None:
+        matrix = _facing(matrix, src)
+        areas = np.linalg.det(local_linear(matrix, src))
+        if not _GREATEST_ZOOM**-2 < areas.min() <= areas.max() < _GREATEST_ZOOM**2:
+            return None
+        link = self._track(first, second, matrix, _AGREEMENT)
+        if link is not None and self.plain:
+            return Link(first, second, matrix, link.src, apply_homography(matrix, link.src), 0.0)
+        return link
+
+    def _track(self, first: int, second: int, matrix: np.ndarray, agreement: float) -> Link | None:
+        """Seek patches from all over the overlap: in small copies, then in the largest."""
+        a, b = self.photos[first], self.photos[second]
+        src = _probes(a, b, self.features[first], self.features[second], matrix)
+        if len(src) < _FEWEST_PROBES:
+            return None
+        wanted = max(_FEWEST_PROBES, agreement * len(src))
+        linear = local_linear(matrix, src)
+        zoom = math.sqrt(np.median(np.abs(np.linalg.det(linear))))
+        coarse, fine = _factors(a, b, zoom, self.features[first].pixel), _factors(a, b, zoom, 0)
+        src, dst, found = _seek(a, b, coarse, src, apply_homography(matrix, src), linear, 4)
+        if found.sum() < wanted:
+            return None
+        src, dst, linear = src[found], dst[found], linear[found]
+        if fine != coarse:
+            finer_src, finer_dst, found = _seek(a, b, fine, src, dst, linear, 2)
+            if found.sum() >= max(_FEWEST_PROBES, len(src) / 2):  # else the photos are too soft
+                src, dst = finer_src[found], finer_dst[found]
+        estimate = None if self.plain else self._estimate(src, dst, None, 2.0 * coarse[1])
+        if not self.plain and (estimate is None or estimate.inliers.sum() < wanted):
+            return None
+        matrix = _facing(estimate.matrix, src) if estimate else matrix
+        noise = np.median(np.linalg.norm(apply_homography(matrix, src) - dst, axis=1))
+        return Link(first, second, matrix, src, dst, float(noise))
+
+
+def _record(link: Link, src: np.ndarray, dst: np.ndarray, threshold: float) -> Pair:
+    errors = np.linalg.norm(apply_homography(link.matrix, src) - dst, axis=1)
+    inliers = errors <= max(threshold, errors.min())
+    rmse = math.sqrt(np.mean(errors[inliers] ** 2))
+    matrix = link.matrix / (link.matrix[2, 2] or 1)
+    return Pair((link.first, link.second), src, dst, inliers, matrix, rmse)
+
+
+def _facing(matrix: np.ndarray, src: np.ndarray) -> np.ndarray:
+    """Return the multiple of a homography that gives the points `src` a positive depth."""
+    return matrix * np.sign(np.median((matrix[2, :2] * src).sum(1) + matrix[2, 2]))
+
+
+def _probes(a: Photo, b: Photo, in_a: Features, in_b: Features, matrix: np.ndarray) -> np.ndarray:
+    """Return a strong feature of either photo for each cell of a grid over the overlap."""
+    points = np.concatenate([in_a.points, apply_homography(np.linalg.inv(matrix), in_b.points)])
+    points = points[_has_room(a, points, SIDE / 2 + 2, in_a.pixel)]
+    points = points[_has_room(b, apply_homography(matrix, points), SIDE / 2 + 5, in_b.pixel)]
+    if len(points) < _FEWEST_PROBES:
+        return points
+    side = math.sqrt(np.prod(np.ptp(points, axis=0) + 1) / _PROBES) / 1.3
+    cells = (points // max(side, 4 * in_a.pixel)).astype(np.int64)
+    firsts = np.unique(cells[:, 0] << 32 | cells[:, 1], return_index=True)[1]
+    return points[np.sort(firsts)[:_PROBES]]
+
+
+def _has_room(photo: Photo, points: np.ndarray, reach: float, pixel: float) -> np.ndarray:
+    keep = inside(points, photo.size, margin=reach * _nearest_factor(photo, pixel))
+    if photo.opaque is not None:
+        last = np.array(photo.opaque.shape[::-1]) - 1
+        x, y = np.minimum(points[keep] // photo.factor, last).astype(int).T
+        keep[keep] = photo.opaque[y, x] > 0
+    return keep
+
+
+def _nearest_factor(photo: Photo, pixel: float) -> int:
+    return min(photo.greys, key=lambda factor: abs(math.log(factor / max(pixel, 1))))
+
+
+def _factors(a: Photo, b: Photo, zoom: float, pixel: float) -> tuple[int, int]:
+    """Return grey copies that show the scene at one size, reduced about `pixel` times in `a`."""
+    second = _nearest_factor(b, zoom * _nearest_factor(a, pixel))
+    return _nearest_factor(a, second / zoom), second
+
+
+def _seek(
+    a: Photo,
+    b: Photo,
+    factors: tuple[int, int],
+    src: np.ndarray,
+    dst: np.ndarray,
+    linear: np.ndarray,
+    reach: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Run `track_patches` on one pair of grey copies, in full-size pixels."""
+    f, g = factors
+    src, dst = (src + 0.5) / f - 0.5, (dst + 0.5) / g - 0.5
+    src, dst, scores = track_patches(a.greys[f], b.greys[g], src, dst, linear * (f / g), reach)
+    return (src + 0.5) * f - 0.5, (dst + 0.5) * g - 0.5, scores > _CORRELATION

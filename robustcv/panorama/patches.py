@@ -1,0 +1,153 @@
+"""Finding a small patch of one photo in another, to a fraction of a pixel."""
+
+import numpy as np
+
+from robustcv.jit import REORDER, kernel
+
+SIDE = 16
+_MIN_ROUNDNESS = 0.03  # of the structure tensor; a straight edge could slide along itself
+
+
+def track_patches(
+    first: np.ndarray,
+    second: np.ndarray,
+    src: np.ndarray,
+    dst: np.ndarray,
+    linear: np.ndarray,
+    reach: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Search within `reach` pixels of each `dst` in `second` for the patch at `src` in `first`.
+
+    The images are grey uint8, and `linear` (n, 2, 2) takes steps in the first to steps in the
+    second. Returns `src` moved to its patch's centre, the point found, and the correlation,
+    which is 0 where there is no clear answer.
+    """
+    centres = np.floor(src) + 0.5
+    found = np.ascontiguousarray(dst + np.einsum("nij,nj->ni", linear, centres - src), np.float64)
+    scores = np.zeros(len(src))
+    _track(
+        np.require(first, np.uint8, "CW"),
+        np.require(second, np.uint8, "CW"),
+        np.ascontiguousarray(centres - (SIDE - 1) / 2, np.int64),
+        np.ascontiguousarray(linear, np.float64),
+        np.empty((4, SIDE * SIDE), np.float32),
+        np.empty((SIDE + 2 * reach) ** 2, np.float32),
+        reach,
+        found,
+        scores,
+    )
+    return centres, found, scores
+
+
+@kernel(fastmath=REORDER)
+def _track(
+    first: np.ndarray,
+    second: np.ndarray,
+    corners: np.ndarray,
+    linear: np.ndarray,
+    patches: np.ndarray,
+    window: np.ndarray,
+    reach: int,
+    found: np.ndarray,
+    scores: np.ndarray,
+) -> None:
+    template, slope_x, slope_y, seen = patches[0], patches[1], patches[2], patches[3]
+    for n in range(len(corners)):
+        left, top, A, point = corners[n, 0], corners[n, 1], linear[n], found[n]
+        if not (0 < left < first.shape[1] - SIDE and 0 < top < first.shape[0] - SIDE):
+            continue
+        for i in range(SIDE):
+            for j in range(SIDE):
+                y, x, k = top + i, left + j, i * SIDE + j
+                template[k] = first[y, x]
+                slope_x[k] = (np.float32(first[y, x + 1]) - np.float32(first[y, x - 1])) / 2
+                slope_y[k] = (np.float32(first[y + 1, x]) - np.float32(first[y - 1, x])) / 2
+        contrast, xx, yy = _centre(template), _centre(slope_x), _centre(slope_y)
+        xy = _dot(slope_x, slope_y)
+        determinant = xx * yy - xy * xy
+        if determinant <= _MIN_ROUNDNESS * (xx + yy) ** 2:
+            continue
+        if not _sample(second, point, A, SIDE + 2 * reach, window):
+            continue
+        dx, dy = _best_shift(template, window, reach)
+        travelled = 0.0
+        for _ in range(8):  # Lucas-Kanade steps, with brightness and contrast taken out
+            point[0] += A[0, 0] * dx + A[0, 1] * dy
+            point[1] += A[1, 0] * dx + A[1, 1] * dy
+            if travelled > 2 or not _sample(second, point, A, SIDE + 0 * reach, seen):
+                break
+            gain = np.sqrt(contrast / (_centre(seen) + 1e-6))
+            along_x = _dot(slope_x, template) - gain * _dot(slope_x, seen)
+            along_y = _dot(slope_y, template) - gain * _dot(slope_y, seen)
+            dx = (yy * along_x - xy * along_y) / determinant
+            dy = (xx * along_y - xy * along_x) / determinant
+            travelled += np.sqrt(dx * dx + dy * dy)
+            if dx * dx + dy * dy < 0.03**2:
+                point[0] += A[0, 0] * dx + A[0, 1] * dy
+                point[1] += A[1, 0] * dx + A[1, 1] * dy
+                scores[n] = gain * _dot(template, seen) / contrast
+                break
+
+
+@kernel(fastmath=REORDER)
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = np.float32(0)
+    for k in range(len(a)):
+        total += a[k] * b[k]
+    return float(total)
+
+
+@kernel(fastmath=REORDER)
+def _centre(values: np.ndarray) -> float:
+    """Subtract the mean, and return the sum of squares."""
+    total = np.float32(0)
+    for k in range(len(values)):
+        total += values[k]
+    for k in range(len(values)):
+        values[k] -= total / np.float32(len(values))
+    return _dot(values, values)
+
+
+@kernel(fastmath=REORDER)
+def _sample(image: np.ndarray, at: np.ndarray, A: np.ndarray, side: int, out: np.ndarray) -> bool:
+    """Resample a square around `at`, unless it would leave the image."""
+    half = (side - 1) / 2
+    wide, high = half * (abs(A[0, 0]) + abs(A[0, 1])), half * (abs(A[1, 0]) + abs(A[1, 1]))
+    height, width = image.shape
+    if not (wide < at[0] < width - 1.01 - wide and high < at[1] < height - 1.01 - high):
+        return False
+    one = np.uint32(1)  # unsigned indices spare the test for negative ones
+    for i in range(side):
+        x = at[0] - A[0, 0] * half + A[0, 1] * (i - half)
+        y = at[1] - A[1, 0] * half + A[1, 1] * (i - half)
+        for j in range(side):
+            u, v = np.uint32(x), np.uint32(y)
+            upper = image[v, u] + (x - u) * (float(image[v, u + one]) - image[v, u])
+            v += one
+            lower = image[v, u] + (x - u) * (float(image[v, u + one]) - image[v, u])
+            out[i * side + j] = lower + (y - v) * (lower - upper)
+            x += A[0, 0]
+            y += A[1, 0]
+    return True
+
+
+@kernel(fastmath=REORDER)
+def _best_shift(template: np.ndarray, window: np.ndarray, reach: int) -> tuple[float, float]:
+    """Return the whole-pixel shift of greatest correlation."""
+    side = SIDE + 2 * reach
+    _centre(window)
+    best, best_x, best_y = -np.inf, 0, 0
+    for dy in range(2 * reach + 1):
+        for dx in range(2 * reach + 1):
+            cross = total = squares = np.float32(0)
+            start = dy * side + dx
+            for i in range(SIDE):
+                for j in range(SIDE):
+                    value = window[np.uint64(start + i * side + j)]
+                    cross += value * template[np.uint64(i * SIDE + j)]
+                    total += value
+                    squares += value * value
+            score = cross * abs(cross) / (squares - total * total / SIDE**2 + 1e-3)
+            if score > best:
+                best, best_x, best_y = score, dx, dy
+    return float(best_x - reach), float(best_y - reach)

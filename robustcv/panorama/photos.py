@@ -1,0 +1,151 @@
+"""Input photos: decoded once, then held as the reduced copies that each stage needs."""
+
+import functools
+import os
+import zlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import cv2
+import numpy as np
+
+from robustcv.errors import InputError
+from robustcv.images.files import as_image, image_files, image_info
+from robustcv.panorama.alignment import Alignment
+
+MEMORY_BUDGET = 250_000_000  # bytes of full-size pixels held at once; the rest is read again
+_THUMBNAIL_PIXELS = 250_000
+_FINEST_GREY_PIXELS = 3_200_000
+_COARSEST_GREY_PIXELS = 200_000
+_SHORTEST_SIDE = 8
+
+
+@dataclass(eq=False)
+class Photo:
+    """One input. A copy reduced by a `factor` holds the means of whole factor x factor blocks."""
+
+    source: Any
+    name: str
+    size: tuple[int, int]
+    focal: float | None = None  # from EXIF, in pixels
+    icc_profile: bytes | None = None
+    grey: bool = False
+    white: int = 255  # the top level: above 255 for 16 bits, and 4095 where only 12 are used
+    factor: int = 1  # of the thumbnail
+    thumbnail: np.ndarray = field(init=False)  # BGR
+    opaque: np.ndarray | None = None  # uint8 mask of the thumbnail
+    greys: dict[int, np.ndarray] = field(default_factory=dict)  # uint8 copies by their factor
+    kept: tuple[np.ndarray, np.ndarray | None] | None = None
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.thumbnail.dtype
+
+    def load(self, *, keep: bool, matching: bool) -> None:
+        """Decode the photo and make its reduced copies, the grey ones only for `matching`."""
+        image = as_image(self.source, self.name)
+        self.grey = image.ndim == 2
+        colour, alpha = _split(image)
+        if image.dtype == np.uint16:
+            self.white = max(1023, (1 << int(colour.max()).bit_length()) - 1)
+        self.kept = (colour, alpha) if keep else None
+        for factor, reduced in _halvings(colour, _THUMBNAIL_PIXELS):
+            self.factor, self.thumbnail = factor, reduced
+            if matching and not self.greys and reduced.size <= 3 * _FINEST_GREY_PIXELS:
+                copies = _halvings(self._to_grey(reduced), _COARSEST_GREY_PIXELS)
+                self.greys = {factor * more: copy for more, copy in copies}
+        if matching and not self.greys:
+            self.greys = {self.factor: self._to_grey(self.thumbnail)}
+        if alpha is not None:
+            self.opaque = cv2.erode((shrink(alpha, self.factor) == 255).view(np.uint8), None)
+
+    def pixels(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the full-size BGR pixels, and their mask (0 or 255) if any is transparent."""
+        colour, alpha = self.kept or _split(as_image(self.source, self.name))
+        if colour.shape[1::-1] != self.size:
+            raise InputError(f"{self.name}: the file changed while it was being stitched")
+        return colour, alpha
+
+    @functools.cached_property
+    def fingerprint(self) -> int:
+        """A number that depends on the content alone, to put photos in an order of their own."""
+        return zlib.crc32(self.thumbnail[::4].tobytes())
+
+    def _to_grey(self, colour: np.ndarray) -> np.ndarray:
+        grey = cv2.cvtColor(colour, cv2.COLOR_BGR2GRAY)
+        return grey if self.white == 255 else cv2.convertScaleAbs(grey, alpha=255 / self.white)
+
+
+def list_photos(images: Any, name: str = "images") -> list[Photo]:
+    """Check a folder, or a sequence of paths and arrays, reading only the files' headers."""
+    if isinstance(images, str | os.PathLike):
+        if not os.path.isdir(images):
+            raise InputError(f"{images}: is not a folder; give a folder, or a list of photos")
+        images = image_files(images)
+    if isinstance(images, np.ndarray) and (images.ndim < 3 or images.shape[2:] in ((3,), (4,))):
+        raise InputError(f"{name} must be a list of photos, not one array of shape {images.shape}")
+    if not isinstance(images, Iterable):
+        raise InputError(
+            f"{name} must be a list of photos or a folder, got {type(images).__name__}"
+        )
+    photos = [_describe(source, f"{name}[{index}]") for index, source in enumerate(images)]
+    for photo in photos:
+        if min(photo.size) < _SHORTEST_SIDE:
+            raise InputError(f"{photo.name}: {photo.size[0]} x {photo.size[1]} pixels is too small")
+    return photos
+
+
+def require_sizes(photos: Sequence[Photo], alignment: Alignment) -> list[Photo]:
+    """Return the photo for each camera, given one for each input or for each used input."""
+    if len(photos) == alignment.count:
+        photos = [photos[index] for index in alignment.used]
+    elif len(photos) != len(alignment.used):
+        raise InputError(f"the alignment is for {alignment.count} photos, got {len(photos)}")
+    for photo, camera in zip(photos, alignment.cameras):
+        if photo.size != camera.size:
+            sizes = "is {} x {}, but its camera's are {} x {}".format(*photo.size, *camera.size)
+            raise InputError(f"{photo.name}: {sizes}; give the photos in the alignment's order")
+    return list(photos)
+
+
+def fit_in_memory(photos: Sequence[Photo]) -> list[bool]:
+    """Return which photos may keep their full-size pixels."""
+    return (np.cumsum([3 * p.size[0] * p.size[1] for p in photos]) <= MEMORY_BUDGET).tolist()
+
+
+def shrink(image: np.ndarray, factor: int) -> np.ndarray:
+    """Return the means of whole `factor` x `factor` blocks."""
+    if factor == 1:
+        return image
+    height, width = image.shape[0] // factor, image.shape[1] // factor
+    whole = image[: height * factor, : width * factor]
+    return cv2.resize(whole, (width, height), interpolation=cv2.INTER_AREA)
+
+
+def _halvings(image: np.ndarray, most_pixels: int) -> Iterable[tuple[int, np.ndarray]]:
+    factor = 1
+    yield factor, image
+    while image.shape[0] * image.shape[1] > most_pixels and min(image.shape[:2]) >= 4:
+        factor, image = 2 * factor, shrink(image, 2)
+        yield factor, image
+
+
+def _describe(source: Any, name: str) -> Photo:
+    if isinstance(source, str | os.PathLike):
+        info = image_info(source)
+        size = (info.width, info.height)
+        return Photo(source, os.fspath(source), size, info.focal_pixels, info.icc_profile)
+    array = as_image(source, name)
+    return Photo(array, name, (array.shape[1], array.shape[0]))
+
+
+def _split(image: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    if image.ndim == 2:
+        return cv2.cvtColor(image, cv2.COLOR_GRAY2BGR), None
+    if image.shape[2] == 3:
+        return np.require(image, requirements="CW"), None
+    alpha = (image[..., 3] > np.iinfo(image.dtype).max // 2) * np.uint8(255)
+    # Interpolation reaches two pixels out, and must not fetch the colour hidden under the mask.
+    mask = None if alpha.all() else cv2.erode(alpha, np.ones((5, 5), np.uint8))
+    return cv2.cvtColor(image, cv2.COLOR_BGRA2BGR), mask

@@ -1,0 +1,86 @@
+"""The rows of bundle adjustment: where each match lands, and how that moves with the cameras."""
+
+import numpy as np
+
+from robustcv.jit import kernel
+
+_LOST = 1e7  # the residual, in pixels, of a match that lands behind its partner's camera
+
+
+def linearise(
+    points: np.ndarray,
+    link: np.ndarray,
+    ends: np.ndarray,
+    transfers: np.ndarray,
+    generators: np.ndarray,
+    lenses: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (n, 2, 2 k + 2) derivatives and the (n, 2) residuals, in pixels.
+
+    Parameters
+    ----------
+    points : (n, 4) array
+        A point and its partner, in half-diagonals from their photos' centres.
+    link : (n,) integer array
+        Each match's row of `ends`, its two photos, and of `transfers`, the matrix between them.
+    generators : (photos, k, 3, 3) array
+    lenses : (photos, 2) array
+        The distortion, and the half-diagonal in pixels.
+
+    The derivatives are by the first photo's k terms and distortion, then by the second's.
+    """
+    values = np.zeros((len(points), 2, 2 * generators.shape[1] + 2))
+    residuals = np.full((len(points), 2), _LOST)
+    reals = (np.ascontiguousarray(a, np.float64) for a in (points, transfers, generators, lenses))
+    wholes = (np.ascontiguousarray(a, np.int64) for a in (link, ends))
+    _linearise(*reals, *wholes, values, residuals)
+    return values, residuals
+
+
+@kernel
+def _linearise(
+    points: np.ndarray,
+    transfers: np.ndarray,
+    generators: np.ndarray,
+    lenses: np.ndarray,
+    link: np.ndarray,
+    ends: np.ndarray,
+    values: np.ndarray,
+    residuals: np.ndarray,
+) -> None:
+    terms = generators.shape[1]
+    for n in range(len(points)):
+        first, second, T = ends[link[n], 0], ends[link[n], 1], transfers[link[n]]
+        squared = points[n, 0] ** 2 + points[n, 1] ** 2
+        start = (points[n, 0], points[n, 1], 1 + lenses[first, 0] * squared)
+        ray = _times(T, start)
+        if ray[2] <= 0.1 * (abs(ray[0]) + abs(ray[1])):
+            continue
+        x, y, k, radius = ray[0] / ray[2], ray[1] / ray[2], lenses[second, 0], lenses[second, 1]
+        root = np.sqrt(max(1 - 4 * k * (x * x + y * y), 0.1))
+        stretch = 2 / (1 + root)
+        bend = stretch * stretch / root  # d stretch = bend * d (k r^2)
+        residuals[n, 0] = radius * (points[n, 2] - stretch * x)
+        residuals[n, 1] = radius * (points[n, 3] - stretch * y)
+        for column in range(2 * terms + 1):
+            if column < terms:
+                move, sign = _times(T, _times(generators[first, column], start)), radius
+            elif column == terms:
+                move, sign = _times(T, (0.0, 0.0, squared)), radius
+            else:
+                move, sign = _times(generators[second, column - terms - 1], ray), -radius
+            dx, dy = (move[0] - x * move[2]) / ray[2], (move[1] - y * move[2]) / ray[2]
+            outwards = 2 * k * bend * (x * dx + y * dy)
+            values[n, 0, column] = sign * (stretch * dx + outwards * x)
+            values[n, 1, column] = sign * (stretch * dy + outwards * y)
+        values[n, 0, 2 * terms + 1] = radius * bend * (x * x + y * y) * x
+        values[n, 1, 2 * terms + 1] = radius * bend * (x * x + y * y) * y
+
+
+@kernel
+def _times(M: np.ndarray, v: tuple[float, float, float]) -> tuple[float, float, float]:
+    return (
+        M[0, 0] * v[0] + M[0, 1] * v[1] + M[0, 2] * v[2],
+        M[1, 0] * v[0] + M[1, 1] * v[1] + M[1, 2] * v[2],
+        M[2, 0] * v[0] + M[2, 1] * v[1] + M[2, 2] * v[2],
+    )

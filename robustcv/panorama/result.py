@@ -1,0 +1,187 @@
+"""What stitching returns."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import cv2
+import numpy as np
+
+from robustcv.checks import PathLike, real_array
+from robustcv.errors import InputError
+from robustcv.images.files import check_image_output, write_image
+from robustcv.panorama.alignment import Alignment
+from robustcv.panorama.cameras import Camera
+from robustcv.panorama.photos import list_photos, require_sizes
+from robustcv.progress import silent
+from robustcv.threads import parallel_map
+
+if TYPE_CHECKING:
+    from robustcv.panorama.rendering import Plan
+
+_PREVIEW_SIDE = 1600
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Pair:
+    """The attempt to match two photos.
+
+    Attributes
+    ----------
+    images : (int, int)
+        Their positions in the input, the lower first.
+    src, dst : (n, 2) arrays
+        The matches, as full-size pixels of the first and of the second.
+    inliers : (n,) boolean array
+    matrix : (3, 3) array or None
+        The homography from the first photo to the second. None if they were not linked.
+    rmse : float or None
+        Of the inliers, in pixels of the second photo.
+    """
+
+    images: tuple[int, int]
+    src: np.ndarray
+    dst: np.ndarray
+    inliers: np.ndarray
+    matrix: np.ndarray | None = None
+    rmse: float | None = None
+
+    def __repr__(self) -> str:
+        verdict = "not linked" if self.matrix is None else "linked"
+        return f"Pair({self.images}, {self.inliers.sum()} of {len(self.src)} matches, {verdict})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Panorama:
+    """A stitched picture, and how it was made. Photos are named by their position in the input.
+
+    Attributes
+    ----------
+    image : (h, w, 3) BGR array, or (h, w) if every photo is grey
+        uint16 if any photo is, else uint8. It is black where there is no picture.
+    mask : (h, w) boolean array
+        Where there is a picture.
+    used, left_out : lists of int
+    cameras : list of Camera
+        One for each of `used`.
+    reasons : dict
+        Why each of `left_out` was left out.
+    others : list of lists of int
+        The photos of each other panorama in the input.
+    pairs : list of Pair
+        Every pair of photos that was tried.
+    model : {"rotation", "homography", "affine"}
+    projection : {"plane", "cylinder", "sphere"}
+    icc_profile : bytes or None
+    """
+
+    image: np.ndarray
+    mask: np.ndarray
+    reasons: Mapping[int, str]
+    others: Sequence[Sequence[int]]
+    pairs: Sequence[Pair]
+    icc_profile: bytes | None
+    _alignment: Alignment
+    _plan: "Plan"
+
+    @property
+    def used(self) -> list[int]:
+        return list(self._alignment.used)
+
+    @property
+    def left_out(self) -> list[int]:
+        return sorted(self.reasons)
+
+    @property
+    def cameras(self) -> list[Camera]:
+        return list(self._alignment.cameras)
+
+    @property
+    def model(self) -> str:
+        return self._alignment.model
+
+    @property
+    def projection(self) -> str:
+        return self._alignment.canvas.projection
+
+    def compose(self, frames: Iterable[Any]) -> np.ndarray:
+        """Stitch new frames of the same fixed cameras, with the maps, exposure and seams as they are.
+
+        `frames` are paths or arrays: one for each input, or for each of `used`, in order.
+        Returns a picture of the size of `image`, to which `mask` applies.
+        """
+        from robustcv.panorama.rendering import render
+
+        photos = require_sizes(list_photos(frames, "frames"), self._alignment)
+        parallel_map(lambda photo: photo.load(keep=True, matching=False), photos)
+        return self._alignment.cropped(render(self._plan, photos, silent)[0])
+
+    def locate(self, index: int, points: Any) -> np.ndarray:
+        """Return where (n, 2) pixels of the input `index` lie in `image`, as (x, y)."""
+        pixels = real_array(points, "points")
+        if index not in self.used:
+            raise InputError(f"index must be one of the used photos {self.used}; got {index!r}")
+        if pixels.shape[-1:] != (2,):
+            raise InputError(f"points must have shape (n, 2), got {pixels.shape}")
+        rays = self.cameras[self.used.index(index)].rays(pixels)
+        return self._alignment.canvas.pixels(rays) - self._corner
+
+    def outlines(self) -> list[list[np.ndarray]]:
+        """Return each used photo's border as (n, 2) pixels of `image`.
+
+        A photo has one such polygon, or two where it crosses the ends of a full circle.
+        """
+        canvas = self._alignment.canvas
+        return [[part - self._corner for part in canvas.outlines(c)] for c in self.cameras]
+
+    def sources(self) -> np.ndarray:
+        """Return, for each pixel, the position of the input it mainly comes from, or -1."""
+        step, (height, width) = self._plan.parts[0].layer.grid.step, self.mask.shape
+        positions = np.array([*(self.used[i] for i in self._plan.order), -1], np.int16)
+        owners = positions[self._plan.nearest_owners()]
+        rows = (np.arange(height) + self._corner[1] + step // 2) // step % owners.shape[0]
+        columns = (np.arange(width) + self._corner[0] + step // 2) // step % owners.shape[1]
+        return np.where(self.mask, owners[rows][:, columns], np.int16(-1))
+
+    def report(self) -> dict[str, Any]:
+        """Return the alignment and the linked pairs as plain data, as ``--report`` saves them."""
+        pairs = [
+            {
+                "images": list(pair.images),
+                "inliers": int(pair.inliers.sum()),
+                "rmse": pair.rmse,
+                "matrix": pair.matrix.tolist(),
+            }
+            for pair in self.pairs
+            if pair.matrix is not None and pair.images[0] in self.used
+        ]
+        reasons = {str(index): reason for index, reason in self.reasons.items()}
+        notes = {"reasons": reasons, "others": [list(group) for group in self.others]}
+        return {"format": 1, **self._alignment.fields(), "pairs": pairs, **notes}
+
+    def save(self, path: PathLike, *, quality: int = 95) -> None:
+        """Write the picture with its ICC profile, transparent outside `mask` unless it is a JPEG."""
+        image, profile = self.image, self.icc_profile
+        if check_image_output(path).suffix.lower() not in (".jpg", ".jpeg") and not self.mask.all():
+            colour = cv2.COLOR_GRAY2BGRA if image.ndim == 2 else cv2.COLOR_BGR2BGRA
+            image = cv2.cvtColor(image, colour)
+            image[..., 3] *= self.mask
+        write_image(path, image, icc_profile=profile, quality=quality)
+
+    @property
+    def _corner(self) -> np.ndarray:
+        return np.array((self._alignment.crop or (0, 0))[:2])
+
+    def __repr__(self) -> str:
+        height, width = self.mask.shape
+        photos = f"{len(self.used)} of {self._alignment.count} photos"
+        return f"Panorama({width}x{height}, {photos}, {self.model}, {self.projection})"
+
+    def _repr_jpeg_(self) -> bytes:
+        """Show a reduced copy in Jupyter."""
+        shrink = min(1, _PREVIEW_SIDE / max(self.mask.shape))
+        size = [max(1, round(side * shrink)) for side in self.mask.shape[::-1]]
+        small = cv2.resize(self.image, size, interpolation=cv2.INTER_AREA)
+        if small.dtype == np.uint16:
+            small = cv2.convertScaleAbs(small, alpha=255 / max(int(small.max()), 1))
+        return cv2.imencode(".jpg", small)[1].tobytes()
