@@ -32,8 +32,26 @@ if TYPE_CHECKING:
     from robustcv.matrix.subspace import fit_subspace as fit_subspace
     from robustcv.panorama.result import Panorama as Panorama
     from robustcv.panorama.stitching import stitch_images as stitch_images
+    from robustcv.solver.api import sampled_lad as sampled_lad
+    from robustcv.solver.api import sketched_lstsq as sketched_lstsq
     from robustcv.solver.api import solve as solve
     from robustcv.solver.fit import Fit as Fit
+    from robustcv.solver.losses import Cauchy as Cauchy
+    from robustcv.solver.losses import Huber as Huber
+    from robustcv.solver.losses import Lp as Lp
+    from robustcv.solver.losses import PseudoHuber as PseudoHuber
+    from robustcv.solver.losses import Quantile as Quantile
+    from robustcv.solver.losses import Tukey as Tukey
+    from robustcv.solver.randomized import leverage_scores as leverage_scores
+    from robustcv.solver.randomized import randomized_svd as randomized_svd
+    from robustcv.solver.randomized import range_finder as range_finder
+    from robustcv.solver.sketches import CauchySketch as CauchySketch
+    from robustcv.solver.sketches import CountSketch as CountSketch
+    from robustcv.solver.sketches import GaussianSketch as GaussianSketch
+    from robustcv.solver.sketches import HadamardSketch as HadamardSketch
+    from robustcv.solver.sketches import LeverageSampling as LeverageSampling
+    from robustcv.solver.sketches import SparseSignSketch as SparseSignSketch
+    from robustcv.solver.sketches import UniformSampling as UniformSampling
     from robustcv.threads import set_threads as set_threads
     from robustcv.warming import warm_up as warm_up
 
@@ -52,7 +70,18 @@ _EXPORTS = {
     "matrix.subspace": ("fit_subspace",),
     "panorama.result": ("Panorama",),
     "panorama.stitching": ("stitch_images",),
-    "solver.api": ("solve",),
+    "solver.api": ("sampled_lad", "sketched_lstsq", "solve"),
+    "solver.losses": ("Cauchy", "Huber", "Lp", "PseudoHuber", "Quantile", "Tukey"),
+    "solver.randomized": ("leverage_scores", "randomized_svd", "range_finder"),
+    "solver.sketches": (
+        "CauchySketch",
+        "CountSketch",
+        "GaussianSketch",
+        "HadamardSketch",
+        "LeverageSampling",
+        "SparseSignSketch",
+        "UniformSampling",
+    ),
     "solver.fit": ("Fit",),
     "threads": ("set_threads",),
     "warming": ("warm_up",),

@@ -193,7 +193,11 @@ def invert_factor(factor: np.ndarray, mixes: np.ndarray) -> None:
 
 @kernel(**LEAN)
 def add_sparse_gram(
-    values: np.ndarray, indices: np.ndarray, indptr: np.ndarray, weights: np.ndarray, out: np.ndarray
+    values: np.ndarray,
+    indices: np.ndarray,
+    indptr: np.ndarray,
+    weights: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Add the weighted Gram matrix of CSR rows."""
     for i in range(len(weights)):

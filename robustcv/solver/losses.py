@@ -133,7 +133,7 @@ def evaluate(shape: Shape, residuals: np.ndarray, group: int = 1) -> np.ndarray:
 @kernel(**LEAN)
 def evaluate_into(shape: Shape, residuals: np.ndarray, group: int, out: np.ndarray) -> None:
     """`evaluate`, for other kernels."""
-    code, delta, floor = shape.code, shape.parameter, shape.smoothing**2
+    code, delta, floor = shape.code, shape.parameter, shape.smoothing**2 + 1e-300
     for first in range(0, len(residuals), group):
         square = 0.0
         for i in range(first, first + group):

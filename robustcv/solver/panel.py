@@ -87,7 +87,7 @@ class Panel:
         return part
 
     def whitening(self) -> np.ndarray:
-        """The (rank, d) matrix that takes a row to coordinates where its length² is its leverage."""
+        """The (rank, d) matrix that maps a row to one whose squared length is its leverage."""
         return self.basis
 
     def leverages(self) -> np.ndarray:

@@ -46,7 +46,10 @@ def scaled_leverages(
         sketches = [CountSketch(n, size, seed=int(key)) for key in rng.integers(2**62, size=2)]
         small = _rows_of(A).reduce(
             lambda block: np.vstack(
-                [S._part(block.A, block.start, mixed[block.start :][: len(block)]) for S in sketches]
+                [
+                    S._part(block.A, block.start, mixed[block.start :][: len(block)])
+                    for S in sketches
+                ]
             ),
             sum_parts,
             16 * size,
@@ -72,9 +75,7 @@ def scaled_leverages(
 
 
 @serial_blas()
-def range_finder(
-    A: Any, size: int, *, power_iterations: int = 2, seed: int = 0
-) -> np.ndarray:
+def range_finder(A: Any, size: int, *, power_iterations: int = 2, seed: int = 0) -> np.ndarray:
     """Return an orthonormal (n, size) basis Q such that ``Q @ Q.T @ A`` is close to A.
 
     The method of Halko, Martinsson and Tropp (2011). `A` is an (n, d) array or sparse matrix.

@@ -13,7 +13,16 @@ from robustcv.errors import InputError
 from robustcv.jit import kernel
 from robustcv.solver.hadamard import add_hadamard_rows, hadamard_adjoint
 from robustcv.solver.storage import Block, Rows, as_matrix, check_finite, row_range, sum_parts
-from robustcv.solver.tiles import LEAN, Flat, add_row, draw_key, flatten, frozen, is_sparse, scramble
+from robustcv.solver.tiles import (
+    LEAN,
+    Flat,
+    add_row,
+    draw_key,
+    flatten,
+    frozen,
+    is_sparse,
+    scramble,
+)
 from robustcv.threads import serial_blas
 
 
@@ -127,7 +136,10 @@ class _DenseSketch(Sketch):
             first = run * self._RUN
             low, high = max(first, start), min(first + self._RUN, stop)
             entries = self._draw(np.random.default_rng([self._key, run]), (len(out), self._RUN))
-            entries, scale = entries[:, low - first : high - first], scales[low - start : high - start]
+            entries, scale = (
+                entries[:, low - first : high - first],
+                scales[low - start : high - start],
+            )
             rows = row_range(M, low - start, high - start)
             out += (rows.T @ (entries * scale).T).T
 

@@ -40,7 +40,9 @@ class Block:
         if (start, stop) == (0, len(self)):
             return self
         weights = None if self.weights is None else self.weights[start:stop]
-        return Block(row_range(self.A, start, stop), self.b[start:stop], weights, self.start + start)
+        return Block(
+            row_range(self.A, start, stop), self.b[start:stop], weights, self.start + start
+        )
 
     def check_values(self) -> None:
         """Raise for the first entry that is not finite, or weight that is negative."""
@@ -128,6 +130,7 @@ class Rows:
     """A system in memory."""
 
     in_memory = True
+    one_side = True  # b was given as a vector
 
     def __init__(self, block: Block, group: int = 1) -> None:
         self.block, self.group = block, group
@@ -141,7 +144,10 @@ class Rows:
     ) -> Part:
         """Make one pass. `least` is a floor on the rows of a task, for jobs with large results."""
         self.passes += 1
-        return merged((part for block in self._blocks() for part in self._waves(block, job, merge, least)), merge)
+        return merged(
+            (part for block in self._blocks() for part in self._waves(block, job, merge, least)),
+            merge,
+        )
 
     def _blocks(self) -> Iterator[Block]:
         yield self.block
@@ -155,7 +161,9 @@ class Rows:
     ) -> Iterator[Part]:
         tasks = pieces(block, self.group, least)
         for first, last in spans(len(tasks), WAVE):
-            yield merge(parallel_map(lambda span: self._run(job, block.part(*span)), tasks[first:last]))
+            yield merge(
+                parallel_map(lambda span: self._run(job, block.part(*span)), tasks[first:last])
+            )
 
     def _run(self, job: Callable[[Block], Part], block: Block) -> Part:
         return job(block)
@@ -235,6 +243,7 @@ class SourceRows(Rows):
                 raise InputError(f"block {number} of the source has other columns than the first")
             if len(block) % self.group:
                 raise InputError(f"block {number} of the source splits a group of rows")
+            check_groups(block, self.group)
             start += len(block)
             yield block
         if self.count not in (None, start):
@@ -249,6 +258,15 @@ def check_count(count: int, width: int, group: int) -> None:
         raise InputError(f"too few rows: A has {count} for {width} unknowns")
     if count % group:
         raise InputError(f"A has {count} rows, which is not a multiple of group_size {group}")
+
+
+def check_groups(block: Block, group: int) -> None:
+    """Refuse weights that differ within a group."""
+    if group > 1 and block.weights is not None:
+        grouped = block.weights.reshape(-1, group)
+        if (grouped != grouped[:, :1]).any():
+            block.check_values()
+            raise InputError("the rows of a group must have the same weight")
 
 
 def sum_parts(parts: Sequence[Any]) -> Any:

@@ -1,0 +1,204 @@
+"""`solve`, and the two classic sketch-and-solve regressions."""
+
+import logging
+import mmap
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from robustcv.checks import positive_number, whole_number
+from robustcv.errors import InputError
+from robustcv.solver.cluster import DaskRows, is_dask
+from robustcv.solver.fit import Fit, Trace, side_by_side
+from robustcv.solver.importance import fit_by_sampling
+from robustcv.solver.irls import full_cost, irls
+from robustcv.solver.irrlr import irrlr
+from robustcv.solver.losses import L1, LINEAR, Loss, Quantile, as_loss
+from robustcv.solver.optimum import find_optimum, sample_size
+from robustcv.solver.options import SolverOptions
+from robustcv.solver.storage import (
+    MappedRows,
+    Rows,
+    SourceRows,
+    as_block,
+    check_count,
+    check_groups,
+)
+
+log = logging.getLogger(__name__)
+
+# The sketch that each method brings with it.
+_OWN_SKETCHES = {
+    "auto": ("uniform", "leverage"),
+    "exact": ("uniform", "leverage"),
+    "irls": (),
+    "irrlr": ("srht",),
+    "sampled": ("leverage",),
+}
+
+
+def solve(
+    A: Any,
+    b: Any = None,
+    *,
+    loss: str | Loss = "l1",
+    method: str = "auto",
+    sketch: str = "auto",
+    sketch_size: int | None = None,
+    weights: Any = None,
+    group_size: int = 1,
+    tol: float = 1e-9,
+    max_iterations: int | None = None,
+    removals: int | None = None,
+    seed: int = 0,
+) -> Fit:
+    """Find the x that minimises ``sum(weights * loss(b - A @ x))``.
+
+    Parameters
+    ----------
+    A : (n, d) array, sparse matrix, memory map or Dask array, with n >= d
+        It is not copied. Or a source of row blocks: a function that returns an iterator of
+        ``(A, b)`` or ``(A, b, weights)``, or a list of them; `b` is then left out.
+    b : (n,) or (n, k) array
+    loss : {"l1", "l2", "huber", "pseudo-huber", "cauchy", "tukey"} or a loss object
+        `Lp`, `Quantile`, `Huber`, `PseudoHuber`, `Cauchy` or `Tukey`.
+    method : {"auto", "exact", "irls", "sketch-once", "sketch-iterative", "irrlr", "sampled"}
+        "auto" reaches the optimum over all rows (a local one for Cauchy and Tukey), and proves it
+        for l1 and quantiles, where it is "exact". The others are published approximations.
+    sketch : {"auto", "uniform", "countsketch", "leverage", "srht", "gaussian", "sparse-sign",
+        "cauchy"}
+        For "sketch-once" and "sketch-iterative".
+    sketch_size : int, optional
+        Rows of the sketch, or of each sample that "auto" draws.
+    weights : (n,) array, optional
+        Not negative. A weight of 2 counts as the row twice.
+    group_size : int
+        This many consecutive rows share one Euclidean residual and one weight, as the coordinates
+        of a point do. With "l1" that is the l2,1 loss.
+    tol : float
+        The relative accuracy to stop at: of the cost for "auto", of the predictions for IRLS.
+    max_iterations : int, optional
+    removals : int, optional
+        The rows that "irrlr" removes in each iteration.
+    seed : int
+
+    Returns
+    -------
+    Fit
+        Check its `converged`. A column that depends on earlier ones gets 0 in x.
+    """
+    options, loss = SolverOptions(method, sketch, sketch_size), as_loss(loss)
+    tol, seed = positive_number(tol, "tol"), whole_number(seed, "seed")
+    for name, value in ("max_iterations", max_iterations), ("removals", removals):
+        if value is not None:
+            whole_number(value, name, 1)
+    rows = _as_rows(A, b, weights, whole_number(group_size, "group_size", 1))
+    _check_choices(rows, loss, options, removals)
+    sides = range(rows.sides)
+    if method in ("auto", "exact"):
+        fits = find_optimum(rows, loss, sketch_size, tol, max_iterations, seed)
+    elif method == "irrlr":
+        fits = [
+            irrlr(rows, side, loss, sketch_size, removals, max_iterations, seed) for side in sides
+        ]
+    elif method == "sampled":
+        fits = [_sampled(rows, side, loss, sketch_size, 2, seed) for side in sides]
+    elif _suits_batched_irls(rows, loss, options):
+        return _batched_irls(rows, options, tol, max_iterations, seed)
+    else:
+        fits = [irls(rows, side, loss, options, tol, max_iterations, seed) for side in sides]
+    return _finished(rows, fits)
+
+
+def sketched_lstsq(
+    A: Any, b: Any, *, sketch: str = "countsketch", sketch_size: int | None = None, seed: int = 0
+) -> Fit:
+    """Solve least squares on one sketch. The cost is about ``1 + d / sketch_size`` of the best."""
+    return solve(
+        A, b, loss="l2", method="sketch-once", sketch=sketch, sketch_size=sketch_size, seed=seed
+    )
+
+
+def sampled_lad(A: Any, b: Any, *, sketch_size: int | None = None, seed: int = 0) -> Fit:
+    """Solve least absolute deviations exactly, on about `sketch_size` rows drawn by leverage."""
+    rows, seed = _as_rows(A, b, None, 1), whole_number(seed, "seed")
+    _check_choices(rows, L1, SolverOptions("sampled", "leverage", sketch_size), None)
+    return _finished(
+        rows, [_sampled(rows, side, L1, sketch_size, 1, seed) for side in range(rows.sides)]
+    )
+
+
+def _as_rows(A: Any, b: Any, weights: Any, group: int) -> Rows:
+    if b is None:
+        if weights is not None:
+            raise InputError("a source gives its weights in its blocks, as (A, b, weights)")
+        return SourceRows(A, group)
+    if is_dask(A):
+        return DaskRows(A, b, weights, group)
+    block = as_block(A, b, weights)
+    check_count(*block.A.shape, group)
+    check_groups(block, group)
+    maps = [part for part in (A, b, weights) if isinstance(getattr(part, "_mmap", None), mmap.mmap)]
+    rows = MappedRows(block, group, maps) if maps else Rows(block, group)
+    rows.one_side = np.ndim(b) == 1
+    return rows
+
+
+def _check_choices(rows: Rows, loss: Loss, options: SolverOptions, removals: int | None) -> None:
+    method, sketch, size = options.method, options.sketch, options.sketch_size
+    if method == "exact" and (loss._shape().code != LINEAR or rows.group > 1):
+        raise InputError(
+            "method='exact' is for l1 and quantile losses on single rows; "
+            "method='auto' reaches the optimum of the others"
+        )
+    if isinstance(loss, Quantile) and rows.group > 1:
+        raise InputError("a quantile needs signed residuals, and a group has only a distance")
+    if size is not None and size < rows.width:
+        raise InputError(f"sketch_size must be at least the {rows.width} unknowns; got {size}")
+    if removals is not None and method != "irrlr":
+        raise InputError("removals is an option of method='irrlr' alone")
+    if sketch != "auto" and sketch not in _OWN_SKETCHES.get(method, (sketch,)):
+        log.warning(
+            "method %r does not use the %s sketch; sketch-once and sketch-iterative do",
+            method,
+            sketch,
+        )
+
+
+def _sampled(rows: Rows, side: int, loss: Loss, size: int | None, stages: int, seed: int) -> Fit:
+    trace = Trace()
+    loss = fit_by_sampling(rows, side, loss, size or sample_size(rows), stages, seed, trace)
+    trace.costs[-1] = full_cost(rows, side, loss, trace.path[-1])
+    return trace.fit(trace.path[-1], trace.costs[-1], True, loss=loss)
+
+
+def _suits_batched_irls(rows: Rows, loss: Loss, options: SolverOptions) -> bool:
+    plain = rows.in_memory and isinstance(rows.block.A, np.ndarray) and rows.group == 1
+    usual = options.sketch in ("auto", "uniform", "leverage", "countsketch")
+    return plain and usual and rows.sides > 1 and loss == L1
+
+
+def _batched_irls(
+    rows: Rows, options: SolverOptions, tol: float, max_iterations: int | None, seed: int
+) -> Fit:
+    from robustcv.solver.columns import solve_columns
+
+    block, trace = rows.block, Trace()
+    block.check_values()
+    fit = solve_columns(
+        block.A,
+        block.b,
+        weights=block.weights,
+        options=options,
+        max_iterations=max_iterations or 100,
+        tol=tol,
+        rng=np.random.default_rng(seed),
+    )
+    trace.add(fit.x, float(fit.costs.sum()))
+    done = trace.fit(fit.x, trace.costs[-1], fit.converged, loss=(L1,) * rows.sides)
+    return replace(done, iterations=fit.iterations, passes=None)
+
+
+def _finished(rows: Rows, fits: list[Fit]) -> Fit:
+    return replace(fits[0] if rows.one_side else side_by_side(fits), passes=rows.passes)

@@ -1,0 +1,168 @@
+"""The l1 or quantile problem on a sample, solved to the last digit.
+
+With the exact gradient of a survey, the sample is a model of the whole problem: the rows that
+are not in it are taken to keep their slopes, and fold into one linear term.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from robustcv.jit import kernel
+from robustcv.solver import interior
+from robustcv.solver.duals import balance
+from robustcv.solver.losses import Shape
+from robustcv.solver.panel import panel_of
+from robustcv.solver.precision import Precision, percentile
+from robustcv.solver.samples import Sample
+from robustcv.solver.survey import Findings
+from robustcv.solver.tiles import LEAN, times
+
+_ON_THE_FIT = 1e-9  # of the residuals that a solve started from
+
+
+class Optimum(NamedTuple):
+    x: np.ndarray
+    residuals: np.ndarray
+    slopes: np.ndarray  # a dual solution, times each row's mass
+    tied: np.ndarray
+    tie: float  # a row is tied if |residual| <= tie * its length
+    cost: float
+    gap: float
+    settled: bool  # the gap is small, and not only because huge outliers swell the cost
+
+
+class Model:
+    """A sample's rows, ready to be solved. Rows of no mass must have been left out."""
+
+    def __init__(self, sample: Sample, shape: Shape) -> None:
+        self.sample, self.shape = sample, shape
+        self.panel = panel_of(sample.rows, sample.mass * sample.weights)
+        self.lower, self.upper = shape.lower * sample.mass, shape.upper * sample.mass
+        self._span = self.upper - self.lower
+        self.precision = Precision(sample, self.panel)
+        self.lengths = self.precision.lengths
+
+    def residuals(self, x: np.ndarray) -> np.ndarray:
+        return self.sample.b - times(self.sample.rows, x)
+
+    def warm_start(self) -> np.ndarray:
+        """Take two reweighted steps from zero, which no outlier can pull far."""
+        r, z = self.sample.b, np.zeros(len(self.panel.basis))
+        for _ in range(2):
+            size = np.abs(r)
+            weights = self.sample.mass / np.maximum(size, percentile(size, 0.5))
+            z += self.panel.solve(weights, self.panel.total(weights * r))
+            r = self.sample.b - self.panel.times(z)
+        return self.panel.step(z)
+
+    def solve(
+        self, x: np.ndarray, tol: float, gradient: np.ndarray | None = None
+    ) -> Optimum | None:
+        """Minimise from x. Return None if the linear term leaves the model without a minimum."""
+        panel, sample = self.panel, self.sample
+        g = np.zeros(len(panel.basis))
+        if gradient is not None:
+            g = panel.gradient(gradient) - panel.total(sample.mass * sample.slope)
+        r, best, boost = self.residuals(x), None, 1.0
+        force = self._span * self.lengths
+        typical = percentile(force, 0.5)
+        shares = np.maximum(force / typical, 1)
+        typical *= (mean := shares.mean())
+        shares /= mean
+        for _ in range(6):  # each round gains nine digits on the residuals it starts from
+            size = np.abs(r) * (np.abs(r) > self.precision.rounding(x) * self.lengths)
+            scale = percentile(self._span * size / shares, 0.6)
+            solution = interior.minimize(panel, r, self.lower, self.upper, g, shares, boost * scale)
+            if solution is None:
+                if gradient is not None or best is not None:
+                    break
+                boost *= 1e3
+                continue
+            x = x + panel.step(solution.z)
+            r = self.residuals(x)
+            tie = max(self.precision.rounding(x), _ON_THE_FIT * scale / typical)
+            best = self._audit(x, r, solution.slopes, g, tie, tol)
+            if best.settled:
+                break
+        return best
+
+    def prove(self, found: Findings, x: np.ndarray, tie: float, tol: float) -> tuple[float, bool]:
+        """Return the gap of x on the whole problem, and whether it is settled."""
+        panel, sample = self.panel, self.sample
+        unseen = np.abs(np.einsum("kj,j->k", panel.null, found.gradient))
+        cancelled = np.einsum("kj,j->k", np.abs(panel.null), panel.lengths)
+        if (unseen > 1e-12 * np.sqrt(sample.copies.sum()) * cancelled).any():
+            return 1.0, False
+        r = self.residuals(x)
+        which = np.flatnonzero(np.abs(r) <= 2 * tie * self.lengths)
+        weights = sample.weights[which]
+        start, stretch = weights * sample.slope[which], np.sqrt(sample.copies.max())
+        bounds = self.shape.lower * weights, self.shape.upper * weights
+        imbalance = panel.gradient(found.gradient)
+        dual = balance(panel.take(which), start, *bounds, imbalance, weights, 1e-3 * tol / stretch)
+        excess = found.tie_excess + float(((start - dual.slopes) * r[which]).sum())
+        excess -= (
+            self.precision.rounding(x) * found.tie_length * (self.shape.upper - self.shape.lower)
+        )
+        return self._gap(excess, dual.rest * stretch, found.cost, r, tol)
+
+    def _audit(
+        self,
+        x: np.ndarray,
+        r: np.ndarray,
+        slopes: np.ndarray,
+        g: np.ndarray,
+        tie: float,
+        tol: float,
+    ) -> Optimum:
+        """Clean the interior-point method's slopes into a dual solution, and bound the gap."""
+        tied = np.empty(len(r), np.bool_)
+        cost = _snap(r, self.lengths, tie, self.lower, self.upper, slopes, tied)
+        which = np.flatnonzero(tied)
+        lower, upper, span, near = self.lower[which], self.upper[which], self._span[which], r[which]
+        imbalance = self.panel.total(slopes) + g
+        dual = balance(
+            self.panel.take(which), slopes[which], lower, upper, imbalance, span, 1e-3 * tol
+        )
+        slopes[which] = dual.slopes
+        excess = np.maximum(lower * near, upper * near) - dual.slopes * near
+        excess -= self.precision.rounding(x) * span * self.lengths[which]
+        return Optimum(
+            x, r, slopes, tied, tie, cost, *self._gap(excess.sum(), dual.rest, cost, r, tol)
+        )
+
+    def _gap(
+        self, excess: float, rest: float, cost: float, r: np.ndarray, tol: float
+    ) -> tuple[float, bool]:
+        if not cost > 0:
+            return 0.0, True
+        # What is out of balance can gain at most its length times that of the step to the
+        # optimum, and that step moves the residuals by at most twice their sum.
+        gap = max(excess, 0.0) / cost + 2 * rest / min(self.shape.upper, -self.shape.lower)
+        if excess <= 0 or gap > tol:
+            return min(float(gap), 1.0), bool(gap <= tol)
+        size = np.abs(r)
+        ordinary = (self._span * np.minimum(size, 100 * percentile(size, 0.2))).sum()
+        return float(gap), bool(excess <= tol * ordinary)
+
+
+@kernel(**LEAN)
+def _snap(
+    r: np.ndarray,
+    lengths: np.ndarray,
+    tie: float,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    slopes: np.ndarray,
+    tied: np.ndarray,
+) -> float:
+    """Mark the tied rows, give the others the slope of their side, and return the cost."""
+    cost = 0.0
+    for i in range(len(r)):
+        side = upper[i] if r[i] > 0 else lower[i]
+        cost += side * r[i]
+        tied[i] = abs(r[i]) <= tie * lengths[i]
+        if not tied[i]:
+            slopes[i] = side
+    return cost

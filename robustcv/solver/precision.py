@@ -1,0 +1,59 @@
+"""Typical sizes in a sample, and the rounding error of its residuals."""
+
+import numpy as np
+
+from robustcv.jit import kernel
+from robustcv.solver.panel import Panel
+from robustcv.solver.samples import Sample
+from robustcv.solver.tiles import LEAN, flatten, frozen, measure
+
+_ROUNDING = 8 * float(np.finfo(np.float64).eps)  # of a sum, relative to its terms
+_GLANCE = 128  # values that a percentile is taken from
+
+
+class Precision:
+    """Tells a residual from rounding error, whatever the scales of the rows and columns.
+
+    `lengths` holds the length of each row, after the panel's columns are scaled to length 1.
+    """
+
+    def __init__(self, sample: Sample, panel: Panel) -> None:
+        self._column_lengths = panel.lengths
+        vectors, out = np.zeros((4, len(panel.lengths))), np.empty((4, len(sample)))
+        vectors[3] = column_scales(panel)
+        measure(flatten(sample.rows), 0, len(sample), vectors, out)
+        self.lengths = np.sqrt(out[3])
+        # This gives residuals a scale where x is zero.
+        self._small = percentile(sample.b, 0.1, 0.0) / percentile(self.lengths, 0.5)
+
+    def rounding(self, x: np.ndarray) -> float:
+        """The rounding error of a residual at x, for a row of length 1."""
+        scaled = x * self._column_lengths
+        return _ROUNDING * (float(scaled @ scaled) ** 0.5 + self._small)
+
+
+def column_scales(panel: Panel) -> np.ndarray:
+    """Return the factors that give each column length 1, and 0 for an empty one."""
+    lengths = panel.lengths
+    return (lengths > 0) / np.maximum(lengths, 1e-300)
+
+
+def percentile(values: np.ndarray, share: float, default: float = 1.0) -> float:
+    """Roughly that percentile of the magnitudes that are not zero, or `default` if all are."""
+    some = np.empty(2 * _GLANCE)
+    count = _glance(frozen(values), some)
+    some[:count].sort()
+    return float(some[int(share * count)]) if count else default
+
+
+@kernel(**LEAN)
+def _glance(values: np.ndarray, some: np.ndarray) -> int:
+    count = 0
+    for step in (len(values) // _GLANCE + 1, 1):
+        if count < 10:
+            count = 0
+            for i in range(0, len(values), step):
+                if values[i] != 0 and count < len(some):
+                    some[count] = abs(values[i])
+                    count += 1
+    return count

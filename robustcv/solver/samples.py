@@ -1,0 +1,170 @@
+"""Weighted samples of rows, drawn so that any split into blocks gives the same sample.
+
+Each row has a `pull` and a uniform `luck` from its number. It is in the sample if
+``luck < level * pull``, so its chance is ``min(1, level * pull)``. To keep a sample within a cap,
+the level is lowered (priority sampling: Duffield, Lund and Thorup, 2007).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from robustcv.jit import kernel
+from robustcv.solver.storage import Block, Rows
+from robustcv.solver.tiles import LEAN, draw_key, is_sparse, scramble
+
+_PER_ROW = ("rows", "b", "weights", "index", "pull", "priority", "slope")
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Some rows of a system, in their order there."""
+
+    rows: Any  # (m, d) array or CSR matrix
+    b: np.ndarray  # (m,), or (m, k) before a right-hand side is chosen
+    weights: np.ndarray  # the caller's
+    index: np.ndarray
+    pull: np.ndarray
+    priority: np.ndarray  # luck / pull
+    slope: np.ndarray  # of the loss at each row, as the pass that drew it counted it
+    level: float = 1.0
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @cached_property
+    def copies(self) -> np.ndarray:
+        """How many rows of the system each one stands for."""
+        return 1 / np.minimum(self.level * self.pull, 1)
+
+    @cached_property
+    def mass(self) -> np.ndarray:
+        """The weight of each row in an unbiased estimate of the cost."""
+        return self.copies * self.weights
+
+    def side(self, column: int) -> "Sample":
+        """Choose a right-hand side."""
+        return replace(self, b=np.ascontiguousarray(self.b[:, column]))
+
+    def where(self, keep: np.ndarray, level: float) -> "Sample":
+        which = np.flatnonzero(keep)
+        return replace(self, level=level, **{name: getattr(self, name)[which] for name in _PER_ROW})
+
+
+def gather(
+    block: Block,
+    local: np.ndarray,
+    pull: np.ndarray,
+    priority: np.ndarray,
+    slope: np.ndarray,
+    cap: int,
+) -> Sample:
+    """Copy these rows of a block, or the `cap` first by priority, into a sample."""
+    level = _level(priority, cap)
+    if level < 1:
+        keep = priority < level
+        local, pull, priority, slope = local[keep], pull[keep], priority[keep], slope[keep]
+    weights = np.ones(len(local)) if block.weights is None else block.weights[local]
+    rows, b, weights = (
+        part.astype(np.float64, copy=False) for part in (block.A[local], block.b[local], weights)
+    )
+    return Sample(rows, b, weights, local + block.start, pull, priority, slope, level)
+
+
+def everything(block: Block) -> Sample:
+    """Take a whole block as a sample."""
+    block.check_values()
+    ones = np.ones(len(block))
+    weights = ones if block.weights is None else block.weights
+    rows, b, weights = (part.astype(np.float64, copy=False) for part in (block.A, block.b, weights))
+    return Sample(rows, b, weights, np.arange(len(block)), ones, 0 * ones, 0 * ones)
+
+
+def join(parts: Sequence[Sample], cap: int) -> Sample:
+    """Merge the samples of consecutive blocks, keeping at most about `cap` rows."""
+    if len(parts) == 1:
+        return parts[0]
+    priority = np.concatenate([part.priority for part in parts])
+    level = min(_level(priority, cap), *(part.level for part in parts))
+    if level < 1:
+        parts = [part.where(part.priority < level, level) for part in parts]
+    stacked = {name: _stack([getattr(part, name) for part in parts]) for name in _PER_ROW}
+    return Sample(**stacked, level=level)
+
+
+def _stack(parts: list[Any]) -> Any:
+    if not any(is_sparse(part) for part in parts):
+        return np.concatenate(parts)
+    from scipy import sparse
+
+    return sparse.vstack([sparse.csr_matrix(part) for part in parts], format="csr")
+
+
+def _level(priority: np.ndarray, cap: int) -> float:
+    # The floor keeps the rows of infinite pull, whose priority is 0.
+    return max(float(np.partition(priority, cap)[cap]), 1e-300) if len(priority) > cap else 1.0
+
+
+@dataclass(frozen=True)
+class _Draw:
+    rate: float
+    cap: int
+    key: int
+    group: int
+
+    def __call__(self, block: Block) -> Sample:
+        priority = np.empty(len(block))
+        _fill_luck(self.key, block.start, self.group, priority)
+        local = np.flatnonzero(priority < self.rate)
+        pull = np.full(len(local), self.rate)
+        sample = gather(block, local, pull, priority[local] / self.rate, 0 * pull, self.cap)
+        check_sample(sample, block)
+        return sample
+
+    def merge(self, parts: Sequence[Sample]) -> Sample:
+        return join(parts, self.cap)
+
+
+def uniform_sample(rows: Rows, size: int, rng: np.random.Generator) -> Sample:
+    """Draw about `size` rows, all equally likely. In memory this takes no pass."""
+    group = rows.group
+    if rows.in_memory and rows.count is not None:
+        items = rows.count // group
+        chosen = np.sort(
+            rng.choice(items, min(max(size // group, 1), items), replace=False, shuffle=False)
+        )
+        local = (chosen[:, None] * group + np.arange(group)).ravel()
+        pull = np.full(len(local), len(chosen) / items)
+        sample = gather(rows.block, local, pull, 0 * pull, 0 * pull, len(local))
+        check_sample(sample, rows.block)
+        return sample
+    rate = 1.0 if rows.count is None else min(1.0, 1.1 * size / rows.count)
+    draw = _Draw(rate, size, draw_key(rng), group)
+    return rows.reduce(draw, draw.merge)
+
+
+def check_sample(sample: Sample, block: Block) -> None:
+    """If the sample holds a bad value, name the first one of its block."""
+    stored = sample.rows.data if is_sparse(sample.rows) else sample.rows
+    finite = all(np.isfinite(part).all() for part in (stored, sample.b, sample.weights))
+    if not finite or (sample.weights < 0).any():
+        block.check_values()
+
+
+@kernel(calls=[scramble], **LEAN)
+def luck(key: int, item: int) -> float:
+    """A uniform number in (0, 1) for a row or a group."""
+    return (np.int64(scramble(key, item) >> np.uint64(12)) + 0.5) * 2.0**-52  # type: ignore[return-value]
+
+
+@kernel(calls=[scramble], **LEAN)
+def _fill_luck(key: int, start: int, group: int, out: np.ndarray) -> None:
+    item = start // group
+    for first in range(0, len(out), group):
+        value = luck(key, item)
+        item += 1
+        for i in range(first, first + group):
+            out[i] = value
