@@ -12,11 +12,12 @@ from robustcv.geometry.model import Model
 from robustcv.geometry.pairs import Pairs
 from robustcv.geometry.polish import Noise
 from robustcv.geometry.support import Support
+from robustcv.jit import kernel
 
 ENOUGH = -math.log(5e-4)
 _ROUGH = 0.03  # of the half-width: a sample that fits itself no better is not trusted
 _SAME_PLACE = 1 / 32  # of the half-width; features this close share a patch, and err together
-_MOST_WITNESSES = 256
+_MOST_WITNESSES = 384
 
 
 def is_convincing(model: Model, pairs: Pairs, support: Support, noise: Noise) -> bool:
@@ -36,6 +37,7 @@ def evidence(
     """
     # Any `free` matches can be fitted, but for `spare` matches' worth: a rigid sample tests itself.
     free, spare = model.sample_size - model.span, 0.0
+    beside_flat = among is not None
     if among is None:
         among, free = np.arange(pairs.distinct), model.sample_size
         spare = free - len(model.generators) / model.dim
@@ -44,7 +46,7 @@ def evidence(
     witnesses = _independent(pairs, closest, noise.median)
     if len(witnesses) < free:
         return -math.inf
-    if len(inliers) == len(among) and len(witnesses) == free:
+    if len(inliers) == len(among) and (len(witnesses) == free or beside_flat):
         # Just enough matches, which all agree: nothing was chosen, so nothing is doubted.
         return math.inf if not spare or noise.median < _ROUGH else -math.inf
     trials = len(among) - (len(closest) - len(witnesses)) - free
@@ -57,16 +59,27 @@ def evidence(
 
 def _independent(pairs: Pairs, ordered: np.ndarray, error: float) -> np.ndarray:
     """Drop each match that starts or ends in the same place as one kept before it."""
-    dim = pairs.points.shape[1] // 2
-    coordinates = pairs.columns[: 2 * dim, ordered]
-    gaps = (coordinates[:, :, None] - coordinates[:, None]) ** 2
-    same = gaps[:dim].sum(axis=0) < _SAME_PLACE**2
-    same |= gaps[dim:].sum(axis=0) < max(_SAME_PLACE, 2 * error) ** 2
-    kept = np.ones(len(ordered), bool)
-    for i in range(len(ordered)):
-        if kept[i]:
-            kept[i + 1 :] &= ~same[i, i + 1 :]
-    return ordered[kept]
+    radius = min(_SAME_PLACE, 1000 * error)  # exact matches do not err together
+    kept = ordered.copy()
+    return kept[: _keep_apart(pairs.points, kept, radius**2, max(radius, 2 * error) ** 2)]
+
+
+@kernel(_nrt=False)
+def _keep_apart(points: np.ndarray, matches: np.ndarray, source: float, target: float) -> int:
+    """Move to the front the matches that are these squared distances apart, and count them."""
+    dim, kept = points.shape[1] // 2, 0
+    for i in range(len(matches)):
+        match, close = matches[i], False
+        for k in range(kept):
+            start = end = 0.0
+            for j in range(dim):
+                one = points[match, j] - points[matches[k], j]
+                other = points[match, dim + j] - points[matches[k], dim + j]
+                start, end = start + one * one, end + other * other
+            close |= (start < source) | (end < target)
+        matches[kept] = match
+        kept += not close
+    return kept
 
 
 def _log_choose(n: int, k: int) -> float:

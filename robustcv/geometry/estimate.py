@@ -9,12 +9,10 @@ import numpy as np
 from robustcv.checks import one_of, positive_number, whole_number
 from robustcv.errors import NoSolutionError
 from robustcv.geometry.affine import AFFINE
-from robustcv.geometry.flats import require_spread
 from robustcv.geometry.homography import HOMOGRAPHY
-from robustcv.geometry.inputs import match_scores, matched_points
+from robustcv.geometry.inputs import match_scores, matched_points, require_enough
 from robustcv.geometry.model import Model
-from robustcv.geometry.pairs import Pairs, prepare
-from robustcv.geometry.pipeline import Outcome, fit_plainly, fit_robustly
+from robustcv.geometry.pipeline import fit_plainly, fit_robustly
 from robustcv.geometry.settings import Settings
 from robustcv.geometry.similarity import RIGID, SIMILARITY
 from robustcv.geometry.support import squared_errors
@@ -156,37 +154,29 @@ def _estimate(
     seed: int,
 ) -> Estimate:
     one_of(estimator, "estimator", ESTIMATORS)
-    scores = match_scores(scores, len(raw))
-    threshold = None if threshold is None else positive_number(threshold, "threshold")
-    rng = np.random.Generator(np.random.PCG64(whole_number(seed, "seed")))
+    require_enough(model, len(raw))
+    limit = math.inf if threshold is None else positive_number(threshold, "threshold")
+    scores, seed = match_scores(scores, len(raw)), whole_number(seed, "seed")
+    settings = Settings(scores, limit, bool(reflections), options, seed)
     with np.errstate(all="ignore"):  # wild samples overflow, and then simply get no support
-        pairs = prepare(raw, model, rng)
-        reach = math.inf if threshold is None else threshold / pairs.units[1]
-        settings = Settings(scores, reach, bool(reflections), options, int(seed))
         if estimator == "auto":
-            outcome = fit_robustly(model, pairs, settings, rng)
+            frame, outcome = fit_robustly(model, raw, settings)
         else:
-            require_spread(model, raw, 1e-6)
-            outcome = fit_plainly(model, pairs, estimator, settings)
-        if outcome.refusal:
-            require_spread(model, raw, 3e-3)
-        result = _result(model, raw, pairs, outcome, threshold)
-    if outcome.refusal or result is None:
-        raise NoSolutionError(outcome.refusal or f"{model.name} cannot be fitted", result)
+            frame, outcome = fit_plainly(model, raw, estimator, settings)
+    if outcome.matrix is None:
+        raise NoSolutionError(str(outcome.refusal))
+    if threshold is None:
+        limit = max(outcome.threshold, frame.resolution(model)) * frame.units[1]
+    result = _with_inliers(frame.restore(outcome.matrix), raw, limit)
+    if outcome.refusal:
+        raise NoSolutionError(outcome.refusal, result)
     return result
 
 
-def _result(
-    model: Model, raw: np.ndarray, pairs: Pairs, outcome: Outcome, threshold: float | None
-) -> Estimate | None:
-    """Return the outcome in the caller's units, with the inliers of the very matrix returned."""
-    if outcome.matrix is None:
-        return None
-    matrix = pairs.restore(outcome.matrix)
-    if threshold is None:
-        threshold = max(outcome.threshold, pairs.resolution(model)) * pairs.units[1]
+def _with_inliers(matrix: np.ndarray, raw: np.ndarray, threshold: float) -> Estimate:
+    """Take the inliers from the very matrix that is returned, so that the two always agree."""
     squares = squared_errors(matrix, raw)
     inliers = squares <= threshold * threshold
-    count = np.count_nonzero(inliers)
-    rmse = math.sqrt(np.add.reduce(squares[inliers]) / count) if count else math.nan
+    within = squares.compress(inliers)
+    rmse = math.sqrt(np.add.reduce(within) / len(within)) if len(within) else math.nan
     return Estimate(matrix, inliers, rmse, threshold)

@@ -47,7 +47,7 @@ def rows(
     return columns, errors
 
 
-@kernel(fastmath=REORDER)
+@kernel(fastmath=REORDER, _nrt=False)
 def _linearise(
     matrix: np.ndarray,
     points: np.ndarray,

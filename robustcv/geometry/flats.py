@@ -7,6 +7,7 @@ from robustcv.geometry.model import Model
 from robustcv.jit import kernel
 
 FLAT_WORDS = ("coincident (all in one place)", "collinear", "coplanar")
+_MOST = 0.6
 _JUDGES = 48  # the flat is sought among this many of the points
 
 
@@ -30,7 +31,7 @@ def require_spread(model: Model, raw: np.ndarray, thinness: float) -> None:
 def on_one_flat(
     points: np.ndarray, members: np.ndarray, span: int, tolerance: float
 ) -> np.ndarray | None:
-    """Return which `points` lie on a flat that holds half of ``points[members]``, if one does.
+    """Return which `points` lie on a flat that holds most of ``points[members]``, if one does.
 
     `points` has a row for each coordinate, and `members` is in random order. The flat passes
     through `span` points: it is a place, a line or a plane.
@@ -38,7 +39,7 @@ def on_one_flat(
     judges = np.zeros((min(len(members), _JUDGES), 3))
     judges[:, : len(points)] = points[:, members[:_JUDGES]].T
     held, *corners = _fullest_flat(judges, span, tolerance * tolerance)
-    if 2 * held < len(judges):
+    if held <= max(span, _MOST * len(judges)):
         return None
     origin, *others = judges[corners[:span], : len(points)]
     offsets = points.T - origin
@@ -48,7 +49,7 @@ def on_one_flat(
     return np.einsum("ni,ni->n", offsets, offsets) <= tolerance * tolerance
 
 
-@kernel
+@kernel(_nrt=False)
 def _fullest_flat(p: np.ndarray, span: int, square: float) -> tuple[int, int, int, int]:
     """Return how many points the best of some flats holds, and three points that lie on it."""
     n, most, best = len(p), -1, (0, 0, 0)

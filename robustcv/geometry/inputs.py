@@ -6,8 +6,9 @@ import numpy as np
 
 from robustcv.checks import real_array, require_finite
 from robustcv.errors import InputError
+from robustcv.geometry.model import Model
 
-_LARGEST = 1e75  # the squares of products of two coordinates must not overflow
+_LARGEST = 1e60  # fourth powers must not overflow
 
 
 def matched_points(src: Any, dst: Any, dims: tuple[int, ...]) -> np.ndarray:
@@ -41,6 +42,15 @@ def point_rows(value: Any, name: str, dims: tuple[int, ...]) -> np.ndarray:
         hint = "; transpose it" if points.ndim == 2 and len(points) in dims else ""
         raise InputError(f"{name} must have shape {shapes}; got {points.shape}{hint}")
     return points
+
+
+def require_enough(model: Model, count: int, kind: str = "") -> None:
+    """Refuse a `count` of matches that cannot determine the model."""
+    if count < model.sample_size:
+        raise InputError(
+            f"too few points: {model.name} needs at least {model.sample_size} {kind}matches, "
+            f"got {count}"
+        )
 
 
 def match_scores(scores: Any, count: int) -> np.ndarray | None:

@@ -1,78 +1,107 @@
-"""The steps from prepared matches to a judged model, which every kind of transform shares."""
+"""The steps from checked matches to a judged model, which every kind of transform shares."""
 
-from typing import NamedTuple
+import contextlib
 
 import numpy as np
 
-from robustcv.geometry.chance import ENOUGH, evidence, is_convincing
-from robustcv.geometry.flats import FLAT_WORDS, on_one_flat
+from robustcv.errors import InputError
+from robustcv.geometry.chance import evidence
+from robustcv.geometry.flats import require_spread
+from robustcv.geometry.frames import Frame, likely_frames
 from robustcv.geometry.model import Model
-from robustcv.geometry.pairs import Pairs
+from robustcv.geometry.pairs import Pairs, prepare
 from robustcv.geometry.plain import plain_fit
-from robustcv.geometry.polish import Noise, find_noise, finish
+from robustcv.geometry.polish import find_noise, finish, polish_on_all
 from robustcv.geometry.search import Candidate, mirrors, refine, search
 from robustcv.geometry.settings import Settings
-from robustcv.geometry.support import measure
-from robustcv.solver.options import AUTOMATIC
+from robustcv.geometry.support import measure, squared_errors
+from robustcv.geometry.verdict import FEW, Outcome, judge, only_noise
 
 _COLLAPSED = 1e7  # the condition number of a matrix between normalised points
-_FEW = 4  # samples' worth of matches
-_UNSEEN_NOISE = 0.003  # of the half-width; so few matches cannot show how noisy they are
+_MANY, _SKETCH, _SKETCH_DRAWS = 4096, 1024, 8000
 
 
-class Outcome(NamedTuple):
-    """The best model between the normalised points, and why not to trust it, if so."""
-
-    matrix: np.ndarray | None
-    threshold: float
-    refusal: str | None = None
-    on_flat: np.ndarray | None = None  # the distinct matches on the flat that caused the refusal
-
-
-def fit_robustly(
-    model: Model, pairs: Pairs, settings: Settings, rng: np.random.Generator
-) -> Outcome:
+def fit_robustly(model: Model, raw: np.ndarray, settings: Settings) -> tuple[Frame, Outcome]:
     """Run ``estimator="auto"``: a robust start, the l1 fit, a polish, and a verdict."""
-    starts = search(model, pairs, settings, rng)
-    if pairs.distinct <= _FEW * model.sample_size:
-        starts = _better_for_few(model, pairs, starts, settings)
+    rng = np.random.Generator(np.random.PCG64(settings.seed))
+    frame, *others = likely_frames(model, raw)
+    outcome = _fit_in_frame(model, raw, frame, settings, rng)
+    for other in others:
+        if _suits(frame, raw, outcome):
+            break
+        with contextlib.suppress(InputError):
+            again = _fit_in_frame(model, raw, other, settings, rng)
+            if _suits(other, raw, again) or (outcome.refusal and not again.refusal):
+                frame, outcome = other, again
+    if outcome.refusal:
+        require_spread(model, raw, 1e-3)
+    return frame, outcome
+
+
+def fit_plainly(
+    model: Model, raw: np.ndarray, loss: str, settings: Settings
+) -> tuple[Frame, Outcome]:
+    """Run ``estimator="l1"`` or ``"l2"``, which refuse only a collapse or a banned reflection."""
+    require_spread(model, raw, 1e-6)
+    frame = likely_frames(model, raw)[0]
+    points = frame.normalise(raw)
+    matrix = plain_fit(model, points, loss, settings)
+    if not np.isfinite(matrix).all() or np.linalg.cond(matrix) > _COLLAPSED:
+        reason = f"the plain {loss} fit collapses: the points are collinear, or too many are wrong"
+        return frame, Outcome(None, 0.0, reason)
+    squares, count = squared_errors(matrix, points), len(raw)
+    noise = find_noise(np.sort(squares), count // 2, model.sample_size, count, np.inf)
+    if not settings.reflections and mirrors(matrix, points[np.argmin(squares)]):
+        return frame, Outcome(matrix, noise.threshold, f"the plain {loss} fit is a reflection")
+    return frame, Outcome(matrix, noise.threshold)
+
+
+def _fit_in_frame(
+    model: Model, raw: np.ndarray, frame: Frame, settings: Settings, rng: np.random.Generator
+) -> Outcome:
+    if len(raw) >= _MANY and settings.options.automatic:
+        with contextlib.suppress(InputError):  # the sketch may hold nothing but repeats
+            if outcome := _fit_by_sketch(model, raw, frame, settings, rng):
+                return outcome
+    pairs = prepare(model, raw, frame, settings, rng)
+    starts = search(model, pairs, settings.reflections, rng)
+    if pairs.distinct <= FEW * model.sample_size:
+        starts = _better_for_few(model, pairs, starts)
     if not starts:
-        return Outcome(None, 0.0, _only_noise(model, pairs, settings))
+        return Outcome(None, 0.0, only_noise(model, pairs, settings))
     fits = [finish(model, pairs, start, settings) for start in starts]
     if len(fits) > 1:  # a repeated window matches in a few tight bunches, which count for less
         fits.sort(key=lambda fit: -evidence(model, pairs, fit[0].support, fit[1]))
-    outcome = _judge(model, pairs, *fits[0], settings)
+    outcome = judge(model, pairs, *fits[0], settings)
     if outcome.on_flat is not None:
-        # Matches along one line outvote the few beside it that settle the model. Thin them out.
-        for start in search(model, _thinned(model, pairs, outcome.on_flat), settings, rng):
-            start = refine(model, pairs, start.matrix, settings)
-            second = _judge(model, pairs, *finish(model, pairs, start, settings), settings)
-            if not second.refusal:
-                return second
+        return _fit_beside_flat(model, pairs, outcome.on_flat, settings, rng) or outcome
     return outcome
 
 
-def fit_plainly(model: Model, pairs: Pairs, loss: str, settings: Settings) -> Outcome:
-    """Run ``estimator="l1"`` or ``"l2"``, which refuse only a collapse or a forbidden reflection."""
-    matrix = plain_fit(model, pairs.points, loss, settings)
-    squares = measure(model, matrix, pairs, settings.reach).squares
-    if not np.isfinite(matrix).all() or np.linalg.cond(matrix) > _COLLAPSED:
-        return Outcome(
-            None, 0.0, f"the plain {loss} fit collapses the points; try estimator='auto'"
-        )
-    count = len(squares)
-    noise = find_noise(np.sort(squares), count // 2, model.sample_size, count, settings.reach)
-    if not settings.reflections and mirrors(matrix, pairs.points[np.argmin(squares)]):
-        return Outcome(matrix, noise.threshold, f"the plain {loss} fit is a reflection")
-    return Outcome(matrix, noise.threshold)
+def _fit_by_sketch(
+    model: Model, raw: np.ndarray, frame: Frame, settings: Settings, rng: np.random.Generator
+) -> Outcome | None:
+    """Find and judge a model on a sketch of many matches, and polish it on all.
+
+    Returns None unless so many agree that the rest cannot hold a better model.
+    """
+    picked = rng.integers(len(raw), size=_SKETCH)
+    if settings.scores is not None:
+        settings = settings._replace(scores=settings.scores[picked])
+    pairs = prepare(model, raw.take(picked, axis=0), frame, settings, rng)
+    starts = search(model, pairs, settings.reflections, rng, _SKETCH_DRAWS)
+    if len(starts) != 1 or starts[0].support.surprise < _SKETCH / 2:
+        return None
+    found, noise = finish(model, pairs, starts[0], settings)
+    if judge(model, pairs, found, noise, settings).refusal:
+        return None
+    return Outcome(polish_on_all(model, found.matrix, noise, raw, frame, rng), noise.threshold)
 
 
-def _better_for_few(
-    model: Model, pairs: Pairs, starts: list[Candidate], settings: Settings
-) -> list[Candidate]:
+def _better_for_few(model: Model, pairs: Pairs, starts: list[Candidate]) -> list[Candidate]:
     """Try all matches at once: among few, every sample may extrapolate badly to the rest."""
-    matrix = plain_fit(model, pairs.points, "l2", settings._replace(options=AUTOMATIC))
-    support = measure(model, matrix, pairs, settings.reach)
+    matrix = plain_fit(model, pairs.points, "l2", Settings())
+    support = measure(model, matrix, pairs)
     if not np.isfinite(support.squares).all():
         return starts
     if not starts or support.surprise >= starts[0].support.surprise:
@@ -80,43 +109,25 @@ def _better_for_few(
     return starts
 
 
-def _thinned(model: Model, pairs: Pairs, on_flat: np.ndarray) -> Pairs:
+def _fit_beside_flat(
+    model: Model, pairs: Pairs, on_flat: np.ndarray, settings: Settings, rng: np.random.Generator
+) -> Outcome | None:
+    """Search again with few of the matches along one line, which outvote those that matter."""
     kept = ~on_flat
-    kept[on_flat.nonzero()[0][: max(model.sample_size, int(kept.sum()) // 3)]] = True
-    return pairs.subset(kept.nonzero()[0])
+    kept[on_flat.nonzero()[0][: max(model.sample_size, int(kept.sum()) // 16)]] = True
+    for start in search(model, pairs.subset(kept.nonzero()[0]), settings.reflections, rng):
+        start = refine(model, pairs, start.matrix, settings.reflections)
+        outcome = judge(model, pairs, *finish(model, pairs, start, settings), settings)
+        if not outcome.refusal:
+            return outcome
+    return None
 
 
-def _judge(
-    model: Model, pairs: Pairs, found: Candidate, noise: Noise, settings: Settings
-) -> Outcome:
-    matrix, support = found
-    count, dim, threshold = pairs.distinct, model.dim, noise.threshold
-    inliers = (support.squares[:count] <= threshold * threshold).nonzero()[0]
-    if len(inliers) < model.sample_size or not is_convincing(model, pairs, support, noise):
-        return Outcome(matrix, threshold, _only_noise(model, pairs, settings))
-    if not settings.reflections and mirrors(matrix, pairs.points[inliers[0]]):
-        return Outcome(matrix, threshold, "the matches agree only on a reflection")
-    few = len(inliers) < _FEW * model.sample_size
-    tolerance = max(3 * noise.median, _UNSEEN_NOISE if few else 1e-7)
-    for side in (dim, 0) if few else (dim,):
-        on_flat = on_one_flat(
-            pairs.columns[side : side + dim, :count], inliers, model.span, tolerance
-        )
-        if on_flat is None:
-            continue
-        if evidence(model, pairs, support, noise, among=(~on_flat).nonzero()[0]) <= ENOUGH:
-            words = FLAT_WORDS[model.span - 1]
-            refusal = f"the matches that agree are {words}, so they do not determine {model.name}"
-            return Outcome(matrix, threshold, refusal, on_flat)
-    return Outcome(matrix, threshold)
-
-
-def _only_noise(model: Model, pairs: Pairs, settings: Settings) -> str:
-    kind = model.name if settings.reflections else f"{model.name} without reflection"
-    reason = (
-        f"the {len(pairs.points)} matches look like noise: "
-        f"no more of them agree on {kind} than would by chance"
-    )
-    if pairs.distinct <= 2 * model.sample_size:
-        reason += "; add matches, or use estimator='l2' if all are known to be right"
-    return reason
+def _suits(frame: Frame, raw: np.ndarray, outcome: Outcome) -> bool:
+    """Return whether a model was found, in units that suit the spread of its inliers."""
+    if outcome.refusal or outcome.matrix is None:
+        return False
+    points = frame.normalise(raw)
+    inliers = points[squared_errors(outcome.matrix, points) <= outcome.threshold**2]
+    spreads = inliers.std(axis=0).reshape(2, -1).max(axis=1)
+    return bool(spreads.min() > 0.02 and spreads.max() < 20)

@@ -23,40 +23,42 @@ def plain_fit(model: Model, points: np.ndarray, loss: str, settings: Settings) -
     return matrix
 
 
-def dlt_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (8, 2, n) columns and (2, n) right side of the DLT, with h33 = 1.
+def _dlt_rows(points: np.ndarray) -> np.ndarray:
+    """Return the transposed rows of the DLT, as (9, 2, n): two rows for each match."""
+    source = np.array([points[:, 0], points[:, 1], np.ones(len(points))])
+    columns = np.zeros((9, 2, len(points)))
+    columns[0:3, 0] = columns[3:6, 1] = source
+    columns[6:9] = -source[:, None] * points[:, 2:].T
+    return columns
 
-    Between centred points h33 is the depth of the centre, which is not zero even where it is zero
-    between the caller's points.
-    """
-    x, y = points[:, 0], points[:, 1]
-    targets = np.ascontiguousarray(points[:, 2:].T)
-    columns = np.zeros((8, 2, len(points)))
-    columns[0:3, 0] = columns[3:6, 1] = x, y, np.ones(len(points))
-    columns[6], columns[7] = -x * targets, -y * targets
-    return columns, targets
+
+def _pinned_entry(columns: np.ndarray) -> int:
+    """Return the entry to hold at 1. It is h33, unless the horizon passes through the centre."""
+    last_row = np.abs(np.linalg.eigh(np.einsum("jin,kin->jk", columns, columns))[1][6:, 0])
+    return 8 if last_row[2] > 1e-3 * last_row.max() else 6 + int(last_row.argmax())
 
 
 def _direct_linear_transform(points: np.ndarray, loss: str, settings: Settings) -> np.ndarray:
-    columns, targets = dlt_rows(points)
-    options, seed = settings.options, settings.seed
+    columns = _dlt_rows(points)
+    pinned, options = _pinned_entry(columns), settings.options
+    columns, b = np.delete(columns, pinned, axis=0), -columns[pinned]
     if loss == "l2" and options.automatic:
-        entries = fit_rows(columns, targets, loss="l2")
-        errors = targets - np.einsum("k,kin->in", entries, columns)
+        entries = fit_rows(columns, b, loss="l2")
+        errors = b - np.einsum("k,kin->in", entries, columns)
         entries = entries + fit_rows(columns, errors, loss="l2")  # wins back the last digits
     else:
         from robustcv.solver.api import solve
 
         entries = solve(
             columns.T.reshape(-1, 8),
-            targets.T.reshape(-1),
+            b.T.reshape(-1),
             loss=loss,
             method=options.method,
             sketch=options.sketch,
             sketch_size=options.sketch_size,
-            seed=seed,
+            seed=settings.seed,
         ).x
-    return np.append(entries, 1.0).reshape(3, 3)
+    return np.insert(entries, pinned, 1.0).reshape(3, 3)
 
 
 def _rough_motion(model: Model, points: np.ndarray) -> np.ndarray:

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from robustcv.geometry.fitting import improve
+from robustcv.geometry.frames import Frame
 from robustcv.geometry.model import Model
 from robustcv.geometry.pairs import Pairs
 from robustcv.geometry.search import Candidate
 from robustcv.geometry.settings import Settings
-from robustcv.geometry.support import Support, measure
+from robustcv.geometry.support import Support, measure, squared_errors
 from robustcv.jit import REORDER, kernel
 
 _BAND = 4.0  # medians; for Gaussian noise in 2-D, 4.7 standard deviations
@@ -19,6 +20,7 @@ _CLOSE = 0.004  # of the half-width: a long tail is followed at least this far
 _EXACT = 1e-12  # the noise assumed of exact matches
 _STRAYS = 0.05  # wrong matches let into the fit, for each right one
 _L1_SKETCH = 256
+_BLOCK = 1500
 _POLISH_TURNS = 10
 
 
@@ -38,7 +40,7 @@ def finish(
     The support that comes back was measured before the last step, which was too small to matter.
     """
     matrix, support = start
-    noise = _noise_near(model, support, support.size, settings.reach)
+    noise = _noise_near(model, support, support.size, pairs.reach)
     chosen = _band(support, noise)
     if settings.options.automatic:
         chosen = chosen[:_L1_SKETCH]
@@ -46,22 +48,48 @@ def finish(
         model, matrix, pairs.points, chosen, "l1", noise.median / 4, steps=4, settings=settings
     )
     for _ in range(_POLISH_TURNS):
-        support = measure(model, matrix, pairs, settings.reach)
-        noise = _noise_near(model, support, len(noise.squares), settings.reach)
-        width = _best_width(noise.squares, noise.median, model.dim)
-        steps = 1 if width > 3 else 3  # a wide loss is nearly least squares
-        matrix, moved = improve(
-            model,
-            matrix,
-            pairs.points,
-            _band(support, noise),
-            "cauchy",
-            width * noise.median,
-            steps,
-        )
-        if moved < (1.0 if width > 3 else 0.3) * noise.median:
+        support = measure(model, matrix, pairs)
+        noise = _noise_near(model, support, len(noise.squares), pairs.reach)
+        matrix, settled = _polish_step(model, matrix, pairs.points, _band(support, noise), noise)
+        if settled:
             break
     return Candidate(matrix, support), noise
+
+
+def polish_on_all(
+    model: Model,
+    matrix: np.ndarray,
+    noise: Noise,
+    raw: np.ndarray,
+    frame: Frame,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Carry a model that was finished on a sketch over to all the matches, the rows of `raw`.
+
+    The mean of the fits to large random blocks is as precise as one fit, and stays in the cache.
+    """
+    threshold = max(noise.threshold, frame.resolution(model)) * frame.units[1]
+    chosen = (squared_errors(frame.restore(matrix), raw) <= threshold**2).nonzero()[0]
+    rng.shuffle(chosen)
+    blocks = max(len(chosen) // _BLOCK, 1)
+    mean = np.zeros_like(matrix)
+    for first in range(blocks):
+        points = frame.normalise(raw.take(chosen[first::blocks], axis=0))
+        mean += _polish_step(model, matrix, points, np.arange(len(points)), noise)[0]
+    mean /= blocks
+    if model.nearest is not None:
+        mean[:-1, :-1] = model.nearest(mean[:-1, :-1])
+    return mean
+
+
+def _polish_step(
+    model: Model, matrix: np.ndarray, points: np.ndarray, chosen: np.ndarray, noise: Noise
+) -> tuple[np.ndarray, bool]:
+    """Return the improved matrix, and whether another step would change next to nothing."""
+    width = _best_width(noise.squares, noise.median, model.dim)
+    steps, small = (1, 1.0) if width > 3 else (4, 0.4)  # a wide loss is nearly least squares
+    matrix, moved = improve(model, matrix, points, chosen, "cauchy", width * noise.median, steps)
+    return matrix, moved < small * noise.median
 
 
 def _band(support: Support, noise: Noise) -> np.ndarray:
@@ -75,10 +103,11 @@ def _plausible(support: Support) -> np.ndarray:
 
 
 def _noise_near(model: Model, support: Support, guess: int, reach: float) -> Noise:
-    squares = support.squares[_plausible(support)]
+    squares = support.squares.compress(_plausible(support))
     if len(squares) < model.sample_size:
-        squares = support.squares
-    return find_noise(np.sort(squares), guess, model.sample_size, len(support.squares), reach)
+        squares = support.squares.copy()
+    squares.sort()
+    return find_noise(squares, guess, model.sample_size, len(support.squares), reach)
 
 
 def find_noise(squares: np.ndarray, guess: int, free: int, total: int, reach: float) -> Noise:
@@ -105,7 +134,7 @@ def find_noise(squares: np.ndarray, guess: int, free: int, total: int, reach: fl
     return Noise(median, min(threshold, reach), squares[:size])
 
 
-@kernel(fastmath=REORDER)
+@kernel(fastmath=REORDER, _nrt=False)
 def _best_width(squares: np.ndarray, median: float, dim: int) -> float:
     """Return the width of Cauchy's loss, in medians, that gives the estimate of least variance.
 

@@ -11,12 +11,12 @@ _GRID_CELLS = (36, 64, 100, 150, 256, 400)  # on each side, for one grid after a
 class Sampler:
     """Draws samples of the distinct matches: half uniformly, half from the head of a ranking."""
 
-    def __init__(self, pairs: Pairs, scores: np.ndarray | None, rng: np.random.Generator) -> None:
+    def __init__(self, pairs: Pairs, rng: np.random.Generator) -> None:
         self._pairs, self._rng, self._turns = pairs, rng, 0
         self._rankings: dict[str, np.ndarray] = {}
         self._ranking = np.empty(0, np.int64)
-        if scores is not None:  # ties stay in random order
-            self._ranking = scores[pairs.order[: pairs.distinct]].argsort(kind="stable")
+        if pairs.scores is not None:  # ties stay in random order
+            self._ranking = pairs.scores.argsort(kind="stable")
             self._rankings["score"] = self._ranking
 
     def draw(self, count: int, size: int) -> np.ndarray:
@@ -64,7 +64,7 @@ def _others(cells: np.ndarray) -> np.ndarray:
     return np.bincount(cells)[cells] - 1
 
 
-@kernel
+@kernel(_nrt=False)
 def _draw(state: int, count: int, ranking: np.ndarray, samples: np.ndarray) -> None:
     head = 8  # grows by half each time, up to half of the ranking, and starts again
     for k in range(len(samples)):

@@ -9,13 +9,14 @@ from robustcv.geometry.fitting import improve
 from robustcv.geometry.model import Model
 from robustcv.geometry.pairs import Pairs
 from robustcv.geometry.sampling import Sampler
-from robustcv.geometry.settings import Settings
 from robustcv.geometry.support import Sketch, Support, measure
 
 _MOST_DRAWS = 250_000
 _MISS = 1e-3  # the accepted probability of stopping before any sample was free of wrong matches
 _FIRST_BATCH, _LARGEST_BATCH = 96, 8192
-_HARD = 8000  # with more draws than this to go, ranking the matches by company pays
+_HARD = 4000  # with more draws than this to go, ranking the matches by company pays
+# A model that beats so great a surprise has company too, and ranked draws find it far sooner.
+_STRONG, _RANKING_GAIN = 200.0, 20
 _SKETCH_INLIERS = 24  # the sketch is sized to hold this many of a model as good as the best
 _CLOSE_RIVAL = 0.7  # of the best surprise
 _HOPELESS = 0.08  # of the surprise to beat: refitting so rough a model is not worth the time
@@ -31,29 +32,36 @@ class Candidate(NamedTuple):
 
 
 def search(
-    model: Model, pairs: Pairs, settings: Settings, rng: np.random.Generator
+    model: Model,
+    pairs: Pairs,
+    reflections: bool,
+    rng: np.random.Generator,
+    most_draws: int = _MOST_DRAWS,
 ) -> list[Candidate]:
     """Return the best-supported model, then any other that is nearly as good on other matches.
 
     The list is empty if no sample gave a model with any support.
     """
-    sampler, sketch = Sampler(pairs, settings.scores, rng), Sketch(pairs)
+    sampler, sketch = Sampler(pairs, rng), Sketch(pairs)
     leaders: list[Candidate] = []
     inliers, drawn, batch = 0.0, 0, _FIRST_BATCH
     while True:
         samples = sampler.draw(batch, model.sample_size)
-        matrices, usable = _propose(model, pairs, samples, settings.reflections)
+        matrices, usable = _propose(model, pairs, samples, reflections)
         size = _SKETCH_INLIERS * min(pairs.distinct / max(inliers, 1), drawn / 32)
         winner = sketch.favourite(matrices, usable, samples, int(size))
         if winner >= 0:
             bar = _CLOSE_RIVAL * leaders[0].support.surprise if leaders else 0.0
-            found = refine(model, pairs, matrices[winner].astype(np.float64), settings, bar)
+            found = refine(model, pairs, matrices[winner].astype(np.float64), reflections, bar)
             if found.support.surprise > bar:
                 leaders = _leaders([*leaders, found])
                 # A loose fit to many matches could still lose to a close fit to fewer.
                 inliers = min(leaders[0].support.size, leaders[0].support.surprise / 5)
         drawn += batch
-        remaining = _draws_needed(model, pairs.distinct, inliers) - drawn
+        needed = _draws_needed(model, pairs.distinct, inliers)
+        if leaders and leaders[0].support.surprise > _STRONG:
+            needed = min(needed, max(needed // _RANKING_GAIN, 2 * _HARD))
+        remaining = min(needed, most_draws) - drawn
         if remaining <= 0:
             return leaders
         batch = min(4 * batch, _LARGEST_BATCH, max(remaining, _FIRST_BATCH))
@@ -84,7 +92,7 @@ def _draws_needed(model: Model, count: int, inliers: float) -> int:
     size = model.sample_size
     inliers = min(max(inliers, size + math.log(math.comb(count, size)) / 8), count)
     clean = math.prod((inliers - taken) / count for taken in range(size))
-    return min(math.ceil(-math.log(_MISS) / clean), _MOST_DRAWS)
+    return math.ceil(-math.log(_MISS) / clean)
 
 
 def _propose(
@@ -98,10 +106,10 @@ def _propose(
 
 
 def refine(
-    model: Model, pairs: Pairs, matrix: np.ndarray, settings: Settings, bar: float = 0.0
+    model: Model, pairs: Pairs, matrix: np.ndarray, reflections: bool, bar: float = 0.0
 ) -> Candidate:
     """Refit a rough model to its support while that grows fast enough to pass `bar`."""
-    best = Candidate(matrix, measure(model, matrix, pairs, settings.reach))
+    best = Candidate(matrix, measure(model, matrix, pairs))
     for turn in range(_LOCAL_TURNS):
         before = best.support
         chosen = _near(before)[: pairs.distinct].nonzero()[0][:_LOCAL_ROWS]
@@ -109,9 +117,9 @@ def refine(
             break
         scale = math.sqrt(np.add.reduce(before.squares[chosen]) / len(chosen)) + 1e-12
         matrix, _ = improve(model, best.matrix, pairs.points, chosen, "cauchy", scale, steps=2)
-        after = measure(model, matrix, pairs, settings.reach)
+        after = measure(model, matrix, pairs)
         gain = after.surprise - before.surprise
-        if gain >= 0 and (settings.reflections or not mirrors(matrix, pairs.points[chosen[0]])):
+        if gain >= 0 and (reflections or not mirrors(matrix, pairs.points[chosen[0]])):
             best = Candidate(matrix, after)
         else:
             break

@@ -1,17 +1,18 @@
-"""What the caller asked of one robust fit."""
+"""What the caller asked of one fit."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from robustcv.solver.options import SolverOptions
+from robustcv.solver.options import AUTOMATIC, SolverOptions
 
 
 class Settings(NamedTuple):
-    """The caller's options, checked."""
+    """The options of `find_homography` and `find_transform`, checked."""
 
-    scores: np.ndarray | None  # one for each of the caller's matches; lower is better
-    reach: float  # the threshold in normalised units, or infinity to find it from the data
-    reflections: bool
-    options: SolverOptions
-    seed: int
+    scores: np.ndarray | None = None
+    threshold: float = math.inf  # in the caller's units; infinity to find it from the data
+    reflections: bool = True
+    options: SolverOptions = AUTOMATIC
+    seed: int = 0

@@ -27,7 +27,7 @@ def _propose_planar(
         matrices[:, 0, column], matrices[:, 1, column] = value.real, value.imag
 
 
-@kernel
+@kernel(_nrt=False)
 def _propose_spatial(
     points: np.ndarray, samples: np.ndarray, matrices: np.ndarray, usable: np.ndarray, rigid: bool
 ) -> None:
@@ -44,8 +44,8 @@ def _propose_spatial(
         square = 1.0 if rigid else (PP + QQ + RR) / (pp + qq + rr)
         low, high = square / _STRETCH, square * _STRETCH
         area, AREA = pp * qq - pq * pq, PP * QQ - PQ * PQ  # squared, of the parallelograms
-        alike = (low * pp < PP) & (PP < high * pp) & (low * qq < QQ) & (QQ < high * qq)
-        alike &= (low * rr < RR) & (RR < high * rr)
+        alike = (low * pp < PP < high * pp) & (low * qq < QQ < high * qq)
+        alike &= low * rr < RR < high * rr
         usable[k] = alike & (area > 1e-14 * pp * qq) & (AREA > 1e-14 * PP * QQ)
         if not usable[k]:
             continue

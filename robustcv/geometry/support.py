@@ -31,10 +31,10 @@ class Support(NamedTuple):
     squares: np.ndarray  # (n,) squared errors
 
 
-def measure(model: Model, matrix: np.ndarray, pairs: Pairs, reach: float) -> Support:
-    """Return the support among the distinct matches. One with an error above `reach` gives none."""
+def measure(model: Model, matrix: np.ndarray, pairs: Pairs) -> Support:
+    """Return the support among the distinct matches. One beyond their reach gives none."""
     chances, squares = np.empty(len(pairs.points)), np.empty(len(pairs.points))
-    _chances(matrix, pairs.columns, reach * reach, chances, squares)
+    _chances(matrix, pairs.columns, pairs.reach * pairs.reach, chances, squares)
     surprise, size, level = _best_level(
         chances.view(np.int64), pairs.distinct, model.sample_size, np.zeros(_LEVELS, np.int64)
     )
@@ -43,11 +43,8 @@ def measure(model: Model, matrix: np.ndarray, pairs: Pairs, reach: float) -> Sup
 
 def squared_errors(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return the squared error of each row of source, then target coordinates."""
-    dim = len(matrix) - 1
-    columns = np.zeros((2 * dim + 2, len(points)))
-    columns[: 2 * dim] = points.T
     squares = np.empty(len(points))
-    _chances(matrix, columns, 0.0, np.empty(len(points)), squares)
+    _squared_errors(matrix, points, squares)
     return squares
 
 
@@ -73,7 +70,20 @@ class Sketch:
         return _vote(matrices, usable, samples, self._columns, chances, chances.view(np.int32))
 
 
-@kernel(fastmath=REORDER)
+@kernel(_nrt=False)
+def _squared_errors(m: np.ndarray, points: np.ndarray, squares: np.ndarray) -> None:
+    dim = len(m) - 1
+    depth = dim - 2.0  # in 2-D, z stands for y again and is given no weight
+    for i in range(len(squares)):
+        x, y, z = points[i, 0], points[i, 1], depth * points[i, dim - 1]
+        w, total = m[dim, 0] * x + m[dim, 1] * y + m[dim, dim], 0.0
+        for j in range(dim):
+            error = (m[j, 0] * x + m[j, 1] * y + m[j, 2] * z + m[j, dim]) / w - points[i, dim + j]
+            total += error * error
+        squares[i] = total
+
+
+@kernel(fastmath=REORDER, _nrt=False)
 def _chances(
     m: np.ndarray, columns: np.ndarray, reach: float, chances: np.ndarray, squares: np.ndarray
 ) -> None:
@@ -103,7 +113,7 @@ def _chances(
         chances[i] = chance if (chance < 1) & (squares[i] <= reach) else 1.0
 
 
-@kernel
+@kernel(_nrt=False)
 def _best_level(
     bits: np.ndarray, count: int, free: int, tally: np.ndarray
 ) -> tuple[float, int, int]:
@@ -126,7 +136,7 @@ def _best_level(
     return best, best_size, best_level
 
 
-@kernel(fastmath=REORDER)
+@kernel(fastmath=REORDER, _nrt=False)
 def _vote(
     m: np.ndarray,
     usable: np.ndarray,

@@ -1,0 +1,182 @@
+"""OpenCV's estimators, with its arguments and its results, on robustcv's pipeline.
+
+Replace ``cv2.findHomography`` by ``robustcv.compat.findHomography``; nothing else changes.
+"""
+
+import functools
+import numbers
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from robustcv.errors import InputError, RobustCVError
+from robustcv.geometry.estimate import Estimate, find_homography, find_transform
+from robustcv.geometry.inputs import point_rows
+
+__all__ = ["estimateAffine2D", "estimateAffinePartial2D", "findHomography"]
+
+# The values of OpenCV's flags, so that this module needs no OpenCV.
+LMEDS, RANSAC, RHO = 4, 8, 16
+USAC_DEFAULT, USAC_PARALLEL, USAC_FM_8PTS, USAC_FAST = 32, 33, 34, 35
+USAC_ACCURATE, USAC_PROSAC, USAC_MAGSAC = 36, 37, 38
+_METHODS = (0, LMEDS, RANSAC, RHO, *range(USAC_DEFAULT, USAC_MAGSAC + 1))
+_THRESHOLD = 3.0
+
+_Result = tuple[np.ndarray | None, np.ndarray]
+
+
+def _raises_as_opencv(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """Make each `InputError` a ``cv2.error`` too, for callers that catch those."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> _Result:
+        try:
+            return function(*arguments, **options)
+        except InputError as error:
+            if "cv2" not in sys.modules:
+                raise
+            raise _both_errors(sys.modules["cv2"].error)(*error.args) from None
+
+    return call
+
+
+@functools.cache
+def _both_errors(opencv_error: type) -> type:
+    def as_ours(error: InputError) -> tuple[type, tuple[Any, ...]]:
+        return InputError, error.args  # a class made here cannot be pickled by its name
+
+    return type("InputError", (InputError, opencv_error), {"__reduce__": as_ours})
+
+
+@_raises_as_opencv
+def findHomography(
+    srcPoints: Any,
+    dstPoints: Any,
+    method: Any = 0,
+    ransacReprojThreshold: float | None = _THRESHOLD,
+    mask: np.ndarray | None = None,
+    maxIters: int = 2000,
+    confidence: float = 0.995,
+    *,
+    params: Any = None,
+) -> _Result:
+    """Stand in for ``cv2.findHomography``.
+
+    Parameters
+    ----------
+    srcPoints, dstPoints : (n, 2) or (n, 1, 2) arrays, or homogeneous points with 3 coordinates
+    method : int or cv2.UsacParams
+        0 is least squares on all points. Every robust method runs `find_homography`.
+    ransacReprojThreshold : float
+        The largest error of an inlier. ``LMEDS`` finds it from the data, as in OpenCV.
+    mask : (n, 1) uint8 array, optional
+        Also receives the mask.
+    maxIters, confidence
+        Ignored: the search sets its own length.
+    params : cv2.UsacParams, optional
+        Only its threshold is used.
+
+    Returns
+    -------
+    H : (3, 3) float64 array, or None if there is no model to trust
+    mask : (n, 1) uint8 array
+    """
+    src, dst = _pairs(srcPoints, dstPoints, (2, 3))
+    if len(src) < 4:
+        raise InputError(f"too few points: a homography needs at least 4 matches, got {len(src)}")
+    options = _options(params or method, ransacReprojThreshold)
+    return _answer(find_homography, src, dst, mask, options)
+
+
+@_raises_as_opencv
+def estimateAffinePartial2D(
+    from_: Any,
+    to: Any,
+    inliers: np.ndarray | None = None,
+    method: Any = RANSAC,
+    ransacReprojThreshold: float | None = _THRESHOLD,
+    maxIters: int = 2000,
+    confidence: float = 0.99,
+    refineIters: int = 10,
+) -> _Result:
+    """Stand in for ``cv2.estimateAffinePartial2D``: a rotation, a scale and a shift.
+
+    The arguments are as for `findHomography`, with `inliers` for its `mask`. The fit is always
+    refined. Returns a (2, 3) float64 matrix or None, and an (n, 1) uint8 mask.
+    """
+    return _affine("similarity", from_, to, inliers, _options(method, ransacReprojThreshold))
+
+
+@_raises_as_opencv
+def estimateAffine2D(
+    from_: Any,
+    to: Any,
+    inliers: Any = None,
+    method: Any = RANSAC,
+    ransacReprojThreshold: float | None = _THRESHOLD,
+    maxIters: int = 2000,
+    confidence: float = 0.99,
+    refineIters: int = 10,
+) -> _Result:
+    """Stand in for ``cv2.estimateAffine2D``. See `estimateAffinePartial2D`."""
+    method = inliers if hasattr(inliers, "threshold") else method  # the form with cv2.UsacParams
+    return _affine("affine", from_, to, inliers, _options(method, ransacReprojThreshold))
+
+
+def _affine(model: str, src: Any, dst: Any, mask: Any, options: dict[str, Any]) -> _Result:
+    matrix, mask = _answer(
+        find_transform, *_pairs(src, dst, (2,)), mask, options | {"model": model}
+    )
+    return None if matrix is None else matrix[:2], mask
+
+
+def _pairs(src: Any, dst: Any, dims: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    source, target = point_rows(src, "the source", dims), point_rows(dst, "the target", dims)
+    if len(source) != len(target):
+        raise InputError(f"got {len(source)} source points but {len(target)} target points")
+    return _cartesian(source), _cartesian(target)
+
+
+def _cartesian(points: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return points[:, :2] / points[:, 2:] if points.shape[1] == 3 else points
+
+
+def _options(method: Any, threshold: Any) -> dict[str, Any]:
+    if hasattr(method, "threshold"):
+        method, threshold = RANSAC, method.threshold
+    method, threshold = method or 0, _THRESHOLD if threshold is None else threshold
+    if method not in _METHODS:
+        raise InputError(f"method must be 0, LMEDS, RANSAC, RHO or a USAC flag; got {method!r}")
+    if not isinstance(threshold, numbers.Real) or threshold != threshold:
+        raise InputError(f"ransacReprojThreshold must be a number; got {threshold!r}")
+    threshold = min(float(threshold), 1e60) if float(threshold) > 0 else _THRESHOLD
+    return {
+        "estimator": "auto" if method else "l2",
+        "threshold": None if method == LMEDS else threshold,
+    }
+
+
+def _answer(
+    find: Callable[..., Estimate],
+    src: np.ndarray,
+    dst: np.ndarray,
+    out: Any,
+    options: dict[str, Any],
+) -> _Result:
+    """Return the matrix or None, and the mask. A match that is not finite is an outlier."""
+    mask = np.zeros((len(src), 1), np.uint8)
+    usable: Any = slice(None)
+    if not (np.isfinite(src).all() and np.isfinite(dst).all()):
+        usable = np.isfinite(src).all(axis=1) & np.isfinite(dst).all(axis=1)
+    try:
+        estimate = find(src[usable], dst[usable], **options)
+        matrix, mask[usable, 0] = estimate.matrix, estimate.inliers
+    except RobustCVError:
+        matrix = None
+    fits = isinstance(out, np.ndarray) and out.shape in (mask.shape, mask.shape[:1])
+    if fits and out.dtype == np.uint8 and out.flags.writeable:
+        out[...] = mask.reshape(out.shape)
+    return matrix, mask
