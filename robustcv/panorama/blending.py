@@ -6,6 +6,7 @@ pyramid of the photos themselves, it cannot leak a haze of something that the se
 and it is never built at full size. The finest band is the cross-fade over one cell of the grid.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -72,21 +73,37 @@ def seam_steps(colours: Sequence[np.ndarray], points: np.ndarray, white: int) ->
 
 def fade_out(region: Region, steps: np.ndarray) -> np.ndarray:
     """Spread the `steps` on a region's edge over its box, and return (rows, columns, 3) factors."""
-    rows, columns = region.weights.shape
-    if not len(steps):
-        return np.ones((rows, columns, 3), np.float32)
-    base = np.zeros(((rows + 1) // 2, (columns + 1) // 2, 4), np.float32)
-    np.add.at(base, (region.edge[0] // 2, region.edge[1] // 2), steps / 4)
-    pyramid = [base]
-    while min(pyramid[-1].shape[:2]) > _COARSEST_SIDE:
+    shape = region.weights.shape
+    levels = max(1, math.ceil(math.log2(min(shape) / _COARSEST_SIDE)))
+    return spread(shape, region.edge, steps, 2, levels, rest=1.0)
+
+
+def spread(
+    shape: tuple[int, ...],
+    nodes: tuple[np.ndarray, ...],
+    sums: np.ndarray,
+    base: int,
+    levels: int,
+    rest: float = 0.0,
+) -> np.ndarray:
+    """Return a smooth field that takes given values along a line, and is `rest` far from it.
+
+    Each row of `sums` holds a node's weighted values, less `rest`, and then its weight. The
+    pyramid starts at one cell for `base` nodes each way. Each of its `levels` adds the band that
+    the coarser ones missed.
+    """
+    bottom = np.zeros((-(-shape[0] // base), -(-shape[1] // base), sums.shape[1]), np.float32)
+    np.add.at(bottom, (nodes[0] // base, nodes[1] // base), (sums / (2 * base)).astype(np.float32))
+    pyramid = [bottom]
+    while len(pyramid) < levels:
         pyramid.append(cv2.pyrDown(pyramid[-1]))
-    field = np.zeros_like(pyramid[-1])
-    for level, sums in reversed(list(enumerate(pyramid))):
-        if field.shape != sums.shape:
-            field = cv2.pyrUp(field, dstsize=sums.shape[1::-1])
-        # A seam is a line, so its weight halves from each level to the next.
-        coarser = 0.3 / 2**level
-        total = cv2.extractChannel(sums, 3) + np.float32(coarser)
-        field = cv2.divide(cv2.scaleAdd(field, coarser, sums), cv2.merge([total] * 4))
-    factors = cv2.cvtColor(field, cv2.COLOR_BGRA2BGR) + np.float32(1)
-    return cv2.resize(factors, (columns, rows), interpolation=cv2.INTER_LINEAR)
+    field = [np.zeros(pyramid[-1].shape[:2], np.float32)] * (sums.shape[1] - 1)
+    for level in reversed(range(levels)):
+        *totals, weight = cv2.split(pyramid[level])
+        if level < levels - 1:
+            field = [cv2.pyrUp(plane, dstsize=weight.shape[::-1]) for plane in field]
+        coarser = 0.15 / 2**level  # the weight of a line halves from each level to the next
+        weight += coarser
+        field = [(total + coarser * plane) / weight for total, plane in zip(totals, field)]
+    whole = cv2.merge([plane + rest for plane in field])
+    return cv2.resize(whole, None, fx=base, fy=base)[: shape[0], : shape[1]]

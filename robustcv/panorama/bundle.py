@@ -17,7 +17,7 @@ from robustcv.panorama.photos import Photo
 from robustcv.panorama.reprojection import linearise
 from robustcv.solver.blocks import fit_blocks
 
-_MOST_STEPS = 30
+_MOST_STEPS = 25
 _MATCHES_PER_LINK = 120
 _FINEST_NOISE = 0.02  # pixels
 _CORRELATED = 5.0  # the errors of neighbouring matches go together, so priors count this much more
@@ -41,6 +41,7 @@ class Bundle:
 
     def __init__(self, photos: Sequence[Photo], links: Sequence[Link]) -> None:
         self.photos = photos
+        self.noise = max(float(np.mean([link.noise for link in links])), _FINEST_NOISE)
         self.radii = np.array([radius(photo.size) for photo in photos])
         lenses = [(sorted(photo.size), round(photo.focal or 0)) for photo in photos]
         self.lens = np.unique([lenses.index(lens) for lens in lenses], return_inverse=True)[1]
@@ -76,7 +77,7 @@ class Bundle:
             if settled or step == _MOST_STEPS:
                 break
             before = error
-            penalty, pull = self._prior(cameras, model, _CORRELATED * scale / 2, distortion)
+            penalty, pull = self._prior(cameras, model, distortion)
             x = fit_blocks(values, self._columns(values), residuals, penalty, pull, scale=scale)
             cameras = self._moved(cameras, model, x)
         return Adjusted(cameras, self._link_errors(distances), error)
@@ -100,9 +101,10 @@ class Bundle:
         return table[self.ends].reshape(len(self.ends), -1)[self.half]
 
     def _prior(
-        self, cameras: Sequence[Camera], model: str, pixels: float, distortion: bool
+        self, cameras: Sequence[Camera], model: str, distortion: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Weigh one doubt's worth of focal length or distortion like an error of `pixels`."""
+        """Weigh one doubt's worth of focal length or distortion like a few matches' noise."""
+        pixels = _CORRELATED * self.noise
         terms = len(_generators(cameras[0], model))
         shared = len(cameras) * terms
         # This faint damping holds the frame itself, which no match constrains.

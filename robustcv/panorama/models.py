@@ -1,5 +1,6 @@
 """Choosing between a turning camera and a flat subject, and fitting its cameras."""
 
+import copy
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,19 +8,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from robustcv.errors import NoSolutionError
-from robustcv.panorama.bundle import Adjusted, Bundle
+from robustcv.panorama.bundle import Bundle
 from robustcv.panorama.cameras import Camera, border, radius
 from robustcv.panorama.graph import Graph
 from robustcv.panorama.horizon import is_bounded, level, square_on
 from robustcv.panorama.pairs import Link, Matcher
 from robustcv.panorama.photos import Photo
-from robustcv.panorama.starts import flat_start, spanning_tree, turning_start
+from robustcv.panorama.starts import flat_start, focal_lengths, spanning_tree, turning_start
 
 log = logging.getLogger(__name__)
 
 _INVISIBLE = 0.15  # pixels: a simpler model may always be this much worse
 _MARGINS = {"rotation": 2.0, "affine": 1.5, "homography": 1.0}  # and this many times worse
 _TOO_WIDE_FOR_FLAT = np.radians(60)  # from the middle
+_EXIF_DISAGREES = 0.15  # as a share of the focal length
 _STRAY_LINK = 0.02  # of the half-diagonal: a link that the cameras miss by more is in doubt
 
 
@@ -59,10 +61,12 @@ def fit_cameras(
 
     def fit(name: str) -> Fitted | None:
         if name == "rotation":
-            start = turning_start(photos, tree)
-        else:
-            start = flat_start(photos, tree, affine=name == "affine")
-        return _framed(name, bundle.adjust(start, name, distortion))
+            return _fit_turning(bundle, links, tree, distortion)
+        adjusted = bundle.adjust(flat_start(photos, tree, name == "affine"), name, distortion)
+        cameras = square_on(adjusted.cameras, name)
+        return (
+            Fitted(name, cameras, adjusted.errors, adjusted.error) if is_bounded(cameras) else None
+        )
 
     first = fit("rotation" if model == "auto" else model)
     if first is None:
@@ -71,13 +75,28 @@ def fit_cameras(
         )
     if model != "auto":
         return first
-    floor = float(np.mean([link.noise for link in links]))
-    explained = first.error <= _MARGINS["rotation"] * floor + _INVISIBLE
+    explained = first.error <= _MARGINS["rotation"] * bundle.noise + _INVISIBLE
     if explained and _clearly_turned(first.cameras, photos):
         return first
     fits = [first, *filter(None, [fit("affine"), fit("homography")])]
     log.debug("errors in pixels: %s", {each.model: round(each.error, 2) for each in fits})
     return _simplest(fits, photos)
+
+
+def _fit_turning(
+    bundle: Bundle, links: Sequence[Link], tree: Sequence[Link], distortion: bool
+) -> Fitted:
+    """Trust EXIF, unless the photos fit clearly better without it, as resized ones may."""
+    photos, unlabelled = bundle.photos, [copy.copy(photo) for photo in bundle.photos]
+    for photo in unlabelled:
+        photo.focal = None
+    stated, guessed = focal_lengths(photos, tree), focal_lengths(unlabelled, tree)
+    best = bundle.adjust(turning_start(photos, tree, stated), "rotation", distortion)
+    if abs(np.log(stated[0] / guessed[0])) > _EXIF_DISAGREES:
+        start = turning_start(photos, tree, guessed)
+        other = Bundle(unlabelled, links).adjust(start, "rotation", distortion)
+        best = other if other.error < 0.8 * best.error else best
+    return Fitted("rotation", level(best.cameras), best.errors, best.error)
 
 
 def _simplest(fits: Sequence[Fitted], photos: Sequence[Photo]) -> Fitted:
@@ -105,13 +124,6 @@ def _clearly_turned(cameras: Sequence[Camera], photos: Sequence[Photo]) -> bool:
 def _reach(cameras: Sequence[Camera]) -> float:
     x, y, z = np.concatenate([camera.rays(border(camera.size, 1)) for camera in cameras]).T
     return float(np.arctan2(np.hypot(x, y), z).max())
-
-
-def _framed(model: str, adjusted: Adjusted) -> Fitted | None:
-    cameras = level(adjusted.cameras) if model == "rotation" else square_on(adjusted.cameras, model)
-    if model != "rotation" and not is_bounded(cameras):
-        return None
-    return Fitted(model, cameras, adjusted.errors, adjusted.error)
 
 
 def _links_within(graph: Graph, group: Sequence[int]) -> list[Link]:

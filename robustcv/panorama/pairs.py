@@ -11,7 +11,7 @@ from robustcv.geometry.estimate import Estimate, find_homography
 from robustcv.images.features import Features
 from robustcv.images.matching import match_features
 from robustcv.panorama.cameras import apply_homography, inside, local_linear
-from robustcv.panorama.patches import SIDE, track_patches
+from robustcv.panorama.patches import SIDE, grey_factors, nearest_factor, track_photos
 from robustcv.panorama.photos import Photo
 from robustcv.panorama.result import Pair
 
@@ -110,15 +110,17 @@ class Matcher:
         wanted = max(_FEWEST_PROBES, agreement * len(src))
         linear = local_linear(matrix, src)
         zoom = math.sqrt(np.median(np.abs(np.linalg.det(linear))))
-        coarse, fine = _factors(a, b, zoom, self.features[first].pixel), _factors(a, b, zoom, 0)
-        src, dst, found = _seek(a, b, coarse, src, apply_homography(matrix, src), linear, 4)
+        coarse, fine = (grey_factors(a, b, zoom, p) for p in (self.features[first].pixel, 1))
+        tracks = track_photos(a, b, coarse, src, apply_homography(matrix, src), linear, 4)
+        found = tracks.scores > _CORRELATION
         if found.sum() < wanted:
             return None
-        src, dst, linear = src[found], dst[found], linear[found]
+        src, dst = tracks.src[found], tracks.dst[found]
         if fine != coarse:
-            finer_src, finer_dst, found = _seek(a, b, fine, src, dst, linear, 2)
+            tracks = track_photos(a, b, fine, src, dst, linear[found], 2)
+            found = tracks.scores > _CORRELATION
             if found.sum() >= max(_FEWEST_PROBES, len(src) / 2):  # else the photos are too soft
-                src, dst = finer_src[found], finer_dst[found]
+                src, dst = tracks.src[found], tracks.dst[found]
         estimate = None if self.plain else self._estimate(src, dst, None, 2.0 * coarse[1])
         if not self.plain and (estimate is None or estimate.inliers.sum() < wanted):
             return None
@@ -154,35 +156,9 @@ def _probes(a: Photo, b: Photo, in_a: Features, in_b: Features, matrix: np.ndarr
 
 
 def _has_room(photo: Photo, points: np.ndarray, reach: float, pixel: float) -> np.ndarray:
-    keep = inside(points, photo.size, margin=reach * _nearest_factor(photo, pixel))
+    keep = inside(points, photo.size, margin=reach * nearest_factor(photo, pixel))
     if photo.opaque is not None:
         last = np.array(photo.opaque.shape[::-1]) - 1
         x, y = np.minimum(points[keep] // photo.factor, last).astype(int).T
         keep[keep] = photo.opaque[y, x] > 0
     return keep
-
-
-def _nearest_factor(photo: Photo, pixel: float) -> int:
-    return min(photo.greys, key=lambda factor: abs(math.log(factor / max(pixel, 1))))
-
-
-def _factors(a: Photo, b: Photo, zoom: float, pixel: float) -> tuple[int, int]:
-    """Return grey copies that show the scene at one size, reduced about `pixel` times in `a`."""
-    second = _nearest_factor(b, zoom * _nearest_factor(a, pixel))
-    return _nearest_factor(a, second / zoom), second
-
-
-def _seek(
-    a: Photo,
-    b: Photo,
-    factors: tuple[int, int],
-    src: np.ndarray,
-    dst: np.ndarray,
-    linear: np.ndarray,
-    reach: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Run `track_patches` on one pair of grey copies, in full-size pixels."""
-    f, g = factors
-    src, dst = (src + 0.5) / f - 0.5, (dst + 0.5) / g - 0.5
-    src, dst, scores = track_patches(a.greys[f], b.greys[g], src, dst, linear * (f / g), reach)
-    return (src + 0.5) * f - 0.5, (dst + 0.5) * g - 0.5, scores > _CORRELATION

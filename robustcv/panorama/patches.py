@@ -1,11 +1,55 @@
 """Finding a small patch of one photo in another, to a fraction of a pixel."""
 
+import math
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from robustcv.jit import REORDER, kernel
+from robustcv.panorama.photos import Photo
 
 SIDE = 16
-_MIN_ROUNDNESS = 0.03  # of the structure tensor; a straight edge could slide along itself
+_MIN_ROUNDNESS = 0.03  # of the structure tensor
+_FAINTEST = 0.7  # grey levels of a patch's standard deviation
+_DETOUR = 0.003  # the squared correlation that a shift must gain, for each squared pixel
+
+
+@dataclass(frozen=True, eq=False)
+class Tracks:
+    """Patches of one image, and where they were found in another."""
+
+    src: np.ndarray  # the patches' centres
+    dst: np.ndarray
+    scores: np.ndarray  # the correlation, or 0 where there is no clear answer
+    contrasts: np.ndarray  # the patches' standard deviations, in grey levels
+
+
+def nearest_factor(photo: Photo, pixel: float) -> int:
+    """Return the factor of the grey copy whose pixels are nearest to `pixel` full-size ones."""
+    return min(photo.greys, key=lambda factor: abs(math.log(factor / pixel)))
+
+
+def grey_factors(a: Photo, b: Photo, zoom: float, pixel: float) -> tuple[int, int]:
+    """Choose copies that show the scene at one size, where `b` shows it `zoom` times larger."""
+    second = nearest_factor(b, zoom * nearest_factor(a, pixel))
+    return nearest_factor(a, second / zoom), second
+
+
+def track_photos(
+    a: Photo,
+    b: Photo,
+    factors: tuple[int, int],
+    src: np.ndarray,
+    dst: np.ndarray,
+    linear: np.ndarray,
+    reach: int,
+    edges: bool = False,
+) -> Tracks:
+    """Run `track_patches` on two photos' grey copies, with points in full-size pixels."""
+    f, g = factors
+    guess = (src + 0.5) / f - 0.5, (dst + 0.5) / g - 0.5, linear * (f / g)
+    tracks = track_patches(a.greys[f], b.greys[g], *guess, reach, edges)
+    return replace(tracks, src=(tracks.src + 0.5) * f - 0.5, dst=(tracks.dst + 0.5) * g - 0.5)
 
 
 def track_patches(
@@ -15,16 +59,17 @@ def track_patches(
     dst: np.ndarray,
     linear: np.ndarray,
     reach: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    edges: bool = False,
+) -> Tracks:
     """Search within `reach` pixels of each `dst` in `second` for the patch at `src` in `first`.
 
     The images are grey uint8, and `linear` (n, 2, 2) takes steps in the first to steps in the
-    second. Returns `src` moved to its patch's centre, the point found, and the correlation,
-    which is 0 where there is no clear answer.
+    second. A patch on a straight edge could slide along it, so it is not found, unless `edges`
+    asks for the shortest way across.
     """
     centres = np.floor(src) + 0.5
     found = np.ascontiguousarray(dst + np.einsum("nij,nj->ni", linear, centres - src), np.float64)
-    scores = np.zeros(len(src))
+    scores, contrasts = np.zeros((2, len(src)))
     _track(
         np.require(first, np.uint8, "CW"),
         np.require(second, np.uint8, "CW"),
@@ -33,13 +78,15 @@ def track_patches(
         np.empty((4, SIDE * SIDE), np.float32),
         np.empty((SIDE + 2 * reach) ** 2, np.float32),
         reach,
+        edges,
         found,
         scores,
+        contrasts,
     )
-    return centres, found, scores
+    return Tracks(centres, found, scores, contrasts)
 
 
-@kernel(fastmath=REORDER)
+@kernel(fastmath=REORDER, _nrt=False)
 def _track(
     first: np.ndarray,
     second: np.ndarray,
@@ -48,8 +95,10 @@ def _track(
     patches: np.ndarray,
     window: np.ndarray,
     reach: int,
+    edges: bool,
     found: np.ndarray,
     scores: np.ndarray,
+    contrasts: np.ndarray,
 ) -> None:
     template, slope_x, slope_y, seen = patches[0], patches[1], patches[2], patches[3]
     for n in range(len(corners)):
@@ -64,9 +113,14 @@ def _track(
                 slope_y[k] = (np.float32(first[y + 1, x]) - np.float32(first[y - 1, x])) / 2
         contrast, xx, yy = _centre(template), _centre(slope_x), _centre(slope_y)
         xy = _dot(slope_x, slope_y)
-        determinant = xx * yy - xy * xy
-        if determinant <= _MIN_ROUNDNESS * (xx + yy) ** 2:
+        contrasts[n] = np.sqrt(contrast) / SIDE
+        if contrasts[n] < _FAINTEST:
             continue
+        if xx * yy - xy * xy <= _MIN_ROUNDNESS * (xx + yy) ** 2:
+            if not edges:
+                continue
+            xx, yy = xx + 0.1 * (xx + yy), yy + 0.1 * (xx + yy)
+        determinant = xx * yy - xy * xy
         if not _sample(second, point, A, SIDE + 2 * reach, window):
             continue
         dx, dy = _best_shift(template, window, reach)
@@ -89,7 +143,7 @@ def _track(
                 break
 
 
-@kernel(fastmath=REORDER)
+@kernel(fastmath=REORDER, _nrt=False)
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
     total = np.float32(0)
     for k in range(len(a)):
@@ -97,7 +151,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
     return float(total)
 
 
-@kernel(fastmath=REORDER)
+@kernel(fastmath=REORDER, _nrt=False)
 def _centre(values: np.ndarray) -> float:
     """Subtract the mean, and return the sum of squares."""
     total = np.float32(0)
@@ -108,7 +162,7 @@ def _centre(values: np.ndarray) -> float:
     return _dot(values, values)
 
 
-@kernel(fastmath=REORDER)
+@kernel(fastmath=REORDER, _nrt=False)
 def _sample(image: np.ndarray, at: np.ndarray, A: np.ndarray, side: int, out: np.ndarray) -> bool:
     """Resample a square around `at`, unless it would leave the image."""
     half = (side - 1) / 2
@@ -131,11 +185,12 @@ def _sample(image: np.ndarray, at: np.ndarray, A: np.ndarray, side: int, out: np
     return True
 
 
-@kernel(fastmath=REORDER)
+@kernel(fastmath=REORDER, _nrt=False)
 def _best_shift(template: np.ndarray, window: np.ndarray, reach: int) -> tuple[float, float]:
     """Return the whole-pixel shift of greatest correlation."""
     side = SIDE + 2 * reach
     _centre(window)
+    contrast = _dot(template, template)
     best, best_x, best_y = -np.inf, 0, 0
     for dy in range(2 * reach + 1):
         for dx in range(2 * reach + 1):
@@ -147,7 +202,8 @@ def _best_shift(template: np.ndarray, window: np.ndarray, reach: int) -> tuple[f
                     cross += value * template[np.uint64(i * SIDE + j)]
                     total += value
                     squares += value * value
-            score = cross * abs(cross) / (squares - total * total / SIDE**2 + 1e-3)
+            score = cross * abs(cross) / (contrast * (squares - total * total / SIDE**2) + 1e-3)
+            score -= _DETOUR * ((dx - reach) ** 2 + (dy - reach) ** 2)
             if score > best:
                 best, best_x, best_y = score, dx, dy
     return float(best_x - reach), float(best_y - reach)

@@ -11,6 +11,7 @@ from robustcv.panorama.cameras import Camera
 from robustcv.panorama.canvas import Canvas
 from robustcv.panorama.exposure import Exposure, fit_exposure, unchanged
 from robustcv.panorama.layers import Layer, choose_grid, colours_at, look_up, make_layer
+from robustcv.panorama.mending import mend_tears
 from robustcv.panorama.painting import paint
 from robustcv.panorama.photos import MEMORY_BUDGET, Photo
 from robustcv.panorama.seams import NOBODY, find_seams
@@ -80,8 +81,10 @@ def make_plan(
     drafts, lifts = zip(*parallel_map(draft, indices))
     owners = find_seams(layers, drafts, progress)
     regions = blending.make_regions(layers, owners)
+    points = blending.meeting_points(layers, regions)
+    layers = mend_tears(photos, layers, regions, points)
     parts = [_part(*each) for each in zip(layers, regions, lifts)]
-    return Plan(canvas, parts, exposure, owners, blending.meeting_points(layers, regions), order)
+    return Plan(canvas, parts, exposure, owners, points, order)
 
 
 def render(
@@ -98,8 +101,7 @@ def render(
 
     def prepare(i: int) -> tuple:
         part = plan.parts[i]
-        gains = blending.fade_out(part.region, steps[i])
-        gains *= part.lift
+        gains = blending.fade_out(part.region, steps[i]) * part.lift
         return *_source(photos[i], part.painted_size, dtype), curves[i], part.nodes, gains
 
     for batch in _batches(photos):

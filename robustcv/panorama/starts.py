@@ -41,9 +41,10 @@ def flat_start(photos: Sequence[Photo], tree: Sequence[Link], affine: bool) -> l
     return [Camera(photo.size, matrices[index]) for index, photo in enumerate(photos)]
 
 
-def turning_start(photos: Sequence[Photo], tree: Sequence[Link]) -> list[Camera]:
-    """Take focal lengths from EXIF or from the homographies, and chain the rotations."""
-    focals = _focal_lengths(photos, tree)
+def turning_start(
+    photos: Sequence[Photo], tree: Sequence[Link], focals: Sequence[float]
+) -> list[Camera]:
+    """Chain the rotations that best bring each link's rays together."""
     level = [turning_camera(p.size, np.eye(3), focal) for p, focal in zip(photos, focals)]
     rotations = {tree[0].first: np.eye(3)}
     for link in tree:
@@ -55,8 +56,8 @@ def turning_start(photos: Sequence[Photo], tree: Sequence[Link]) -> list[Camera]
     return [turning_camera(p.size, rotations[i], focals[i]) for i, p in enumerate(photos)]
 
 
-def _focal_lengths(photos: Sequence[Photo], tree: Sequence[Link]) -> list[float]:
-    """Return each photo's focal length: the links' common choice, times the photo's own zoom."""
+def focal_lengths(photos: Sequence[Photo], tree: Sequence[Link]) -> list[float]:
+    """Return a common focal length, from EXIF or else the links, times each photo's own zoom."""
     zooms, guesses = {tree[0].first: 1.0}, []
     for link in tree:
         own, other = _link_focals(photos[link.first], photos[link.second], link.matrix)

@@ -174,7 +174,7 @@ def _apply(
     if check_size and not (settings.crop or alignment.crop):
         check_size(alignment.canvas.size)
     loads = list(zip(used, fit_in_memory(used)))
-    counted_map(lambda job: job[0].load(keep=job[1], matching=False), loads, "reading", progress)
+    counted_map(lambda job: job[0].load(keep=job[1], matching=True), loads, "reading", progress)
     return _paint(alignment, used, None, settings, progress)
 
 
