@@ -40,6 +40,16 @@ def file_bytes(path: PathLike) -> Iterator[Bytes]:
         yield data
 
 
+def take(data: Bytes, start: int, stop: int) -> bytes:
+    """Return ``data[start:stop]`` and unmap its pages, so that a pass over a file holds none."""
+    piece = data[start:stop]
+    if piece and isinstance(data, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+        first = start - start % mmap.PAGESIZE
+        with contextlib.suppress(OSError):  # locked memory cannot be given up
+            data.madvise(mmap.MADV_DONTNEED, first, start + len(piece) - first)
+    return piece
+
+
 def cut_off(detail: str) -> InputError:
     """Return the error for a file that holds less than it says."""
     return InputError(f"the file is cut off: {detail}")

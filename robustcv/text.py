@@ -1,9 +1,10 @@
 """Text as people, Windows and spreadsheets save it: encodings, and the spellings of numbers."""
 
 import codecs
+import contextlib
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from robustcv.errors import InputError
@@ -22,11 +23,12 @@ _PLAIN = str.maketrans(
     | dict.fromkeys("\xa0\u2007\u2009\u202f\u3000", " ")
     | dict.fromkeys("\u201c\u201d\u201e", '"')
     | dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a", "")
+    | dict(zip("０１２３４５６７８９．，－＋", "0123456789.,-+"))
 )
 _SPECIAL = re.compile(
     r"([+-]?)(?:(?:1[.,]#)?(inf)(?:inity|0*)|1[.,]#(?:ind|[qs]nan)0*|[qs]?nan(?:\(\w*\))?)"
 )
-_NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?")
+_NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[ed][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'’ ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
 
 
@@ -93,21 +95,27 @@ def is_number(word: str) -> bool:
     return parse_number(word, ".") is not None or parse_number(word, ",") is not None
 
 
+def parse_numbers(words: Sequence[str], decimal: str) -> list[float | None]:
+    """Return `parse_number` of each word, and quickly where they are all plain."""
+    joined = "".join(words)
+    if joined.isascii() and "_" not in joined and {".": ",", ",": "."}[decimal] not in joined:
+        with contextlib.suppress(ValueError):
+            return [float(word.replace(",", ".")) for word in words]
+    return [parse_number(word, decimal) for word in words]
+
+
 def decimal_mark(words: Iterable[tuple[int, str]]) -> str:
     """Return the decimal mark of a file's (line number, word) pairs, or say why it is unclear."""
     proofs: dict[str, str] = {}
     doubt = None
     for line, word in words:
-        if (
-            not any(mark in word and (mark not in proofs) for mark in ".,")
-            and ("," in word) + ("." in word) < 2
-        ):
-            continue
+        if ("." not in word or "." in proofs) and ("," not in word or "," in proofs):
+            continue  # it cannot tell anything new
         fits = [mark for mark in ".," if parse_number(word, mark) is not None]
         if len(fits) == 1:
-            proofs.setdefault(fits[0], f"{word!r} on line {line}")
+            proofs.setdefault(fits[0], f"{quoted(word)} on line {line}")
         elif fits and "," in word:
-            doubt = doubt or f"{word!r} on line {line}"
+            doubt = doubt or f"{quoted(word)} on line {line}"
     if len(proofs) == 2:
         raise InputError(
             f"has both a decimal point ({proofs['.']}) and a decimal comma ({proofs[',']})"

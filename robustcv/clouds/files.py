@@ -12,7 +12,7 @@ from robustcv import text
 from robustcv.atomic import atomic_write, check_writable
 from robustcv.checks import PathLike, whole_number
 from robustcv.clouds.cloud import Cloud
-from robustcv.clouds.formats import arrays, las, pcd, ply, ply_writer, pose, table
+from robustcv.clouds.formats import arrays, kitti, las, pcd, ply, ply_writer, pose, table
 from robustcv.errors import InputError
 from robustcv.reading import Bytes, describe, file_bytes, naming
 
@@ -52,7 +52,7 @@ def read_cloud(path: PathLike, *, columns: int | None = None) -> Cloud:
             return parse_cloud(data, suffix)
         if suffix != ".bin":
             raise InputError("columns= applies to .bin files only")
-        return arrays.read_bin(data, whole_number(columns, "columns", 3, 64))
+        return kitti.read(data, whole_number(columns, "columns", 3, 64))
 
 
 def parse_cloud(data: Bytes, suffix: str) -> Cloud:
@@ -62,7 +62,7 @@ def parse_cloud(data: Bytes, suffix: str) -> Cloud:
     if data[:4] == b"LASF":
         return las.read(data)
     if suffix == ".bin" and not (_PLY_START.match(data) or data[:6] == b"# .PCD"):
-        return arrays.read_bin(data)
+        return kitti.read(data)
     kind = describe(data)
     data = data if kind else text.ascii_compatible(data)
     start = data[: 1 << 14]
@@ -114,7 +114,7 @@ def _write(stream: BinaryIO, cloud: Cloud, suffix: str, ascii: bool) -> list[str
         return las.write(stream, cloud, compress=suffix == ".laz")
     if suffix in _TEXT:
         return table.write(stream, cloud, suffix)
-    return (arrays.write_npy if suffix == ".npy" else arrays.write_bin)(stream, cloud)
+    return (arrays.write_npy if suffix == ".npy" else kitti.write)(stream, cloud)
 
 
 def check_cloud_output(path: PathLike) -> Path:

@@ -1,4 +1,4 @@
-"""Clouds as bare arrays: in memory, in NumPy's .npy files and in KITTI's .bin files."""
+"""Clouds as bare arrays: in memory, and in NumPy's .npy files."""
 
 import io
 import math
@@ -7,6 +7,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from robustcv import text
 from robustcv.checks import real_array
 from robustcv.clouds.cloud import Cloud, Columns
 from robustcv.clouds.formats import fields
@@ -14,12 +15,11 @@ from robustcv.errors import InputError
 from robustcv.reading import Bytes, cut_off, naming
 
 NPY_MARK = b"\x93NUMPY"
-_BIN_WIDTHS = (3, 4, 5, 6)  # bare points; KITTI; nuScenes; with normals or colours
 _MOST_COLUMNS = 16
 
 
 def from_array(value: Any, name: str) -> Cloud:
-    """Return (n, 3), (n, 3 + k), (h, w, 3 + k) or named records as a cloud, copying only if needed."""
+    """Return (n, 3 + k), (h, w, 3 + k) or named records as a cloud, copying only if needed."""
     if isinstance(value, np.ndarray) and value.dtype.names:
         columns: Columns = {key: value.reshape(-1)[key] for key in value.dtype.names}
         with naming(name):
@@ -65,9 +65,7 @@ def load_npy(data: Bytes) -> np.ndarray:
         )
         shape, fortran, dtype = parse(stream)
     except Exception as error:  # the header is a Python literal, and its parser raises many kinds
-        raise InputError(
-            f"its .npy header cannot be read: {str(error).splitlines()[0][:100] if str(error) else 'too complex'}"
-        ) from None
+        raise InputError(f"its .npy header cannot be read: {text.quoted(str(error))}") from None
     if dtype.hasobject or not dtype.itemsize or dtype.shape:
         raise InputError("holds Python objects, not an array of numbers")
     if not all(0 <= side < 2**40 for side in shape) or len(shape) > 3:
@@ -109,84 +107,3 @@ def write_npy(file: BinaryIO, cloud: Cloud) -> list[str]:
         array = array.reshape(*grid, *array.shape[1:])
     np.save(file, array, allow_pickle=False)
     return dropped
-
-
-def read_bin(data: Bytes, width: int | None = None) -> Cloud:
-    """Read bare float32 rows of `width` values, or of the width that the values show."""
-    if len(data) % (4 * (width or 1)):
-        raise cut_off(f"its {len(data):,} bytes are not whole rows of {width or '3 or 4'} floats")
-    values = np.frombuffer(data, "<f4")
-    width = width or _bin_width(values[:120_000])
-    if len(values) % width:
-        raise cut_off(f"it has {width} floats a point, and ends inside a point")
-    fields.check_count(len(values) // width)
-    table = values.reshape(-1, width)
-    names = [*fields.XYZ, "intensity", "ring"][:width] if width <= 5 else fields.guess_names(table)
-    return fields.assemble(dict(zip(names, table.T)))
-
-
-def _bin_width(values: np.ndarray) -> int:
-    """Find the row length from the period in the values. The file's size alone cannot tell it.
-
-    At the true width each column has a distribution of its own. At a width that shares no factor
-    with it, every column is the same mixture.
-    """
-    with np.errstate(all="ignore"):
-        sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    if len(sizes) and np.mean((sizes < 1e-12) | (sizes > 1e12)) > 0.05:
-        raise InputError("does not hold float32 coordinates, as a KITTI .bin file does")
-    scores = {width: _period_strength(values, width) for width in _BIN_WIDTHS}
-    scores[6] -= 1.1 * scores[3] + 0.0  # three floats also repeat every six
-    if scores[6] > _CLEAR:
-        scores[3] = 0
-    best, second = sorted(scores, key=lambda width: -scores[width])[:2]
-    if scores[best] > _CLEAR and scores[best] > 4 * scores[second]:
-        return best
-    fitting = [width for width in (3, 4) if len(values) % width == 0]
-    if len(fitting) == 1 and len(values) < 120_000:
-        return fitting[0]
-    raise InputError(
-        "it is not clear whether a point has 3 floats or 4; read it with "
-        "robustcv.read_cloud(path, columns=3 or 4), and save it as .ply with write_cloud"
-    )
-
-
-_CLEAR = 6.0
-
-
-def _period_strength(values: np.ndarray, width: int) -> float:
-    """Return how much the columns' histograms differ, as chi-square above what chance gives."""
-    count = len(values) // width
-    if count < 2:
-        return 0.0
-    with np.errstate(all="ignore"):
-        used = np.nan_to_num(values[: count * width].astype(np.float64))
-    bins = np.searchsorted(np.quantile(used, np.arange(1, 8) / 8), used)
-    seen = np.bincount(bins * width + np.arange(len(used)) % width, minlength=8 * width).reshape(
-        8, width
-    )
-    expected = np.maximum(seen.mean(axis=1, keepdims=True), 1e-9)
-    freedom = 7 * (width - 1)
-    return max(0.0, float(((seen - expected) ** 2 / expected).sum()) - freedom) / math.sqrt(2 * 21)
-
-
-def write_bin(file: BinaryIO, cloud: Cloud) -> list[str]:
-    """Write KITTI's four floats a point. Returns what could not be kept."""
-    dropped = fields.mesh_parts(cloud)
-    dropped += [f"the {name}" for name in ("colors", "normals") if getattr(cloud, name) is not None]
-    table = np.zeros((len(cloud), 4), "<f4")
-    with np.errstate(all="ignore"):
-        table[:, :3] = cloud.points
-        error = np.nan_to_num(np.abs(table[:, :3] - cloud.points), posinf=0).max(initial=0)
-        for name, column in cloud.attributes.items():
-            if (
-                name == "intensity"
-                and isinstance(column, np.ndarray)
-                and column.ndim == 1
-                and column.dtype.kind != "U"
-            ):
-                table[:, 3] = column
-            else:
-                dropped.append(f"the attribute {name!r}")
-    file.write(table.tobytes())
-    return dropped + ([f"double precision (points move by up to {error:.1g})"] if error else [])

@@ -118,7 +118,7 @@ def guess_names(table: np.ndarray, colours: bool = False) -> list[str]:
     names += [""] * (width - len(names))
     sample = table[:: max(1, len(table) // 4096)]
     sample = sample[np.isfinite(sample).all(axis=1)].astype(np.float64)
-    for triple, fits in ((NORMAL, _are_normals), (RGB, _are_colours)):
+    for triple, fits in ((NORMAL, are_normals), (RGB, are_colours)):
         for first in range(min(width, 13) - 3, 2, -1):  # PTS has the intensity before the colour
             free = triple[0] not in names and not any(names[first : first + 3])
             if free and len(sample) and fits(sample[:, first : first + 3]):
@@ -128,12 +128,14 @@ def guess_names(table: np.ndarray, colours: bool = False) -> list[str]:
     return [name or f"column_{index + 1}" for index, name in enumerate(names)]
 
 
-def _are_normals(values: np.ndarray) -> bool:
+def are_normals(values: np.ndarray) -> bool:
+    """Say whether finite triples are of length 1, or else 0."""
     lengths = np.linalg.norm(values.clip(-9, 9), axis=1)
     return bool(lengths.any() and ((np.abs(lengths - 1) < 0.02) | (lengths == 0)).all())
 
 
-def _are_colours(values: np.ndarray) -> bool:
+def are_colours(values: np.ndarray) -> bool:
+    """Say whether finite triples are bytes, or lie from 0 to 1."""
     whole = (values == np.rint(values)).all()
     return bool(values.min() >= 0 and values.max() <= (255 if whole else 1))
 

@@ -95,22 +95,9 @@ def write(file: BinaryIO, cloud: Cloud, compress: bool) -> list[str]:
     header = _header(laspy, cloud, points)
     if cloud.colors is not None and columns["red"].dtype != np.uint16:
         columns |= dict(zip(fields.RGB, cloud.colors[finite].T.astype(np.uint16) * 257))
-    stored = {}
-    for name, column in columns.items():
-        if not _fits(header.point_format, name, column):
-            taken = [
-                *header.point_format.dimension_names,
-                *header.point_format.dtype().names,
-                *fields.XYZ,
-            ]
-            name = fields.unique(name.encode("ascii", "replace").decode()[:28], taken)
-            dtype = (
-                np.float64
-                if column.dtype.kind == "f" and column.itemsize != 4
-                else column.dtype.newbyteorder("=")
-            )
-            header.add_extra_dim(laspy.ExtraBytesParams(name, dtype))
-        stored[name] = column
+    stored = {
+        _dimension(laspy, header, k, column, dropped): column for k, column in columns.items()
+    }
     las = laspy.LasData(header, laspy.ScaleAwarePointRecord.zeros(len(points), header=header))
     las.X, las.Y, las.Z = np.rint((points - header.offsets) / header.scales).astype(np.int32).T
     for name, column in stored.items():
@@ -120,6 +107,21 @@ def write(file: BinaryIO, cloud: Cloud, compress: bool) -> list[str]:
     error = np.abs(las.xyz - points).max(initial=0)
     exact = error <= 4 * np.spacing(np.abs(points).max(initial=0))
     return dropped + ([] if exact else [f"double precision (points move by up to {error:.1g})"])
+
+
+def _dimension(laspy: Any, header: Any, name: str, column: np.ndarray, dropped: list[str]) -> str:
+    """Return the dimension that will hold a column, adding an extra one if none does."""
+    point_format = header.point_format
+    if _fits(point_format, name, column):
+        return name
+    taken = [*point_format.dimension_names, *point_format.dtype().names, *fields.XYZ]
+    extra = fields.unique(name.encode("ascii", "replace").decode()[:28], taken)
+    if extra != name:
+        dropped.append(f"the name {name!r} (those values are in {extra!r})")
+    odd_float = column.dtype.kind == "f" and column.itemsize != 4
+    dtype = np.float64 if odd_float else column.dtype.newbyteorder("=")
+    header.add_extra_dim(laspy.ExtraBytesParams(extra, dtype))
+    return extra
 
 
 def _header(laspy: Any, cloud: Cloud, points: np.ndarray) -> Any:

@@ -1,10 +1,10 @@
 """LZF, the compression of PCD files."""
 
+from typing import Any
+
 import numpy as np
 
 from robustcv.jit import kernel
-
-BEST_RATIO = 88  # three bytes repeat at most 264
 
 
 @kernel
@@ -12,7 +12,7 @@ def decompress(packed: np.ndarray, out: np.ndarray) -> bool:
     """Unpack into `out`, and say whether the data was valid and filled it exactly."""
     at = done = 0
     while at < len(packed):
-        control = np.int64(packed[at])
+        control: Any = np.int64(packed[at])
         at += 1
         if control < 32:  # so many bytes follow as they are
             length = control + 1

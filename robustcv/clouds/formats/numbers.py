@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from robustcv import text
 from robustcv.clouds.cloud import Column, Ragged, as_ragged
 from robustcv.errors import InputError
-from robustcv.reading import Bytes
+from robustcv.reading import Bytes, take
 from robustcv.threads import parallel_map, spans
 
 log = logging.getLogger(__name__)
@@ -41,7 +42,7 @@ def read_numbers(data: Bytes, start: int, separator: str = " ") -> Numbers:
             raise InputError(f"line {line_at(data, edges[-1] + _BLOCK)} is too long to be a point")
         edges.append(end.end() if end else len(data))
     try:
-        blocks = parallel_map(lambda span: _block(data, *span, separator), zip(edges, edges[1:]))
+        blocks = parallel_map(lambda span: _block(data, *span, separator), pairwise(edges))
     except _NotANumber as error:
         word, offset = error.args
         raise InputError(
@@ -54,6 +55,19 @@ def read_numbers(data: Bytes, start: int, separator: str = " ") -> Numbers:
     )
 
 
+def count_lines(data: Bytes, start: int) -> int:
+    """Return at least the number of lines from `start`, far faster than they can be parsed."""
+
+    def breaks(span: tuple[int, int]) -> int:
+        block = np.frombuffer(take(data, start + span[0], start + span[1]), np.uint8)
+        feeds, returns = block == 10, block == 13
+        return int(
+            np.count_nonzero(feeds) + np.count_nonzero(returns[:-1] > feeds[1:]) + returns[-1]
+        )
+
+    return sum(map(breaks, spans(len(data) - start, _BLOCK))) + (data[-1:] not in b"\r\n")
+
+
 def line_at(data: Bytes, offset: int) -> int:
     """Return the number, from 1, of the line that holds `offset`."""
     before = data[:offset]
@@ -63,7 +77,7 @@ def line_at(data: Bytes, offset: int) -> int:
 def _block(data: Bytes, start: int, stop: int, separator: str) -> Numbers:
     from robustcv.clouds.formats.scanning import scan
 
-    block = data[start:stop]
+    block = take(data, start, stop)
     if not block.isascii():
         block = text.plain(text.decode(block)).encode()
     if not block.endswith((b"\n", b"\r")):
@@ -99,7 +113,7 @@ def as_declared(values: np.ndarray, dtype: np.dtype, name: str) -> np.ndarray:
 def format_rows(
     columns: Sequence[Column], separator: str, *, sizes: bool = False
 ) -> Iterator[bytes]:
-    """Yield lines of text that read back to the same bits. `sizes` puts each list's length first."""
+    """Yield lines that read back to the same bits. `sizes` puts each list's length first."""
     for start, stop in spans(len(columns[0]) if columns else 0, 1 << 14):
         cells = [_cells(column, start, stop, separator, sizes) for column in columns]
         yield ("\n".join(map(separator.join, zip(*cells))) + "\n").encode()

@@ -10,7 +10,13 @@ from robustcv import text
 from robustcv.clouds.cloud import Cloud, Columns, values_of
 from robustcv.clouds.formats import fields
 from robustcv.clouds.formats.headers import count_in, header_lines
-from robustcv.clouds.formats.numbers import as_declared, format_rows, line_at, read_numbers
+from robustcv.clouds.formats.numbers import (
+    as_declared,
+    count_lines,
+    format_rows,
+    line_at,
+    read_numbers,
+)
 from robustcv.errors import InputError
 from robustcv.reading import Bytes, cut_off
 from robustcv.threads import spans
@@ -19,6 +25,7 @@ _TYPES = {f"{kind}{size}" for kind in "iu" for size in (1, 2, 4, 8)} | {"f2", "f
 _PACKED = ("rgb", "rgba")
 _PADDING = "_"
 _MOST_FIELDS = 4096
+_BEST_RATIO = 88  # in LZF, three bytes repeat at most 264
 
 
 @dataclass(frozen=True)
@@ -102,10 +109,7 @@ def _too_short(count: int) -> InputError:
 
 
 def _ascii(data: Bytes, start: int, layout: list[_Field], count: int) -> list[np.ndarray]:
-    if (
-        2 * count * sum(item.count for item in layout if item.name != _PADDING) - 1
-        > len(data) - start
-    ):
+    if count_lines(data, start) < count:
         raise _too_short(count)
     numbers = read_numbers(data, start)
     lines = np.flatnonzero(numbers.counts)
@@ -157,10 +161,10 @@ def _compressed(data: Bytes, start: int, layout: list[_Field], count: int) -> li
     sizes = [count * item.size for item in layout]
     if size != sum(sizes):  # PCL leaves out padding
         sizes = [0 if item.name == _PADDING else count * item.size for item in layout]
+    if size != sum(sizes) or size > packed * _BEST_RATIO:
+        raise InputError(f"is damaged: its compressed data does not hold {count:,} points")
     from robustcv.clouds.formats import lzf
 
-    if size != sum(sizes) or size > packed * lzf.BEST_RATIO:
-        raise InputError(f"is damaged: its compressed data does not hold {count:,} points")
     unpacked = np.empty(size, np.uint8)
     if not lzf.decompress(np.frombuffer(data, np.uint8, packed, start + 8), unpacked):
         raise InputError("is damaged: its data cannot be decompressed")

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from robustcv import text
 from robustcv.clouds.cloud import Cloud, Column, Columns, Ragged, as_column, values_of
 from robustcv.clouds.formats import fields
-from robustcv.clouds.formats.numbers import as_declared, line_at, read_numbers
+from robustcv.clouds.formats.numbers import Numbers, as_declared, count_lines, line_at, read_numbers
 from robustcv.clouds.formats.ply_header import Element, Header, parse_header
 from robustcv.errors import InputError
 from robustcv.reading import Bytes, cut_off
@@ -43,7 +44,7 @@ def read(data: Bytes) -> Cloud:
     vertex = _vertex_element(header)
     fields.check_count(vertex.count)
     _check_room(header, len(data) - header.end)
-    numbers = read_numbers(data, header.end) if header.ascii else None
+    numbers = _read_text(data, header) if header.ascii else None
     units = numbers.values if numbers else np.frombuffer(data, np.uint8)[header.end :]
     units.flags.writeable = False
     body, at = _Body(units, header.ascii), 0
@@ -56,7 +57,7 @@ def read(data: Bytes) -> Cloud:
             columns = _declared_types(columns, element, exact=element is vertex)
         tables[fields.unique("vertex" if element is vertex else element.name, tables)] = columns
     if at < len(units):
-        _check_surplus(body, at, numbers.counts if numbers else None)
+        _check_surplus(body, at)
     return _cloud(tables, header)
 
 
@@ -79,6 +80,19 @@ def _check_room(header: Header, size: int) -> None:
             least += element.count * (2 if header.ascii else first.itemsize)
         if least > size:
             raise _too_short(element)
+
+
+def _read_text(data: Bytes, header: Header) -> Numbers:
+    """Parse the body. If it has a record a line, a cut shows sooner from counting the lines."""
+    first_line = text.LINE_END.split(data[header.end : header.end + (1 << 16)], 1)[0]
+    elements = [element for element in header.elements if element.properties]
+    scalars = all(item.length is None for item in elements[0].properties.values())
+    if scalars and len(first_line.split()) == len(elements[0].properties):
+        lines = count_lines(data, header.end)
+        for element in elements:
+            if (lines := lines - element.count) < 0:
+                raise _too_short(element)
+    return read_numbers(data, header.end)
 
 
 def _too_short(element: Element) -> InputError:
@@ -189,21 +203,22 @@ def _declared_types(columns: Columns, element: Element, exact: bool) -> Columns:
     return {k: v if k in coordinates else cast(k, v) for k, v in columns.items()}
 
 
-def _check_surplus(body: _Body, at: int, counts: np.ndarray | None) -> None:
+def _check_surplus(body: _Body, at: int) -> None:
+    """Refuse data past the last element, which means that the points may have been misread."""
     rest = body.units[at:]
-    if counts is not None and at and at not in np.cumsum(counts):
+    if body.ascii or not _is_padding(rest, body.units):
         raise InputError(
-            "is damaged: its rows do not match the properties that its header declares"
+            f"holds {len(rest):,} more {'numbers' if body.ascii else 'bytes'} than its header "
+            "declares, so a count or a type in the header is wrong, or the data is damaged"
         )
-    if counts is None and np.isin(rest[:4096], (0, 9, 10, 13, 26, 32)).all() and len(rest) <= 4096:
-        # Padding, unless a transfer as text has put CR before each LF and so shifted the data.
-        breaks = np.flatnonzero(body.units == 10) if rest.any() else []
-        if len(breaks) < 2 or not (body.units[breaks - 1] == 13).all():  # type: ignore[operator]
-            return
-    raise InputError(
-        f"holds {len(rest):,} more {'numbers' if body.ascii else 'bytes'} than its header declares, "
-        "so a count or a type in the header is wrong, or the data is damaged"
-    )
+
+
+def _is_padding(rest: np.ndarray, units: np.ndarray) -> bool:
+    if len(rest) > 4096 or not np.isin(rest, (0, 9, 10, 13, 26, 32)).all():
+        return False
+    # A transfer as text puts CR before each LF, which pushes the data's own last bytes out.
+    breaks = np.flatnonzero(units[: len(units) - len(rest)] == 10)
+    return len(breaks) != len(rest) or not (units[breaks - 1] == 13).all()
 
 
 def _cloud(tables: dict[str, Columns], header: Header) -> Cloud:

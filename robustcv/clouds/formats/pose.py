@@ -1,5 +1,6 @@
 """A 4x4 matrix from text, a .npy file or a report."""
 
+import json
 import re
 
 import numpy as np
@@ -12,7 +13,7 @@ from robustcv.errors import InputError
 from robustcv.reading import Bytes, describe
 
 _LARGEST = 1 << 24  # bytes; a report of many scans is far smaller
-_SHAPES = ([4] * 4, [4] * 3, [16], [12])  # the numbers on each line; 12 is KITTI's way
+_SHAPES = ([4] * 4, [4] * 3, [16], [12], [1] * 16)  # the numbers on each line; 12 is KITTI's way
 _WANTED = "4 rows of 4 numbers"
 
 
@@ -25,11 +26,13 @@ def read(data: Bytes) -> np.ndarray:
             f"is not a 4x4 matrix: it {f'looks like {kind}' if kind else 'is far too large'}"
         )
     data = text.ascii_compatible(data)
-    if re.match(rb'\s*\{\s*["}]', data):
+    if re.search(rb'\{\s{0,99}"[^"]{0,99}"\s{0,9}:', data[:4096]):
         report = text.parse_json(data)
         if "matrix" not in report:
             raise InputError('has no "matrix"; use a report from registering two clouds')
-        return _complete(real_array(report["matrix"], 'its "matrix"'))
+        if '"' in json.dumps(report["matrix"]):
+            raise InputError('its "matrix" holds text where numbers belong')
+        return _complete(report["matrix"])
     return _complete(_from_lines(text.lines_of(data)))
 
 
@@ -51,9 +54,10 @@ def _from_lines(lines: list[str]) -> np.ndarray:
     if len(numbered) > 100:
         raise InputError(f"has {len(numbered):,} lines, but a pose is {_WANTED}")
     tables = [_table(numbered, separator) for separator in (*rows.SEPARATORS, None)]
+    tables.append([(n, [line.strip(" ,\t")]) for n, line in numbered if line.strip(" ,\t")])
     fitting = [table for table in tables if [len(cells) for _, cells in table] in _SHAPES]
     if not fitting:
-        raise _misfit(numbered, tables)
+        raise _misfit(numbered, tables[:-1])
     table = max(
         fitting, key=lambda table: sum(text.is_number(c) for _, cells in table for c in cells)
     )
@@ -68,8 +72,10 @@ def _from_lines(lines: list[str]) -> np.ndarray:
 
 def _bare(line: str) -> str:
     """Strip what NumPy, MATLAB, OpenCV and JSON print around the numbers."""
-    line = re.sub(r"^[^=:]*[=:]|dtype=[\w.]+|[A-Za-z_.]*\(|\s(#|//|%).*", " ", line[:4096])
-    return re.sub(r"[\[\](){}]", " ", line)
+    line = re.sub(r"^[^=:]*?(?<!dtype)[=:]|dtype=[\w.]+|\s(#|//|%).*", " ", line[:4096])
+    if re.search(r"\([\d.,]+\)", line) and not re.search(r"\((?:[\d.]+,){3}", line):
+        return line  # an accountant's negative number, which must not lose its sign
+    return re.sub(r"\b[A-Za-z_][\w.]{0,20}\(|[\[\](){}]", " ", line)
 
 
 def _table(lines: list[tuple[int, str]], separator: str | None) -> list[tuple[int, list[str]]]:

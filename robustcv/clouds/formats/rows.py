@@ -8,10 +8,13 @@ from dataclasses import dataclass
 from robustcv import text
 from robustcv.clouds.formats.fields import position_names, unique
 from robustcv.errors import InputError
+from robustcv.reading import Bytes
 
 SEPARATORS = (";", "\t", "|", ",", " ")  # " " is any white space
-_COMMENTS = ("#", "//", "%")
-_ERROR_CELL = re.compile(r"#N/A\b")
+_COMMENTS = ("#", "//", "%", "```")
+_ERROR_CELL = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|##+)\s*[,;|\t]|#N/A ")  # of a spreadsheet
+_SCRAP = re.compile(r"[-+\d.,;|\seE]+")
+_OPEN_QUOTE = re.compile(r'(?:^|[,;|\t])"[^"]*(?:""[^"]*)*$')
 
 
 @dataclass(frozen=True)
@@ -32,14 +35,28 @@ def is_comment(line: str) -> bool:
 
 def split(line: str, separator: str) -> list[str]:
     """Return a line's cells, unquoted and trimmed."""
+    if separator == " ":  # a spreadsheet that took the line for one cell may have added these
+        line = line.replace("\t", " ").strip().rstrip(",;")
+    if line.count('"') == 2 and line[0] == line[-1] == '"':
+        line = line[1:-1]
     if '"' not in line:
         return line.split() if separator == " " else [c.strip() for c in line.split(separator)]
-    line = line.replace("\t", " ").strip() if separator == " " else line
     try:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     except csv.Error:  # a cell of more than 128 kB
         return [line]
     return [cell.strip() for cell in cells]
+
+
+def table_lines(data: Bytes) -> list[str]:
+    """Return the lines. A quoted cell with line breaks is joined up, leaving empty lines."""
+    lines = text.lines_of(data)
+    for index, line in enumerate(lines):
+        if line.count('"') % 2 and _OPEN_QUOTE.search(line[-4096:]) and not is_comment(line):
+            following = lines[index + 1 : index + 20]
+            extra = next((n for n, rest in enumerate(following, 1) if rest.count('"') % 2), 0)
+            lines[index : index + 1 + extra] = [" ".join([line, *following[:extra]]), *[""] * extra]
+    return lines
 
 
 def filled(cells: list[str]) -> int:
@@ -64,9 +81,6 @@ def find_separator(lines: list[str], least: int = 3) -> str | None:
     scores = {separator: score(separator) for separator in present}
     best = max(scores, key=lambda separator: scores[separator])
     return best if scores[best][0] else None
-
-
-_SCRAP = re.compile(r"[-+\d.,;|\seE]+")
 
 
 def find_dialect(lines: list[str]) -> Dialect:
@@ -140,7 +154,8 @@ def _foreign_header(lines: list[str], separator: str, width: int) -> tuple[None,
         and sum(map(bool, cells)) >= width - 1
     ):
         raise InputError(
-            f"its header, {text.quoted(above)}, does not say which columns are x, y and z; rename them so"
+            f"its header, {text.quoted(above)}, does not say which columns are the coordinates; "
+            "name them x, y and z"
         )
     return None, None
 

@@ -9,13 +9,14 @@ import numpy as np
 from robustcv import limits, text
 from robustcv.clouds.cloud import Cloud, Columns
 from robustcv.clouds.formats import fields, rows
-from robustcv.clouds.formats.numbers import format_rows, read_numbers, text_cell
+from robustcv.clouds.formats.numbers import count_lines, format_rows, read_numbers, text_cell
 from robustcv.errors import InputError
 from robustcv.reading import Bytes, cut_off
 
 _SMALL = 1 << 16  # bytes that Python parses sooner than a kernel loads
 _MISSING = ("", "na", "n/a", "#n/a", "null", "none")
 _MOST_COLUMNS = 4096
+_Read = tuple[list[np.ndarray], int | None]  # the columns, and how many points a PTS file declares
 
 
 def read(data: Bytes, suffix: str) -> Cloud:
@@ -28,9 +29,10 @@ def read(data: Bytes, suffix: str) -> Cloud:
     declared = _declared_count(head[: dialect.first_row], dialect) if suffix == ".pts" else None
     if declared is not None:
         fields.check_count(declared)
-    columns = _read_plain(data, head, dialect) if len(data) > _SMALL else None
-    if columns is None:
-        columns, declared = _read_any(text.lines_of(data), dialect, declared)
+        if count_lines(data, 0) <= declared:
+            raise cut_off(f"it ends before the {declared:,} points that it declares")
+    plain = _read_plain(data, head, dialect, declared) if len(data) > _SMALL else None
+    columns, declared = plain or _read_any(rows.table_lines(data), dialect, declared)
     if declared is not None and len(columns[0]) < declared:
         raise cut_off(f"it has {len(columns[0]):,} of the {declared:,} points that it declares")
     return fields.assemble(_named(columns, dialect.names, colours=suffix == ".xyzrgb"))
@@ -39,7 +41,7 @@ def read(data: Bytes, suffix: str) -> Cloud:
 def _sniff(data: Bytes) -> tuple[list[str], rows.Dialect]:
     """Return the first lines and their dialect, looking as far as a header may reach."""
     for size in (1 << 13, limits.limit("header")):
-        head = text.lines_of(_whole_lines(data, size))
+        head = rows.table_lines(_whole_lines(data, size))
         last = size >= min(len(data), limits.limit("header"))
         try:
             dialect = rows.find_dialect(head)
@@ -72,8 +74,11 @@ def _declared_count(above: list[str], dialect: rows.Dialect) -> int | None:
     return next((count for count in counts if count is not None), None)
 
 
-def _read_plain(data: Bytes, head: list[str], dialect: rows.Dialect) -> list[np.ndarray] | None:
-    """Return the columns if every row is full of plain numbers with one clear decimal mark."""
+def _read_plain(
+    data: Bytes, head: list[str], dialect: rows.Dialect, declared: int | None
+) -> _Read | None:
+    """Read a table whose rows are all full of plain numbers with one clear decimal mark."""
+    _check_last_row(data, dialect)
     from robustcv.clouds.formats.scanning import COMMA, LONG_INTEGER, POINT, SURE_COMMA
 
     if not all(rows.split(head[dialect.first_row], dialect.separator)[: dialect.width]):
@@ -83,22 +88,38 @@ def _read_plain(data: Bytes, head: list[str], dialect: rows.Dialect) -> list[np.
         numbers = read_numbers(data, max((end.end() for end in ends), default=0), dialect.separator)
     except InputError:
         return None
-    unclear = (
-        numbers.seen & (COMMA | SURE_COMMA) and numbers.seen & (POINT | SURE_COMMA) != SURE_COMMA
-    )
-    if (
-        unclear
-        or numbers.seen & LONG_INTEGER
-        or ((numbers.counts != dialect.width) & (numbers.counts != 0)).any()
+    values, counts, seen = numbers.values, numbers.counts, numbers.seen
+    if seen & LONG_INTEGER or (
+        seen & (COMMA | SURE_COMMA) and seen & (POINT | SURE_COMMA) != SURE_COMMA
     ):
         return None
-    return list(numbers.values.reshape(-1, dialect.width).T)
+    if declared is not None and (counts == 1).any():  # each further scan starts with its count
+        places = np.cumsum(counts)[counts == 1] - 1
+        if not all(0 <= value < 1e18 and value.is_integer() for value in values[places]):
+            return None
+        declared += int(values[places].sum())
+        values, counts = np.delete(values, places), counts[counts != 1]
+    if ((counts != dialect.width) & (counts != 0)).any():
+        return None
+    return list(values.reshape(-1, dialect.width).T), declared
 
 
-def _read_any(
-    lines: list[str], dialect: rows.Dialect, declared: int | None
-) -> tuple[list[np.ndarray], int | None]:
-    """Return the columns, and the sum of the counts of a PTS file's scans."""
+def _check_last_row(data: Bytes, dialect: rows.Dialect) -> None:
+    """Refuse at once a large file that ends in the middle of a row."""
+    *earlier, last = text.lines_of(data[-(1 << 16) :])
+    cells = rows.split(last, dialect.separator)
+    if (
+        earlier
+        and any(cells)
+        and '"' not in last
+        and not rows.is_comment(last)
+        and len(cells) < dialect.width
+    ):
+        raise cut_off(f"its last line has {rows.filled(cells)} of {dialect.width} values")
+
+
+def _read_any(lines: list[str], dialect: rows.Dialect, declared: int | None) -> _Read:
+    """Read a table cell by cell, or name the line that is wrong."""
     table, numbers = [], []
     header = None if dialect.header is None else lines[dialect.header]
     for number, line in enumerate(lines[dialect.first_row :], dialect.first_row + 1):
@@ -107,39 +128,42 @@ def _read_any(
             continue
         if declared is not None and (count := _count_on(cells)) is not None:
             declared += count
-        elif rows.filled(cells) <= dialect.width <= len(cells):
+        elif dialect.width <= len(cells) and not any(cells[dialect.width :]):
             table.append(cells[: dialect.width])
             numbers.append(number)
         else:
             raise InputError(
-                f"line {number}, {text.quoted(line.strip())}, has {rows.filled(cells)} values where the "
-                f"other rows have {dialect.width}; the file may be cut off or damaged"
+                f"line {number}, {text.quoted(line.strip())}, has {rows.filled(cells)} values "
+                f"where the other rows have {dialect.width}; the file may be cut off or damaged"
             )
     if not table:
         raise InputError("holds no points")
     mark = text.decimal_mark((n, cell) for n, cells in zip(numbers, table) for cell in cells)
     xyz = fields.position_names(dialect.names or []) or []
-    names = dialect.names or [""] * dialect.width
+    # With no header any column may be a coordinate, so only one without a number is a label.
+    roles = [name in xyz for name in dialect.names] if dialect.names else [None] * dialect.width
     return [
-        _column(cells, numbers, mark, name in xyz) for name, cells in zip(names, zip(*table))
+        _column(cells, numbers, mark, role) for role, cells in zip(roles, zip(*table))
     ], declared
 
 
-def _column(cells: tuple[str, ...], lines: list[int], mark: str, coordinate: bool) -> np.ndarray:
+def _column(
+    cells: tuple[str, ...], lines: list[int], mark: str, coordinate: bool | None
+) -> np.ndarray:
     """Return a column as numbers; or as text, if it is mostly that and is no coordinate."""
-    values = [text.parse_number(cell, mark) for cell in cells]
-    odd = [
-        i for i, value in enumerate(values) if value is None and cells[i].lower() not in _MISSING
-    ]
-    if odd and (coordinate or 2 * len(odd) <= len(cells) - values.count(None) + len(odd)):
-        raise InputError(f"line {lines[odd[0]]}: {text.quoted(cells[odd[0]])} is not a number")
+    values = text.parse_numbers(cells, mark)
+    odd = [i for i, v in enumerate(values) if v is None and cells[i].lower() not in _MISSING]
     if odd:
+        numbers = len(cells) - values.count(None)
+        like_numbers = numbers or re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cells[odd[0]])
+        if coordinate or numbers >= len(odd) or (coordinate is None and like_numbers):
+            raise InputError(f"line {lines[odd[0]]}: {text.quoted(cells[odd[0]])} is not a number")
         if len(cells) * max(map(len, cells)) > 64 * sum(map(len, cells)) + (1 << 20):
             raise InputError(f"line {lines[cells.index(max(cells, key=len))]} has an overlong cell")
         return np.array(cells)
     column = np.array(values, np.float64)
-    if 2**53 < np.abs(column).max() < 2**63 and all(
-        re.fullmatch("-?[0-9]{1,19}", cell) for cell in cells
+    if 2**53 <= np.abs(column).max() < 2**63 and all(
+        re.fullmatch("-?[0-9]{1,19}", c) for c in cells
     ):
         return np.array([int(cell) for cell in cells], np.int64)  # such as times in nanoseconds
     return column

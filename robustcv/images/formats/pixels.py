@@ -78,7 +78,10 @@ def from_pillow(image: Any) -> np.ndarray:
     from PIL import Image
 
     if image.mode in ("I", "F") or image.mode.startswith("I;"):
-        return standard_depth(_keyed(np.array(image), image.info.get("transparency")), np.uint16)
+        grey = np.array(image)
+        if image.mode == "I" and 0 <= grey.min() <= grey.max() <= 65535:  # how it holds 16 bits
+            grey = grey.astype(np.uint16)
+        return standard_depth(_keyed(grey, image.info.get("transparency")), np.uint16)
     if image.mode == "LAB":
         from PIL import ImageCms
 

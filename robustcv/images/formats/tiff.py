@@ -7,7 +7,7 @@ from typing import BinaryIO
 import numpy as np
 
 from robustcv.errors import InputError
-from robustcv.images.formats import libtiff
+from robustcv.images.formats import jpeg_faults, libtiff
 from robustcv.images.formats.exif import parse_exif
 from robustcv.images.formats.header import Header, check_size, damaged
 from robustcv.images.formats.pixels import (
@@ -26,13 +26,17 @@ MAX_SIDE = 2**32 - 1
 WIDTH, HEIGHT, BITS, COMPRESSION, COLOUR, FILL_ORDER = 256, 257, 258, 259, 262, 266
 STRIP_OFFSETS, SAMPLES, STRIP_ROWS, STRIP_SIZES, PLANAR, PREDICTOR = 273, 277, 278, 279, 284, 317
 TILE_WIDTH, TILE_HEIGHT, TILE_OFFSETS, TILE_SIZES = 322, 323, 324, 325
-EXTRA_SAMPLES, SAMPLE_FORMAT, ICC_PROFILE = 338, 339, 34675
-_PIXEL_TAGS = (256, 257, 258, 259, 262, 266, 273, 277, 278, 279, 284, 292, 293, 317, 320, 322)
-_PIXEL_TAGS += (323, 324, 325, 332, 338, 339, 347, 530)  # type: ignore[assignment]
-_RAW_TAGS = (330, 50706)  # sub-images and the DNG version: the first image is only a preview
+EXTRA_SAMPLES, SAMPLE_FORMAT, JPEG_TABLES, ICC_PROFILE = 338, 339, 347, 34675
+SUBFILE_TYPE, SUB_IMAGES, DNG_VERSION = 254, 330, 50706
+FAX_OPTIONS, PALETTE, INK_SET, SUBSAMPLING = (292, 293), 320, 332, 530
+_PIXEL_TAGS = (
+    *(WIDTH, HEIGHT, BITS, SAMPLES, SAMPLE_FORMAT, EXTRA_SAMPLES, PLANAR, FILL_ORDER),
+    *(COLOUR, PALETTE, INK_SET, SUBSAMPLING, COMPRESSION, PREDICTOR, JPEG_TABLES, *FAX_OPTIONS),
+    *(STRIP_OFFSETS, STRIP_SIZES, STRIP_ROWS, TILE_OFFSETS, TILE_SIZES, TILE_WIDTH, TILE_HEIGHT),
+)
 _INVERTED, _GREY, _RGB, _CMYK = 0, 1, 2, 5
 _COLOUR_SAMPLES = {_INVERTED: 1, _GREY: 1, _RGB: 3, _CMYK: 4}
-_NONE, _LZW, _DEFLATE, _PACKBITS = 1, 5, 8, 32773
+_NONE, _LZW, _JPEG, _DEFLATE, _PACKBITS = 1, 5, 7, 8, 32773
 # The most that each compression of plain bytes can shrink them.
 _BEST_RATIO = {_NONE: 1, _PACKBITS: 64, _DEFLATE: 1032, 32946: 1032, _LZW: 2560, 34925: 8192}
 _BEST_RATIO[50000] = 1 << 16  # Zstandard
@@ -50,11 +54,8 @@ class _Layout:
 def read_header(data: Bytes) -> Header:
     """Read the first directory, and check that the file holds all that it points to."""
     tags = Directory(data)
-    if (
-        _RAW_TAGS[1] in tags
-        or data[8:10] == b"CR"
-        or (_RAW_TAGS[0] in tags and tags.integer(254) & 1)
-    ):
+    only_preview = SUB_IMAGES in tags and tags.integer(SUBFILE_TYPE) & 1
+    if only_preview or DNG_VERSION in tags or data[8:12] == b"CR\2\0":
         raise InputError("is a camera's raw file; develop it to TIFF or JPEG first")
     width, height, samples = tags.integer(WIDTH), tags.integer(HEIGHT), tags.integer(SAMPLES, 1)
     check_size(width, height)
@@ -94,17 +95,35 @@ def decode(data: Bytes, header: Header) -> np.ndarray:
     if any(values.dtype.kind != "u" for values in tags.values()):
         raise damaged("a tag has the wrong type")
     colour, bits = source.integer(COLOUR, _GREY), source.integer(BITS, 1)
-    plain = source.integer(COMPRESSION, _NONE) in _BEST_RATIO and source.integer(PREDICTOR) != 3
+    plain = source.integer(COMPRESSION, _NONE) in _BEST_RATIO
     if not (plain and colour in _COLOUR_SAMPLES and bits in (8, 16, 32, 64)):
-        image = libtiff.load(source, tags)
-        return (
-            from_cmyk(np.asarray(image), header.icc_profile)
-            if image.mode == "CMYK"
-            else from_pillow(image)
-        )
+        return _read_special(header, tags)
     planes = [_read_plane(header, tags, plane) for plane in range(layout.planes)]
-    samples = standard_depth(planes[0] if len(planes) == 1 else np.dstack(planes), np.uint16)
+    samples = planes[0] if len(planes) == 1 else np.dstack(planes)
+    if samples.dtype == np.uint32 and samples.max() > 65535:
+        samples = (samples >> 16).astype(np.uint16)
+    samples = standard_depth(samples, np.uint16)
     return _arrange(samples, colour, source.values(EXTRA_SAMPLES), header.icc_profile)
+
+
+def _read_special(header: Header, tags: dict[int, np.ndarray]) -> np.ndarray:
+    """Leave palettes, packed bits, YCbCr, Lab and JPEG compression to Pillow."""
+    source = header.layout.tags
+    image = libtiff.load(source, tags)
+    if source.integer(COMPRESSION) == _JPEG:
+        _check_jpeg_blocks(header.layout)
+    if image.mode == "CMYK":
+        return from_cmyk(np.asarray(image), header.icc_profile)
+    pixels = from_pillow(image)
+    return pixels << 4 | pixels >> 8 if source.integer(BITS) == 12 else pixels
+
+
+def _check_jpeg_blocks(layout: _Layout) -> None:
+    source = layout.tags
+    tables = source.values(JPEG_TABLES).tobytes()[:-2] or b"\xff\xd8"
+    offsets, sizes = (source.values(tag).tolist() for tag in (layout.offsets_tag, layout.sizes_tag))
+    for offset, size in zip(offsets, sizes):
+        jpeg_faults.check_complete(tables + source.data[int(offset) + 2 : int(offset + size)])
 
 
 def _read_plane(header: Header, tags: dict[int, np.ndarray], plane: int) -> np.ndarray:
@@ -123,16 +142,26 @@ def _read_plane(header: Header, tags: dict[int, np.ndarray], plane: int) -> np.n
         wide[TILE_WIDTH] = np.array([across * stretch], np.uint32)
     for tag in (layout.offsets_tag, layout.sizes_tag):
         wide[tag] = np.array_split(tags[tag], layout.planes)[plane]
-    raw = from_pillow(libtiff.load(source, wide)).view(f"{source.order}{kind}{size}")
-    samples = raw.astype(f"={kind}{size}", copy=False).reshape(header.height, header.width, -1)
-    if source.integer(PREDICTOR) == 2 and source.integer(COMPRESSION, _NONE) not in (
-        _NONE,
-        _PACKBITS,
-    ):
-        for left, right in spans(header.width, across):
-            steps = samples.view(f"u{size}")[:, left:right]
-            np.cumsum(steps, axis=1, dtype=steps.dtype, out=steps)
+    raw = from_pillow(libtiff.load(source, wide)).reshape(header.height, header.width, stretch)
+    predicted = source.integer(COMPRESSION, _NONE) not in (_NONE, _PACKBITS)
+    predictor = source.integer(PREDICTOR) if predicted else 1
+    if predictor == 3 and header.width % across:
+        raise InputError("is a tiled TIFF of predicted floats, which is not supported")
+    tiles = [slice(*span) for span in spans(header.width, across)]
+    for tile in tiles if predictor == 3 else ():
+        raw[:, tile] = _undo_float_predictor(raw[:, tile], layout.samples, size)
+    stored = raw.view(f"{'>' if predictor == 3 else source.order}{kind}{size}")
+    samples = stored.astype(f"={kind}{size}", copy=False)
+    for tile in tiles if predictor == 2 else ():
+        steps = samples.view(f"u{size}")[:, tile]
+        np.cumsum(steps, axis=1, dtype=steps.dtype, out=steps)
     return samples
+
+
+def _undo_float_predictor(raw: np.ndarray, samples: int, size: int) -> np.ndarray:
+    """Each row holds every float's highest byte, then the next ones, all as differences."""
+    planes = np.cumsum(raw.reshape(len(raw), -1, samples), axis=1, dtype=np.uint8)
+    return planes.reshape(len(raw), size, -1).transpose(0, 2, 1).reshape(raw.shape)
 
 
 def _arrange(

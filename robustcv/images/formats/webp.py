@@ -27,7 +27,12 @@ def read_header(data: Bytes) -> Header:
         wanted = length if name in (b"EXIF", b"ICCP") else 10
         chunks.setdefault(name, data[position + 8 : position + 8 + wanted])
         position += 8 + length + length % 2
-    return Header(*_size(chunks), parse_exif(chunks.get(b"EXIF")), chunks.get(b"ICCP"))
+    return Header(
+        *_size(chunks),
+        parse_exif(chunks.get(b"EXIF")),
+        chunks.get(b"ICCP"),
+        None if b"ANIM" in chunks else end,
+    )
 
 
 def _size(chunks: dict[bytes, bytes]) -> tuple[int, int]:
@@ -44,8 +49,18 @@ def _size(chunks: dict[bytes, bytes]) -> tuple[int, int]:
 
 
 def decode(data: Bytes, header: Header) -> np.ndarray:
-    """Decode the first frame."""
-    return pillow.decode_as("WEBP", io.BytesIO(data))
+    """Decode the first frame. Unlike Pillow's, OpenCV's decoder releases the GIL."""
+    if header.layout is None:
+        return pillow.decode_as("WEBP", io.BytesIO(data))
+    import cv2
+
+    # OpenCV reads 32 bytes to know the format, and prints an error if there are fewer.
+    pixels = cv2.imdecode(
+        np.frombuffer(data[: header.layout].ljust(32), np.uint8), cv2.IMREAD_UNCHANGED
+    )
+    if pixels is None:
+        raise damaged("its pixels cannot be decompressed")
+    return pixels
 
 
 def write(file: BinaryIO, image: np.ndarray, profile: bytes | None, quality: int) -> None:

@@ -1,0 +1,61 @@
+import math
+
+import numpy as np
+import pytest
+from PIL import Image, ImageOps
+
+from robustcv.images.files import as_image, image_info, read_reduced
+from tests.images.formats.builders import picture, saved
+
+RGB = picture(size=(48, 72))
+
+
+@pytest.mark.parametrize("format", ["JPEG", "PNG", "TIFF", "WEBP", "HEIF"])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_every_orientation(load, format, orientation):
+    if format == "HEIF":
+        pytest.importorskip("pillow_heif").register_heif_opener()
+    image = Image.fromarray(RGB)
+    image.getexif()[0x0112] = orientation
+    content = saved(image, format, exif=image.getexif().tobytes())
+    upright = ImageOps.exif_transpose(image)
+    expected = np.asarray(upright)[..., ::-1].astype(int)
+    assert np.abs(load(content) - expected).mean() < 5
+    assert np.array_equal(as_image(image, "image"), expected)
+    info = load(content, image_info)
+    assert (info.width, info.height) == upright.size
+    reduced = load(content, lambda path: read_reduced(path, 4, grey=True))
+    assert np.abs(reduced - np.asarray(upright.convert("L").reduce(4), int)).mean() < 5
+
+
+FILM, LENS, RESOLUTION, UNIT, WIDTH, HEIGHT = 0xA405, 0x920A, 0xA20E, 0xA210, 0xA002, 0xA003
+SENSOR = {LENS: 20.0, RESOLUTION: 3000.0, UNIT: 3, WIDTH: 7200, HEIGHT: 4800}
+
+
+@pytest.mark.parametrize(
+    ("tags", "expected"),
+    [
+        ({}, None),
+        ({LENS: 20.0}, None),
+        ({FILM: 0}, None),
+        ({FILM: 50}, 100),
+        (SENSOR, 60),
+        (SENSOR | {UNIT: 2, RESOLUTION: 7620.0}, 60),
+        (SENSOR | {FILM: 29}, 60),
+        (SENSOR | {FILM: 30, WIDTH: 72, HEIGHT: 48}, 60),  # resized, with a stale resolution
+        (SENSOR | {WIDTH: 72, HEIGHT: 48, RESOLUTION: 9000.0}, None),
+        (SENSOR | {HEIGHT: 7200}, None),  # cropped
+    ],
+)
+def test_focal_length_in_pixels_of_this_copy(load, tags, expected):
+    exif = Image.Exif()
+    exif[0x8769] = tags
+    focal = load(saved(RGB, "JPEG", exif=exif.tobytes()), image_info).focal_pixels
+    assert focal is None if expected is None else math.isclose(focal, expected)
+
+
+def test_real_photos_in_every_orientation(shared):
+    photos = [read_reduced(shared / "exif" / f"Landscape_{n}.jpg", 8) for n in range(1, 9)]
+    for photo in photos:
+        assert photo.shape == (150, 225, 3)
+        assert np.abs(photo.astype(int) - photos[0]).mean() < 3
