@@ -1,5 +1,6 @@
 """Conditioning for many right-hand sides: an orthonormal basis, and each column's residual size."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -9,8 +10,7 @@ from robustcv.solver.column_steps import Systems, as_slice, map_columns, tile_wi
 # A residual is typical if this share of its column is smaller. Being under a half, it still
 # belongs to the good entries when half of a column is wrong.
 TYPICAL_SHARE = 0.35
-_PROBE_ROWS = 96
-_ROUNDING = 1e-13  # residuals below this share of a column's entries are rounding errors
+ROUNDING = 1e-13  # residuals below this share of a column's entries are rounding errors
 
 
 def whiten(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -51,23 +51,30 @@ def typical_sizes(R: np.ndarray, share: float = TYPICAL_SHARE) -> np.ndarray:
 
 
 class ResidualProbe:
-    """Measures each column's typical residual on a fixed sample of the rows."""
+    """Measures each column's typical residual on a sample of the rows."""
 
     def __init__(
-        self, systems: Systems, Q: np.ndarray, rng: np.random.Generator, *, zeros: bool = True
+        self,
+        systems: Systems,
+        Q: np.ndarray,
+        rng: np.random.Generator,
+        *,
+        size: int = 128,
+        zeros: bool = True,
     ) -> None:
         """Q is an orthonormal basis of A. Entries of B that are zero count only if `zeros`."""
         n, d = Q.shape
-        wanted = max(_PROBE_ROWS, 4 * d)
-        self._draw(systems, draw_rows(Q, wanted, rng), zeros)
+        self._draw(systems, draw_rows(Q, size, rng), zeros)
         self.present = 1 - np.isnan(self._B).mean()  # the share of the entries that count
-        if self.present < 0.8 and wanted < n:
-            wanted = int(wanted / max(self.present, wanted / n))
-            self._draw(systems, draw_rows(Q, wanted, rng), zeros)
+        if self.present < 0.8 and size < n:
+            self._draw(systems, draw_rows(Q, int(size / max(self.present, size / n)), rng), zeros)
         # An l1 fit makes d residuals zero, which on a short system is a share to look past.
         self._share = min(TYPICAL_SHARE + 0.5 * d / max(self.present * n, 1.0), 0.9)
-        sizes = self._by_column(lambda block: nonzero_medians(self._B[:, as_slice(block)]), 1.0)
-        self.least = _ROUNDING * sizes  # (k,), the smallest residual that means something
+
+    @functools.cached_property
+    def sizes(self) -> np.ndarray:
+        """The median size of each column's entries that are not zero."""
+        return self._by_column(lambda block: nonzero_medians(self._B[:, as_slice(block)]), 1.0)
 
     def _draw(self, systems: Systems, rows: np.ndarray, zeros: bool) -> None:
         sample = systems if len(rows) == len(systems.A) else systems.take(rows)

@@ -11,7 +11,7 @@ import numpy as np
 
 from robustcv.checks import one_of
 from robustcv.errors import InputError
-from robustcv.solver.column_scales import ResidualProbe, draw_rows, whiten
+from robustcv.solver.column_scales import ROUNDING, ResidualProbe, draw_rows, whiten
 from robustcv.solver.column_steps import (
     Reweight,
     Systems,
@@ -172,6 +172,7 @@ def _reweight(
     if Q.shape[1] == 0:
         return X, 0, True
     to_basis, probe = Q.T @ systems.A, ResidualProbe(systems, Q, rng)
+    least = ROUNDING * probe.sizes
 
     def step(columns: np.ndarray, reweight: Reweight) -> np.ndarray:
         if sketch is None:
@@ -186,11 +187,11 @@ def _reweight(
         X += from_basis @ step(active, lambda R, *_: np.ones_like(R))
     while len(active) and iterations < schedule.max_iterations:
         typical = probe.typical(systems.A, X)
-        floors = np.maximum(smoothing * typical, probe.least)
+        floors = np.maximum(smoothing * typical, least)
         change = step(active, _weigher(schedule.loss, floors))
         X[:, active] += from_basis @ change
         enough = np.maximum(schedule.tol * _rms(to_basis @ X, n), np.sqrt(schedule.tol) * typical)
-        enough = np.maximum(enough, probe.least)[active]
+        enough = np.maximum(enough, least)[active]
         moving = _rms(change, n) > enough
         if schedule.loss is None:  # a short step proves nothing while the smoothing is wide
             moving |= floors[active] > 30 * enough

@@ -1,0 +1,101 @@
+"""``robustcv background``: the still background of a video or of photos, and foreground masks."""
+
+import argparse
+import logging
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from robustcv.cli.arguments import add_solver_flags
+from robustcv.cli.messages import progress_bar
+from robustcv.errors import InputError
+from robustcv.progress import Progress
+
+if TYPE_CHECKING:
+    from robustcv.images.background import Background
+    from robustcv.images.video import Frames
+
+log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "inputs", nargs="+", metavar="INPUT", help="a video, a folder of photos, or the photos"
+    )
+    parser.add_argument("-o", "--output", metavar="IMAGE", help="default: background.png")
+    parser.add_argument(
+        "--masks", metavar="FOLDER", help="also write each frame's foreground mask there, as PNG"
+    )
+    parser.add_argument(
+        "--align", action="store_true", help="register hand-held frames to the first one"
+    )
+    add_solver_flags(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    # OpenCV and FFmpeg would write their own complaints about a damaged video to stderr.
+    os.environ.setdefault("OPENCV_LOG_LEVEL", "OFF")
+    os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "-8")
+    from robustcv.atomic import check_writable, free_name
+    from robustcv.checks import whole_number
+    from robustcv.images.files import check_image_output, write_image
+    from robustcv.images.video import open_frames
+    from robustcv.solver.options import SolverOptions
+
+    options = SolverOptions(arguments.method, arguments.sketch, arguments.sketch_size)
+    seed = whole_number(arguments.seed, "--seed")
+    frames = open_frames(arguments.inputs)
+    output = check_writable(arguments.output or free_name("background.png"), inputs=frames.files)
+    check_image_output(output, size=frames.size)
+    if arguments.masks is not None:
+        _check_mask_folder(Path(arguments.masks), frames, output)
+    from robustcv.images.background import find_background
+
+    with progress_bar() as progress:
+        background = find_background(
+            frames, align=arguments.align, options=options, seed=seed, progress=progress
+        )
+        write_image(output, background.image, icc_profile=frames.icc_profile)
+        log.info("wrote %s, from %d of %d frames", output, background.frames_used, frames.count)
+        if arguments.masks is not None:
+            _write_masks(Path(arguments.masks), frames, background, progress)
+
+
+def _mask_file(folder: Path, frames: "Frames", index: int) -> Path:
+    return folder / f"{frames.label(index)}.png"
+
+
+def _check_mask_folder(folder: Path, frames: "Frames", output: Path) -> None:
+    """Refuse a folder that cannot be written, or where a mask would replace another file of ours."""
+    from robustcv.atomic import check_writable
+
+    if not os.path.lexists(folder):
+        check_writable(folder)
+        return
+    if not folder.is_dir():
+        raise InputError(f"{folder}: is a file; --masks takes a folder")
+    check_writable(_mask_file(folder, frames, 0))
+    taken = {os.path.realpath(file) for file in (*frames.files, output)}
+    for index in range(max(len(frames.files), min(frames.count, 1_000_000))):
+        if os.path.realpath(mask := _mask_file(folder, frames, index)) in taken:
+            raise InputError(f"{mask}: a mask would replace it; choose another folder for --masks")
+    if len(frames.files) > 1 and any(folder.samefile(file.parent) for file in frames.files):
+        raise InputError(f"{folder}: holds the photos; choose another folder for --masks")
+
+
+def _write_masks(
+    folder: Path, frames: "Frames", background: "Background", progress: Progress
+) -> None:
+    from robustcv.images.files import write_image
+    from robustcv.images.foreground import foreground_masks
+
+    folder.mkdir(exist_ok=True)
+    written = 0
+    for index, mask in enumerate(foreground_masks(frames, background)):
+        if mask is not None:
+            write_image(_mask_file(folder, frames, index), mask)
+            written += 1
+        progress("masks", index + 1, frames.count)
+    if written < frames.count:
+        log.warning("%d frames could not be aligned, and have no mask", frames.count - written)
+    log.info("wrote %d masks to %s", written, folder)

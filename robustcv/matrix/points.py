@@ -1,0 +1,111 @@
+"""Passes over a dense or sparse set of points, which is never centred or densified as a whole."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robustcv.solver.storage import row_range
+from robustcv.solver.tiles import is_sparse
+from robustcv.threads import parallel_map, spans
+
+_BLOCK_ENTRIES = 1 << 17
+_SPARSE_BLOCKS = 8  # few, since each returns sums as wide as the points
+# Pythagoras loses digits on a point this near the subspace, in squared share of its length.
+_NEAR = 1e-8
+
+
+class Plane(NamedTuple):
+    """An affine subspace. A linear one has its centre at zero."""
+
+    center: np.ndarray  # (d,)
+    basis: np.ndarray  # (dim, d), orthonormal rows
+
+
+class Points:
+    """The rows of an array or of a CSR matrix."""
+
+    def __init__(self, rows: Any) -> None:
+        self.rows, self.sparse = rows, is_sparse(rows)
+        self.count, self.width = rows.shape
+        self.entries = rows.nnz if self.sparse else rows.size
+        blocks = -(-self.entries // _BLOCK_ENTRIES) or 1
+        size = -(-self.count // (min(blocks, _SPARSE_BLOCKS) if self.sparse else blocks))
+        self._blocks = [
+            (slice(*span), row_range(rows, *span)) for span in spans(self.count, max(size, 1))
+        ]
+
+    def take(self, which: np.ndarray) -> "Points":
+        return Points(self.rows[which])
+
+    def dense(self, which: np.ndarray) -> np.ndarray:
+        """Return a few points as a float64 array."""
+        rows = self.rows[which]
+        return np.asarray(rows.toarray() if self.sparse else rows, np.float64)
+
+    def measure(self, plane: Plane, axes: np.ndarray | None = None) -> np.ndarray:
+        """Return two rows: each point's distance from `plane`, and its length within it.
+
+        The length is that of its coordinates in the basis, times the matrix `axes` if given.
+        """
+
+        def part(_: slice, block: Any) -> np.ndarray:
+            if self.sparse:
+                inside = _project(block, plane.center, plane.basis)
+                lengths = block.multiply(block) @ np.ones(self.width)
+                if plane.center.any():
+                    lengths += plane.center @ plane.center - 2 * (block @ plane.center)
+                off = np.maximum(lengths - _squares(inside), 0)
+            else:
+                block = _centred(block, plane.center)
+                lengths, inside = _squares(block), block @ plane.basis.T
+                off = lengths - _squares(inside)
+                if len(near := np.flatnonzero(off < _NEAR * lengths)):
+                    off[near] = _squares(block[near] - inside[near] @ plane.basis)
+            return np.sqrt([off, _squares(inside if axes is None else inside @ axes)])
+
+        return np.concatenate(self._map(part), axis=1)
+
+    def mean(self, weights: np.ndarray) -> np.ndarray:
+        return self._sum(lambda rows, block: block.T @ weights[rows]) / weights.sum()
+
+    def scatter(self, weights: np.ndarray, center: np.ndarray, basis: np.ndarray) -> np.ndarray:
+        """Return ``basis @ C @ basis.T``, for C the weighted scatter matrix about `center`."""
+
+        def part(rows: slice, block: Any) -> np.ndarray:
+            inside = _project(block, center, basis)
+            return (inside.T * weights[rows]) @ inside
+
+        return self._sum(part)
+
+    def spread(self, weights: np.ndarray, center: np.ndarray, basis: np.ndarray) -> np.ndarray:
+        """Return ``basis @ C``."""
+
+        def part(rows: slice, block: Any) -> np.ndarray:
+            pulls = _project(block, center, basis) * weights[rows, None]
+            if not self.sparse:
+                return pulls.T @ _centred(block, center)
+            return (block.T @ pulls).T - np.outer(pulls.sum(axis=0), center)
+
+        return self._sum(part)
+
+    def _map(self, part: Callable[[slice, Any], np.ndarray]) -> list[np.ndarray]:
+        return parallel_map(lambda block: part(*block), self._blocks)
+
+    def _sum(self, part: Callable[[slice, Any], np.ndarray]) -> np.ndarray:
+        return functools.reduce(np.add, self._map(part))
+
+
+def _centred(block: np.ndarray, center: np.ndarray) -> np.ndarray:
+    return block - center if center.any() else block.astype(np.float64, copy=False)
+
+
+def _project(block: Any, center: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    if is_sparse(block):
+        return block @ basis.T - basis @ center
+    return _centred(block, center) @ basis.T
+
+
+def _squares(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", rows, rows)
