@@ -8,6 +8,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 
 log = logging.getLogger(__name__)
 
@@ -74,7 +75,9 @@ class _Cache(FunctionCache):
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         try:
-            loaded = super().load_overload(signature, target_context)
+            # Numba would first import all that it needs to compile, which takes 0.3 s.
+            rtsys.initialize(target_context)
+            loaded = self._load_overload(signature, target_context)
         except Exception as error:  # unpickling a damaged file can raise anything
             log.debug("ignoring a damaged kernel cache: %s", error)
             loaded = None
