@@ -69,7 +69,12 @@ def parts(p: np.ndarray) -> dict[tuple[int, int, int], np.ndarray]:
     skin = blend(back, egg(p, (0.8, 1.25, 0), (0.4, 0.42, 0.35)), 0.15)
     skin = blend(skin, limb(p, TRUNK) + 0.004 * np.sin(45 * (p[:, 0] + 0.6 * p[:, 1])), 0.12)
     skin = blend(skin, limb(p, TAIL), 0.08)
-    for x, z, stride in (0.42, 0.28, 0.16), (0.42, -0.28, -0.1), (-0.5, 0.28, -0.14), (-0.5, -0.28, 0.1):
+    for x, z, stride in (
+        (0.42, 0.28, 0.16),
+        (0.42, -0.28, -0.1),
+        (-0.5, 0.28, -0.14),
+        (-0.5, -0.28, 0.1),
+    ):
         leg = limb(p, [(x, 0.8, z, 0.24), (x + stride, 0.38, z, 0.16), (x + stride, 0.05, z, 0.2)])
         skin = blend(skin, np.maximum(leg, -p[:, 1]), 0.1)
     flap = (mirrored - (0.5, 1.3, 0.55)) @ Rotation.from_euler("y", 48, degrees=True).as_matrix()

@@ -1,0 +1,100 @@
+"""Poses as 4x4 similarity matrices, and the small motions that change them.
+
+A twist is (rx, ry, rz, tx, ty, tz, s): a rotation vector, a shift, and the logarithm of a scale.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+# The entries of a twist that each kind of motion may change.
+MOTIONS = {
+    "free": (0, 1, 2, 3, 4, 5),
+    "planar": (2, 3, 4),
+    "upright": (2, 3, 4, 5),
+    "translation": (3, 4, 5),
+}
+SCALE = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Pivot:
+    """Where twists act. Their turn and scale are given as the distance moved at `lever`."""
+
+    centre: np.ndarray
+    lever: float
+
+    def motion(self, twist: np.ndarray) -> np.ndarray:
+        """Return the matrix of a twist: a screw, so that a turn about any axis keeps that axis."""
+        x, y, z, u, v, w, growth = twist.tolist()
+        x, y, z, scale = x / self.lever, y / self.lever, z / self.lever, growth / self.lever
+        scale = math.exp(scale)
+        angle = math.sqrt(x * x + y * y + z * z)
+        a, b, c = 1.0, 0.5, 1 / 6
+        if angle > 1e-5:
+            a, b = math.sin(angle) / angle, 2 * (math.sin(angle / 2) / angle) ** 2
+            c = (1 - a) / angle**2
+        cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
+        square = cross @ cross
+        matrix = np.eye(4)
+        matrix[:3, :3] = linear = scale * (_EYE + a * cross + b * square)
+        shift = (_EYE + b * cross + c * square) @ (u, v, w)
+        matrix[:3, 3] = shift + self.centre - linear @ self.centre
+        return matrix
+
+    def velocities(self, points: np.ndarray) -> np.ndarray:
+        """Return how each entry of a twist moves each point, as (7, 3, n)."""
+        x, y, z = arms = ((points - self.centre) / self.lever).T
+        moves = np.zeros((7, 3, len(points)))
+        moves[0, 1], moves[0, 2], moves[1, 0] = -z, y, z
+        moves[1, 2], moves[2, 0], moves[2, 1] = -x, -y, x
+        moves[3, 0] = moves[4, 1] = moves[5, 2] = 1
+        moves[SCALE] = arms
+        return moves
+
+
+_EYE = np.eye(3)
+
+
+def apply(pose: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return ``pose @ points``, for one point or (n, 3)."""
+    return points @ pose[:3, :3].T + pose[:3, 3]
+
+
+def scale_of(pose: np.ndarray) -> float:
+    """Return the factor by which a similarity enlarges."""
+    return math.hypot(*pose[0, :3].tolist())
+
+
+def inverse(pose: np.ndarray) -> np.ndarray:
+    """Return the inverse of a similarity."""
+    result = np.eye(4)
+    result[:3, :3] = linear = pose[:3, :3].T / scale_of(pose) ** 2
+    result[:3, 3] = -linear @ pose[:3, 3]
+    return result
+
+
+def shift_by(offset: np.ndarray) -> np.ndarray:
+    """Return the pose that adds `offset`."""
+    pose = np.eye(4)
+    pose[:3, 3] = offset
+    return pose
+
+
+def rotation_vector(pose: np.ndarray) -> np.ndarray:
+    """Return the axis of a similarity's rotation times its angle in radians."""
+    turn = pose[:3, :3] / scale_of(pose)
+    sines = (turn - turn.T)[(2, 0, 1), (1, 2, 0)] / 2
+    sine, cosine = math.hypot(*sines), (np.trace(turn) - 1) / 2
+    angle = math.atan2(sine, cosine)
+    if cosine > -0.9:
+        return sines * (angle / sine if sine else 1.0)
+    outer = (turn + turn.T) / 2 - cosine * _EYE  # near a half turn the sines lose the axis
+    axis = outer[np.argmax(np.diag(outer))]
+    return axis * math.copysign(angle / math.hypot(*axis), axis @ sines)
+
+
+def separation(a: np.ndarray, b: np.ndarray, points: np.ndarray) -> float:
+    """Return the RMS distance between where two poses put the points."""
+    return math.sqrt(float((apply(a - b, points) ** 2).sum()) / len(points))

@@ -1,0 +1,179 @@
+"""A cloud's own measures: where it is, how large, and how finely it is worth thinning."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from robustcv.clouds.patches import is_flat
+from robustcv.clouds.surface import Surface, median
+from robustcv.clouds.voxels import thin
+from robustcv.errors import InputError
+
+CELLS = 4000  # what a scan is thinned to, within a factor of about 1.7
+_SAMPLE = 512
+_PROBE = 400_000  # points that suffice to choose a voxel
+_PREVIEW = 10_000
+_KEPT = 8  # surfaces
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_IDENTITY = np.eye(4)
+
+
+class Scan:
+    """Points, which are not copied, and their surfaces at each voxel asked for.
+
+    Surfaces are in the scan's local frame, whose zero is at `origin`. Threads may share a scan.
+
+    Attributes
+    ----------
+    origin : (3,) array
+        The median point.
+    radius : float
+        The median distance from it.
+    natural : Surface
+        The surface that shows the scan's shape in a few thousand points.
+    solid : bool
+        The points fill a volume, or are too few to show a surface.
+    """
+
+    def __init__(self, points: np.ndarray, name: str) -> None:
+        self.points, self.name = points, name
+        sample, self._skip_zeros = _distinct_sample(points, name)
+        self.origin = np.partition(sample, len(sample) // 2, axis=0)[len(sample) // 2].copy()
+        offsets = sample - self.origin
+        with np.errstate(over="ignore"):
+            self.radius = median(np.sqrt(np.einsum("ij,ij->i", offsets, offsets)))
+        if not 1e-60 < self.radius < 1e60:
+            raise InputError(f"{name}: a cloud of radius {self.radius:g} cannot be worked on")
+        self._has_strays = False
+        self.natural, self.solid = self._natural_surface()
+        self._surfaces: dict[int, Surface] = {}
+
+    def surface(self, voxel: float) -> Surface:
+        """Return the surface whose voxel is within a fifth of `voxel`."""
+        rung = round(2 * math.log2(voxel / self.natural.voxel))
+        if rung == 0:
+            return self.natural
+        surfaces = self._surfaces
+        if rung not in surfaces:
+            recent = dict(list(surfaces.items())[1 - _KEPT :])
+            surfaces = recent | {rung: self.thinned(self.natural.voxel * 2 ** (rung / 2))}
+            self._surfaces = surfaces
+        return surfaces[rung]
+
+    def thinned(self, voxel: float, pose: np.ndarray = _IDENTITY) -> Surface:
+        """Return a new surface, on the grid of the frame that `pose` leads to."""
+        points, counts = thin(self.points, self.origin, pose, voxel, self._skip_zeros)
+        if self._has_strays:
+            points, counts = _without_light_cells(points, counts)
+        return Surface(points, counts, voxel)
+
+    def raw(self, most: int) -> Surface:
+        """Return about `most` of the distinct points, or all of them, not averaged."""
+        points = even_sample(self.points, most)
+        voxel = 1e-4 * self.radius
+        return Surface(*thin(points, self.origin, _IDENTITY, voxel, self._skip_zeros), voxel)
+
+    @cached_property
+    def preview(self) -> np.ndarray:
+        """A copy of enough points to draw the scan."""
+        return self.points[:: 1 + len(self.points) // _PREVIEW].copy()
+
+    @cached_property
+    def exact_tree(self) -> tuple[Any, np.ndarray]:
+        """A float64 tree of every point that takes part, and their indices."""
+        from scipy.spatial import cKDTree
+
+        indices = np.flatnonzero(self.usable(self.points))
+        return cKDTree(self.points[indices], balanced_tree=False), indices
+
+    def sample(self, most: int) -> np.ndarray:
+        """Return up to `most` of the points that take part, in the local frame."""
+        points = even_sample(self.points, most)
+        return points[self.usable(points)] - self.origin
+
+    def usable(self, points: np.ndarray) -> np.ndarray:
+        """Tell which of these points of the scan take part."""
+        x, y, z = points.T
+        with np.errstate(all="ignore"):
+            away = abs(x - self.origin[0]) + abs(y - self.origin[1]) + abs(z - self.origin[2])
+        usable = away < 1e8 * self.radius
+        return usable & ((x != 0) | (y != 0) | (z != 0)) if self._skip_zeros else usable
+
+    def _natural_surface(self) -> tuple[Surface, bool]:
+        """Search for the voxel that leaves about CELLS cells, and is wider than the noise."""
+        probe = even_sample(self.points, _PROBE // 4) if len(self.points) > _PROBE else self.points
+        voxel, finest = self.radius / 22, 0.0
+        for _ in range(7):
+            points, counts = thin(probe, self.origin, _IDENTITY, voxel, self._skip_zeros)
+            surface = Surface(points, counts, voxel)
+            self._has_strays = _light_cells_are_strays(surface)
+            if self._has_strays:
+                surface = Surface(*_without_light_cells(points, counts), voxel)
+            solid = len(surface) < 60 or _flat_share(surface, surface.spread(96)) < 0.33
+            excess = len(surface) / CELLS
+            if solid and excess > 0.15:
+                voxel = finest = 1.6 * surface.grain
+            elif excess > 1.7:
+                voxel = finest = surface.grain * excess**0.55
+            elif excess < 0.5 and not finest and counts.sum() > 2.5 * len(counts):
+                voxel *= max(excess**0.5, 0.25)
+            else:
+                break
+        return surface if probe is self.points else self.thinned(surface.voxel), solid
+
+
+def even_sample(points: np.ndarray, most: int) -> np.ndarray:
+    """Return at most `most` rows, at places that follow no row length of an organised cloud."""
+    n = len(points)
+    if n <= most:
+        return points
+    turns = np.arange(most)
+    return points[((turns + turns * _GOLDEN % 1) * (n / most)).astype(np.intp)]
+
+
+def _distinct_sample(points: np.ndarray, name: str) -> tuple[np.ndarray, bool]:
+    """Return some distinct finite points, and whether (0, 0, 0) stands for a missing return."""
+    most = _SAMPLE
+    while True:
+        sample = np.asarray(even_sample(points, most), np.float64)
+        with np.errstate(all="ignore"):
+            keys = sample[:, 0] + _GOLDEN * sample[:, 1] + math.pi * sample[:, 2]
+        zeros = ~sample.any(axis=1)
+        skip_zeros = np.count_nonzero(zeros) > 1 and len(points) > 100
+        kept = np.flatnonzero(np.isfinite(keys) & ~(zeros & skip_zeros))
+        sample = sample[np.sort(kept[np.unique(keys[kept], return_index=True)[1]])]
+        if len(sample) >= _SAMPLE // 4 or most >= len(points):
+            break
+        most *= 8
+    if len(sample) < 3:
+        raise InputError(
+            f"{name}: has {len(sample)} distinct finite points; registration needs at least 3"
+        )
+    return sample, bool(skip_zeros)
+
+
+def _flat_share(surface: Surface, indices: np.ndarray) -> float:
+    return np.count_nonzero(is_flat(surface.patches(indices))) / len(indices)
+
+
+def _light_limit(counts: np.ndarray) -> float:
+    """Return the count up to which a cell is far lighter than that of the typical point."""
+    ordered = np.sort(counts[:: 1 + len(counts) // 1000])
+    ordered = np.minimum(ordered, ordered[int(0.995 * len(ordered))])
+    totals = np.cumsum(ordered)
+    return float(ordered[np.searchsorted(totals, 0.6 * totals[-1])]) / 3
+
+
+def _light_cells_are_strays(surface: Surface) -> bool:
+    """Light cells are a fog of stray points, unless they form surfaces as far LiDAR returns do."""
+    light = np.flatnonzero(surface.counts <= _light_limit(surface.counts))
+    if len(light) < 0.35 * len(surface):
+        return False
+    return _flat_share(surface, light[:: 1 + len(light) // 96]) < 0.35
+
+
+def _without_light_cells(points: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    heavy = counts > _light_limit(counts)
+    return points[heavy], counts[heavy]
