@@ -15,7 +15,7 @@ from robustcv.geometry.support import Support
 from robustcv.jit import kernel
 
 ENOUGH = -math.log(5e-4)
-_ROUGH = 0.03  # of the half-width: a sample that fits itself no better is not trusted
+_ROUGH = 0.02  # of the half-width: a lone sample that fits itself no better is not trusted
 _SAME_PLACE = 1 / 32  # of the half-width; features this close share a patch, and err together
 _MOST_WITNESSES = 384
 
@@ -46,9 +46,11 @@ def evidence(
     witnesses = _independent(pairs, closest, noise.median)
     if len(witnesses) < free:
         return -math.inf
-    if len(inliers) == len(among) and (len(witnesses) == free or beside_flat):
-        # Just enough matches, which all agree: nothing was chosen, so nothing is doubted.
-        return math.inf if not spare or noise.median < _ROUGH else -math.inf
+    # Where just enough matches all agree, nothing was chosen, so nothing is doubted.
+    if len(inliers) == len(among) and beside_flat:
+        return math.inf
+    if len(inliers) == len(among) and len(witnesses) == free:
+        return math.inf if noise.median < _ROUGH else -math.inf
     trials = len(among) - (len(closest) - len(witnesses)) - free
     tests = _log_choose(trials + free, free) + math.log(min(max(trials, 1), 20))
     return -tests - min(

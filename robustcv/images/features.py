@@ -16,7 +16,7 @@ from robustcv.threads import cap_opencv
 DESCRIPTOR_BYTES = 64  # AKAZE's 61, padded to eight 64-bit words
 _RESPONSE = 1e-3  # AKAZE's own threshold, which suits a picture of full contrast
 _FAINTEST_RESPONSE = 1e-5
-_ENOUGH = 500  # with fewer features than this, fainter ones are sought
+_ROUNDING = 1e-5  # resizing leaves relative ripples this small in a blank picture
 _SMALL_PIXELS = 120_000  # AKAZE ignores a border of some 30 px, so smaller pictures are enlarged
 _MOST_ENLARGEMENT = 4.0
 _SHORTEST_SIDE = 32
@@ -51,6 +51,8 @@ def find_features(
     effort: int = 0,
     full_size: tuple[int, int] | None = None,
     limit: int = 8000,
+    response: float = _RESPONSE,
+    enough: int = 500,
 ) -> Features:
     """Find AKAZE features in a grey, BGR or BGRA `image` of any depth. Alpha is a mask.
 
@@ -64,6 +66,10 @@ def find_features(
         The size of the original, if `image` is already a reduced copy of it.
     limit : int
         The most features to keep.
+    response : float
+        AKAZE's threshold at no effort, on a picture stretched to full contrast.
+    enough : int
+        With fewer features than this, a second search accepts much fainter ones.
     """
     cap_opencv(cv2)
     full_size = full_size or (image.shape[1], image.shape[0])
@@ -72,10 +78,10 @@ def find_features(
     table, descriptors = np.empty((0, 4)), np.empty((0, DESCRIPTOR_BYTES), np.uint8)
     if min(grey.shape) >= _SHORTEST_SIDE and (opaque is None or opaque.any()):
         grey = _full_contrast(grey, opaque, local=effort > 0)
-        response = _RESPONSE / 4**effort
+        response /= 4**effort
         table, descriptors = _detect(grey, opaque, response)
-        if len(table) < min(_ENOUGH, limit) and response > _FAINTEST_RESPONSE:
-            limit = min(limit, 3 * _ENOUGH)
+        if len(table) < min(enough, limit) and response > _FAINTEST_RESPONSE:
+            limit = min(limit, max(3 * enough, 1500))
             table, descriptors = _detect(grey, opaque, max(response / 30, _FAINTEST_RESPONSE))
     order = np.lexsort((table[:, 0], table[:, 1], -table[:, 3]))[:limit]
     points = (table[order, :2] + 0.5) * stretch - 0.5  # pixel centres lie at whole numbers
@@ -127,21 +133,17 @@ def _full_contrast(grey: np.ndarray, opaque: np.ndarray | None, local: bool) -> 
     """Stretch to the range 0 to 1, so that dark, hazy and 12-bit pictures are like any other."""
     values = grey[::3, ::3] if opaque is None else grey[opaque]
     low, high = (float(value) for value in np.percentile(values, (0.5, 99.5)))
-    least, most = float(values.min()), float(values.max())
-    if high - low < 0.02 * (most - least) and high - low < 8 * _grey_step(values):
-        low, high = least, most  # a few marks on a blank ground
-    grey = np.clip((grey - low) / (high - low or 1.0), -0.25, 1.25)
+    if high - low <= _ROUNDING * abs(high):  # a few marks on a blank ground, or none
+        values = grey if opaque is None else values
+        low, high = float(values.min()), float(values.max())
+    span = high - low if high - low > _ROUNDING * abs(high) else math.inf
+    grey = np.clip((grey - low) / span, -0.25, 1.25)
     if opaque is not None:
         grey[~opaque] = grey[opaque].mean()
     if local:
         levels = (np.clip(grey, 0, 1) * 255 + 0.5).astype(np.uint8)
         grey = cv2.createCLAHE(3.0, (4, 4)).apply(levels).astype(np.float32) / 255
     return grey
-
-
-def _grey_step(values: np.ndarray) -> float:
-    """Return the least difference between two grey levels."""
-    return float(np.diff(np.unique(values)).min())
 
 
 def _detect(

@@ -1,17 +1,21 @@
-"""The two nearest neighbours of binary descriptors, by Hamming distance."""
+"""The two nearest neighbours of binary descriptors, by Hamming distance.
 
-from typing import Any
+With c ones in common, two descriptors are ``ones(query) + ones(train) - 2 c`` apart. Bit-sliced
+sums bound that for a tile of 256 at once, and only those that could be among the nearest two are
+measured one by one. The result is exact.
+"""
 
-import numba
 import numpy as np
-from numba.extending import intrinsic
 
+from robustcv.images.bitplanes import BIAS_PLANE, CHOSEN, LANES, count_ones, screen
 from robustcv.jit import kernel
 from robustcv.threads import parallel_map, spans
 
 WORDS = 8
 NONE = 1023  # the distance given where there is no such neighbour; real ones end at 512
-_TILE = 256  # train descriptors that stay in the first-level cache together
+_TILE = 64 * LANES  # its planes stay in the first-level cache
+_PLANES = 64 * (WORDS + 1)  # the last word is the bias, so its top plane is empty
+_FIRST = 24  # measured without screening, to have a distance to screen by
 _QUERIES = 256  # for each task of the thread pool
 
 
@@ -20,14 +24,32 @@ def two_nearest(query: np.ndarray, train: np.ndarray) -> tuple[np.ndarray, np.nd
 
     Both are uint8 arrays with up to 64 bytes in a row. Of equally near rows the first is taken.
     """
-    queries, tiles = _words(query), _tiles(_words(train))
-    found = _nothing_found(len(query))
+    queries, words, found = _words(query), _words(train), _nothing_found(len(query))
+    ones = np.empty(len(query), np.int64)
+    _count_rows(queries, ones)
+    # Inverting both sides keeps the distances, and leaves no query with more than half ones.
+    tasks = []
+    for inverted in (False, True):
+        rows = np.flatnonzero((ones > CHOSEN) == inverted)
+        if len(rows) and len(train):
+            side = ~words if inverted else words
+            tiles = _sliced(side)
+            tasks += [(rows[a:b], inverted, side, tiles) for a, b in spans(len(rows), _QUERIES)]
 
-    def search(span: tuple[int, int]) -> None:
-        part = slice(*span)
-        _search_tiles(queries[part], tiles, len(train), found[part], np.empty(_TILE, np.int32))
+    def search(task: tuple[np.ndarray, bool, np.ndarray, np.ndarray]) -> None:
+        rows, inverted, side, tiles = task
+        part, best = queries[rows], found[rows]
+        chosen = np.empty((len(rows), CHOSEN + 1), np.uint16)
+        _search_tiles(
+            ~part if inverted else part, side, tiles, chosen, np.empty(LANES, np.uint64), best
+        )
+        found[rows] = best
 
-    parallel_map(search, spans(len(query), _QUERIES))
+    if len(query) * len(train) < 500_000:  # sooner done than handed to another thread
+        for task in tasks:
+            search(task)
+    else:
+        parallel_map(search, tasks)
     return found[:, 0], found[:, 1], found[:, 2]
 
 
@@ -56,52 +78,97 @@ def _words(descriptors: np.ndarray) -> np.ndarray:
     return padded.view(np.uint64)
 
 
-def _tiles(words: np.ndarray) -> np.ndarray:
-    """Transpose each run of `_TILE` descriptors, so that a loop over them vectorises."""
-    padded = np.zeros((-(-len(words) // _TILE) * _TILE, WORDS), np.uint64)
-    padded[: len(words)] = words
-    return padded.reshape(-1, _TILE, WORDS).transpose(0, 2, 1).copy().reshape(-1, WORDS * _TILE)
+def _sliced(words: np.ndarray) -> np.ndarray:
+    """Return a row of planes for each tile, aligned so that no plane straddles cache lines."""
+    count = -(-len(words) // _TILE)
+    memory = np.zeros(count * _PLANES * LANES + 8, np.uint64)
+    start = -memory.ctypes.data % 64 // 8
+    tiles = memory[start : start + count * _PLANES * LANES].reshape(count, -1)
+    _slice_tiles(words, tiles)
+    return tiles
 
 
-@intrinsic
-def _ctpop(context: Any, word: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.ctpop(arguments[0])
-
-    return numba.int64(numba.uint64), generate
-
-
-_ones: Any = (lambda word: int(word).bit_count()) if numba.config.DISABLE_JIT else _ctpop
+@kernel(_nrt=False)
+def _count_rows(words: np.ndarray, ones: np.ndarray) -> None:
+    for i in range(len(words)):
+        ones[i] = 0
+        for word in range(WORDS):
+            ones[i] += count_ones(words[i, word])
 
 
-@kernel
-def _search_tiles(
-    queries: np.ndarray, tiles: np.ndarray, count: int, found: np.ndarray, distances: np.ndarray
-) -> None:
+@kernel(_nrt=False)
+def _slice_tiles(words: np.ndarray, tiles: np.ndarray) -> None:
+    for i in range(len(words)):
+        place, zeros = i % 64 * LANES + i % _TILE // 64, 64 * WORDS
+        for word in range(WORDS):
+            tiles[i // _TILE, 64 * word * LANES + place] = words[i, word]
+            zeros -= count_ones(words[i, word])
+        tiles[i // _TILE, BIAS_PLANE * LANES + place] = zeros // 2
+    # Transpose each 64 x 64 square of bits, by swapping ever smaller blocks across its diagonal.
     for t in range(len(tiles)):
-        tile = tiles[t]
-        size = min(_TILE, count - t * _TILE)
+        width, mask = 32, np.uint64(0xFFFFFFFF)
+        while width:
+            shift = np.uint64(width)
+            for plane in range(_PLANES):
+                if not plane & width:
+                    for upper in range(plane * LANES, (plane + 1) * LANES):
+                        lower = upper + width * LANES
+                        swap = ((tiles[t, upper] >> shift) ^ tiles[t, lower]) & mask
+                        tiles[t, upper] ^= swap << shift
+                        tiles[t, lower] ^= swap
+            width //= 2
+            mask ^= mask << np.uint64(width)
+
+
+@kernel(_nrt=False)
+def _consider(queries: np.ndarray, i: int, train: np.ndarray, j: int, found: np.ndarray) -> None:
+    distance = 0
+    for word in range(WORDS):
+        distance += count_ones(queries[i, word] ^ train[j, word])
+    if distance < found[i, 1]:
+        found[i, 0], found[i, 1], found[i, 2] = j, distance, found[i, 1]
+    elif distance < found[i, 2]:
+        found[i, 2] = distance
+
+
+@kernel(_nrt=False)
+def _search_tiles(
+    queries: np.ndarray,
+    train: np.ndarray,
+    tiles: np.ndarray,
+    chosen: np.ndarray,
+    passed: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    one = np.uint64(1)
+    for i in range(len(queries)):
+        # List the planes where the query has ones, then the empty plane, and last their number.
+        ones = 0
+        for word in range(WORDS):
+            bits = queries[i, word]
+            while bits:
+                chosen[i, ones] = (64 * word + count_ones(~bits & (bits - one))) * LANES
+                ones, bits = ones + 1, bits & (bits - one)
+        for k in range(ones, CHOSEN):
+            chosen[i, k] = (_PLANES - 1) * LANES
+        chosen[i, CHOSEN] = ones
+        for j in range(min(_FIRST, len(train))):
+            _consider(queries, i, train, j, found)
+    for t in range(len(tiles)):
         for i in range(len(queries)):
-            query = queries[i]
-            for j in range(size):
-                total = 0
-                for word in range(WORDS):
-                    total += _ones(query[word] ^ tile[word * _TILE + j])
-                distances[j] = total
-            least = np.int32(NONE)
-            for j in range(size):
-                least = min(least, distances[j])
-            if least < found[i, 2]:
-                for j in range(size):
-                    if distances[j] < found[i, 1]:
-                        found[i, 2] = found[i, 1]
-                        found[i, 1] = distances[j]
-                        found[i, 0] = t * _TILE + j
-                    elif distances[j] < found[i, 2]:
-                        found[i, 2] = distances[j]
+            # The distance is at least ones(query) + 511 - 2 (c + bias).
+            least = max((chosen[i, CHOSEN] + 64 * WORDS + 1 - found[i, 2]) // 2, 0)
+            screen(tiles[t], chosen[i], least, passed)
+            for lane in range(LANES):
+                bits = passed[lane]
+                while bits:
+                    j = t * _TILE + 64 * lane + count_ones(~bits & (bits - one))
+                    bits &= bits - one
+                    if _FIRST <= j < len(train):
+                        _consider(queries, i, train, j, found)
 
 
-@kernel
+@kernel(_nrt=False)
 def _search_strips(
     queries: np.ndarray,
     train: np.ndarray,
@@ -116,12 +183,4 @@ def _search_strips(
         for place in range(strips[i, 0], strips[i, 1]):
             dx, dy = ordered[place, 0] - expected[i, 0], ordered[place, 1] - expected[i, 1]
             if dx * dx + dy * dy <= radius * radius:
-                j, distance = order[place], 0
-                for word in range(WORDS):
-                    distance += _ones(queries[i, word] ^ train[j, word])
-                if distance < found[i, 1]:
-                    found[i, 2] = found[i, 1]
-                    found[i, 1] = distance
-                    found[i, 0] = j
-                elif distance < found[i, 2]:
-                    found[i, 2] = distance
+                _consider(queries, i, train, order[place], found)

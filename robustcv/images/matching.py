@@ -9,11 +9,11 @@ import numpy as np
 from robustcv.checks import positive_number, real_array, require_finite
 from robustcv.errors import InputError
 from robustcv.images.features import Features, find_features
-from robustcv.images.hamming import two_nearest, two_nearest_within
+from robustcv.images.hamming import NONE, two_nearest, two_nearest_within
 from robustcv.threads import parallel_map
 
 _GUIDE_PIXELS = 8.0  # the radius of a guided search, in pixels of the searched copy
-_RIVAL_BITS = 130  # a small window may hold no rival, so one this near is assumed
+_RIVAL_BITS = 170  # a small window may hold no rival, so one this near is assumed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -127,8 +127,7 @@ def match_indices(
         nearest, best, second = two_nearest_within(
             a.descriptors, b.descriptors, expected, b.points, radius
         )
-    rival = second if guide is None else np.minimum(second, _RIVAL_BITS)
-    rival = np.where(second > 8 * a.descriptors.shape[1], _RIVAL_BITS, rival)
+    rival = np.minimum(second, NONE if guide is None and len(b) > 1 else _RIVAL_BITS)
     scores = np.where(best < rival, best / np.maximum(rival, 1), 1.0)
     limit = math.inf if ratio is None or ratio >= 1 else ratio
     in_a = np.flatnonzero((nearest >= 0) & (scores < limit))

@@ -1,0 +1,106 @@
+"""Bit-sliced arithmetic: one vector operation works on one bit of 256 descriptors at once.
+
+A *plane* holds the same bit of each descriptor in a tile. Adding up the planes where a query has
+ones gives the ones that it shares with each descriptor, at under five operations a plane: a third
+of what counting them pair by pair costs. The code is plain LLVM, for any processor.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+
+LANES = 4  # 64-bit words in a plane
+CHOSEN = 256  # planes that are added up
+BIAS_PLANE, BIAS_BITS = 512, 9  # each descriptor's sum starts from the number in these planes
+
+
+def count_ones(word: Any) -> int:
+    """Return how many bits of a uint64 are set."""
+    return int(word).bit_count()
+
+
+def screen(tile: np.ndarray, chosen: np.ndarray, least: int, passed: np.ndarray) -> None:
+    """Set in `passed` the bit of at least each descriptor whose sum reaches `least`.
+
+    `tile` is flat uint64, and `chosen` holds the uint16 positions in it of `CHOSEN` planes.
+    Uncompiled, this passes everything.
+    """
+    passed[:] = ~np.uint64(0)
+
+
+@intrinsic
+def _count_ones(context: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return numba.int64(numba.uint64), generate
+
+
+@intrinsic
+def _screen(context: Any, tile: Any, chosen: Any, least: Any, passed: Any) -> Any:
+    return numba.void(tile, chosen, numba.int64, passed), _generate_screen
+
+
+def _generate_screen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    tile, chosen, passed = (
+        context.make_array(signature.args[i])(context, builder, arguments[i]).data
+        for i in (0, 1, 3)
+    )
+    word = ir.IntType(64)
+    vector = ir.VectorType(word, LANES)
+
+    def plane(position: Any) -> Any:
+        return builder.load(
+            builder.bitcast(builder.gep(tile, [position]), vector.as_pointer()), align=8
+        )
+
+    def chosen_plane(i: int) -> Any:
+        return plane(builder.zext(builder.load(builder.gep(chosen, [word(i)])), word))
+
+    # Carry-save addition. digits[k] has weight 2^k, and so have the two planes that wait for two
+    # more in spare[k]. Two planes a and b travel as (a, a ^ b).
+    digits = [plane(word((BIAS_PLANE + k) * LANES)) for k in range(BIAS_BITS)]
+    spare: dict[int, tuple[Any, Any]] = {}
+    for i in range(0, CHOSEN, 2):
+        first = chosen_plane(i)
+        pair, k = (first, builder.xor(first, chosen_plane(i + 1))), 0
+        while k in spare:
+            digits[k], pair = _add_four(builder, digits[k], spare.pop(k), pair)
+            k += 1
+        spare[k] = pair
+    first, either = spare.pop(k)
+    digits[k], top = _full_adder(builder, first, builder.xor(first, either), digits[k])
+    digits[-1:] = builder.xor(digits[-1], top), builder.and_(digits[-1], top)
+
+    # The sum reaches `least` if adding the complement of that, and one, overflows.
+    carry = vector([-1] * LANES)
+    for k, digit in enumerate(digits):
+        bit = builder.sub(builder.and_(builder.lshr(arguments[2], word(k)), word(1)), word(1))
+        single = builder.insert_element(vector(None), bit, word(0))
+        spread = builder.shuffle_vector(single, single, ir.VectorType(ir.IntType(32), LANES)(None))
+        carry = _full_adder(builder, digit, spread, carry)[1]
+    builder.store(carry, builder.bitcast(passed, vector.as_pointer()), align=8)
+    return context.get_dummy_value()
+
+
+def _add_four(
+    builder: Any, digit: Any, one: tuple[Any, Any], other: tuple[Any, Any]
+) -> tuple[Any, tuple[Any, Any]]:
+    """Emit two full adders in eight operations, giving the new digit and a pair of carries."""
+    middle = builder.xor(one[1], digit)
+    first = builder.or_(one[1], builder.xor(one[0], digit))  # the first carry ^ middle
+    second = builder.and_(builder.not_(other[1]), builder.xor(other[0], middle))  # the second's
+    return builder.xor(middle, other[1]), (builder.xor(first, middle), builder.xor(first, second))
+
+
+def _full_adder(builder: Any, a: Any, b: Any, c: Any) -> tuple[Any, Any]:
+    """Emit the sum and the carry of three planes."""
+    either = builder.xor(a, b)
+    return builder.xor(either, c), builder.or_(builder.and_(a, b), builder.and_(either, c))
+
+
+if not numba.config.DISABLE_JIT:
+    count_ones, screen = _count_ones, _screen  # noqa: F811
