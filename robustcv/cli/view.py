@@ -1,0 +1,116 @@
+"""``robustcv view``, and the ``--view`` of ``robustcv register``."""
+
+import argparse
+import logging
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from robustcv.errors import InputError
+
+if TYPE_CHECKING:
+    from robustcv.checks import PathLike
+    from robustcv.views.clouds import CloudView
+
+log = logging.getLogger(__name__)
+
+_FALLBACK = "view.html"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    add = parser.add_argument
+    add("clouds", nargs="+", metavar="CLOUD", help="point clouds, shown in one frame")
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help=f"an .html page or a .png picture (default: a window, or {_FALLBACK} if none opens)",
+    )
+    add(
+        "--pose",
+        metavar="FILE",
+        help="a 4x4 matrix or a register report: show the first cloud before and after it",
+    )
+    add("--color", choices=("auto", "scan", "own", "residual", "height"), default="auto")
+    add(
+        "--up",
+        choices=("auto", "x", "y", "z", "-x", "-y", "-z"),
+        default="auto",
+        metavar="AXIS",
+        help="x, y or z, or a negative one as --up=-y (default: judged from the cloud)",
+    )
+    add("--max-points", type=int, metavar="N", help="thin to N points in all (default: 500000)")
+    add("--width", type=int, metavar="PIXELS", help="of a picture (default: 1600)")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Show the clouds."""
+    import numpy as np
+
+    from robustcv.checks import whole_number
+    from robustcv.clouds.files import read_pose
+    from robustcv.views.clouds import MAX_POINTS, WIDTH, view_clouds
+
+    files, poses = arguments.clouds, None
+    width = WIDTH if arguments.width is None else arguments.width
+    most = MAX_POINTS if arguments.max_points is None else arguments.max_points
+    whole_number(width, "--width", 400, 8000)
+    whole_number(most, "--max-points", len(files))
+    check_view(arguments.output, inputs=[*files, *filter(None, [arguments.pose])])
+    if arguments.pose is not None:
+        poses = [read_pose(arguments.pose), *[np.eye(4)] * (len(files) - 1)]
+    view = view_clouds(files, poses, up=arguments.up, max_points=most)
+    _present(view, arguments.output, arguments.color, width)
+
+
+def check_view(destination: "PathLike | None", inputs: Iterable["PathLike"] = ()) -> None:
+    """Refuse, before the work starts, a file that cannot take the view. Empty means a window."""
+    if destination:
+        from robustcv.views.clouds import check_view_output
+
+        check_view_output(destination, inputs=inputs)
+
+
+def show_alignment(
+    clouds: Sequence[Any],
+    poses: Sequence[Any],
+    names: Sequence[Any],
+    destination: "PathLike | None",
+    figures: Mapping[str, Any] | None = None,
+) -> None:
+    """Show `clouds` as they were read and at their `poses`, in a file or else in a window."""
+    from robustcv.views.clouds import WIDTH, default_names, view_clouds
+
+    view = view_clouds(clouds, poses, names=default_names(names), figures=figures)
+    _present(view, destination, "auto", WIDTH)
+
+
+def _present(view: "CloudView", destination: "PathLike | None", color: str, width: int) -> None:
+    for note in view.notes:
+        log.info("%s", note.rstrip("."))
+    if destination:
+        view.save(destination, color=color, width=width)
+        log.info("wrote %s", destination)
+        return
+    from robustcv.views.window import NoWindowError
+
+    try:
+        view.show(color=color)
+    except NoWindowError as error:
+        page = _save_fallback(view, color)
+        log.warning("%s. Wrote %s instead: open it in a browser", error, page)
+
+
+def _save_fallback(view: "CloudView", color: str) -> "PathLike":
+    """Write the page under a free name here, or in a temporary folder if this one is read-only."""
+    import tempfile
+    from pathlib import Path
+
+    from robustcv.atomic import check_writable, free_name
+
+    try:
+        page = check_writable(free_name(_FALLBACK))
+    except InputError:
+        page = Path(tempfile.mkdtemp(prefix="robustcv-"), _FALLBACK)
+    view.save(page, color=color)
+    return page.absolute()

@@ -1,0 +1,136 @@
+"""One cloud made ready to draw: thinned, centred, and with a small disc for each point."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from robustcv.clouds.cloud import Cloud
+from robustcv.errors import InputError
+from robustcv.threads import parallel_map, spans
+
+_NEIGHBOURS = 12
+_BLOCK = 16_384
+_FARTHEST = 1e12  # radii from the centre; beyond lie placeholders such as FLT_MAX
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """The points of one cloud that are drawn, in random order, so any leading part is a sample.
+
+    Lengths are in the layer's own frame, whose zero is the median point and whose unit is the
+    median distance from it. Float32 is then enough for coordinates of any size.
+    """
+
+    name: str
+    points: np.ndarray  # (m, 3) float32
+    normals: np.ndarray  # (m, 3) float32 of either sign, shorter where the surface is less clear
+    radii: np.ndarray  # (m,) float32: discs this large leave few holes
+    colors: np.ndarray | None  # (m, 3) uint8: the cloud's own, or its intensity as grey
+    rows: np.ndarray  # (m,): the place of each point in the cloud
+    T_cloud_layer: np.ndarray
+    usable: np.ndarray  # (n,) bool, for the whole cloud
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+
+def usable_rows(points: np.ndarray, name: str) -> np.ndarray:
+    """Tell which points exist. Sensors write NaN, or many times (0, 0, 0), for no return."""
+    x, y, z = points.T
+    largest = min(1e100, float(np.finfo(points.dtype).max) / 2)
+    usable = (np.abs(x) < largest) & (np.abs(y) < largest) & (np.abs(z) < largest)
+    zeros = (x == 0) & (y == 0) & (z == 0)
+    if 1 < np.count_nonzero(zeros) < np.count_nonzero(usable):
+        usable &= ~zeros
+    if not usable.any():
+        raise InputError(f"{name}: has no {'finite ' if len(points) else ''}points to show")
+    return usable
+
+
+def make_layer(cloud: Cloud, name: str, usable: np.ndarray, most: int) -> Layer:
+    """Prepare at most `most` of the `usable` points."""
+    rng = np.random.default_rng(0)
+    rows = np.flatnonzero(usable)
+    rows = rows[rng.choice(len(rows), min(len(rows), 3 * most), replace=False)]
+    points = cloud.points[rows].astype(np.float64)
+    centre, unit = _centre_and_radius(points[:20_000])
+    points = ((points - centre) / unit).clip(-_FARTHEST, _FARTHEST).astype(np.float32)
+    if len(rows) > most:
+        kept = _evenly(points, most, rng)
+        points, rows = points[kept], rows[kept]
+    T_cloud_layer = np.diag([unit, unit, unit, 1.0])
+    T_cloud_layer[:3, 3] = centre
+    normals, radii = _discs(points)
+    return Layer(name, points, normals, radii, _own_colors(cloud, rows), rows, T_cloud_layer, usable)
+
+
+def moved(points: np.ndarray, pose: np.ndarray) -> np.ndarray:
+    """Return `points` taken through a 4x4 `pose`, in float64."""
+    return np.einsum("ij,nj->ni", pose[:3, :3], points) + pose[:3, 3]
+
+
+def scale_of(pose: np.ndarray) -> float:
+    """Return the factor by which `pose` changes lengths, on average."""
+    return float(np.exp(np.linalg.slogdet(pose[:3, :3])[1] / 3))
+
+
+def _centre_and_radius(sample: np.ndarray) -> tuple[np.ndarray, float]:
+    centre = np.median(sample, axis=0)
+    distances = np.linalg.norm(sample - centre, axis=1)
+    return centre, float(np.median(distances[distances > 0])) if distances.any() else 1.0
+
+
+def _evenly(points: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
+    """Choose `most` points, thinning dense places first: a tripod scan has most at its feet."""
+    cells = np.floor(points * 12).astype(np.int64)
+    keys = (cells[:, 0] * 2_000_003 + cells[:, 1]) * 2_000_029 + cells[:, 2]
+    _, cell, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    # A cell that a surface only grazes is not sparse, so crowding counts by its square root.
+    turns = rng.random(len(points)) * np.sqrt(np.maximum(counts, np.median(counts)))[cell]
+    return np.flatnonzero(turns <= np.partition(turns, most - 1)[most - 1])[:most]
+
+
+def _discs(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each point's normal and radius, from its nearest distinct neighbours."""
+    records = np.ascontiguousarray(points).view("V12").ravel()
+    _, first, copy_of = np.unique(records, return_index=True, return_inverse=True)
+    distinct = points[first].astype(np.float64)
+    if len(distinct) <= _NEIGHBOURS:
+        return np.zeros_like(points), np.full(len(points), 0.02, np.float32)
+    tree = cKDTree(distinct, balanced_tree=False)
+
+    def block(span: tuple[int, int]) -> np.ndarray:
+        distances, near = tree.query(distinct[tree.indices[slice(*span)]], _NEIGHBOURS)
+        return np.column_stack([_normals(distinct[near]), 0.45 * distances[:, -1]])
+
+    discs = np.empty((len(distinct), 4), np.float32)
+    discs[tree.indices] = np.concatenate(parallel_map(block, spans(len(distinct), _BLOCK)))
+    normals, radii = discs[copy_of, :3], discs[copy_of, 3]
+    # A stray point has distant neighbours, but must not become a blot.
+    typical = float(np.median(radii))
+    return normals, np.minimum(radii, min(2.5 * typical, max(typical, 0.02), 0.03))
+
+
+def _normals(patches: np.ndarray) -> np.ndarray:
+    """Return the normal of each (k, 3) patch, shortened if the patch is a line or a blob."""
+    patches = patches - patches.mean(axis=1, keepdims=True)
+    spreads, axes = np.linalg.eigh(patches.transpose(0, 2, 1) @ patches)
+    thin, middle, wide = spreads.T
+    flatness = 1 - (thin + 0.004 * wide) / np.maximum(middle, 1e-30)
+    return axes[:, :, 0] * np.clip(2 * flatness - 0.6, 0, 1)[:, None]
+
+
+def _own_colors(cloud: Cloud, rows: np.ndarray) -> np.ndarray | None:
+    if cloud.colors is not None and (colors := cloud.colors[rows]).any():  # LAS fills in black
+        return colors
+    for name, column in cloud.attributes.items():
+        is_intensity = "intensity" in name.lower() or "reflect" in name.lower()
+        if is_intensity and isinstance(column, np.ndarray) and column.dtype.kind in "iuf":
+            values = column[rows].reshape(len(rows), -1)[:, 0].astype(np.float64)
+            values[~np.isfinite(values)] = 0
+            low, high = np.percentile(values, [1, 99])
+            if high > low:
+                grey = np.interp(values, [low, high], [40, 225]).astype(np.uint8)
+                return np.repeat(grey[:, None], 3, axis=1)
+    return None
