@@ -32,17 +32,17 @@ def judge(
     matrix, support = found
     inliers = (support.squares[: pairs.distinct] <= noise.threshold**2).nonzero()[0]
     real = len(inliers) >= model.sample_size and is_convincing(model, pairs, support, noise)
-    flat = None
+    flat, wanted = None, _wanted(model, settings)
     if real or len(inliers) >= FEW * model.sample_size or pairs.distinct == model.sample_size:
         flat = _fullest_flat(model, pairs, inliers, noise)
     if not real and pairs.distinct > model.sample_size:
         return Outcome(matrix, noise.threshold, only_noise(model, pairs, settings), flat)
     if flat is not None and evidence(model, pairs, support, noise, (~flat).nonzero()[0]) <= ENOUGH:
         words = FLAT_WORDS[model.span - 1]
-        refusal = f"the matches that agree are {words}, so they do not determine {model.name}"
+        refusal = f"the matches that agree are {words}, so they do not determine {wanted}"
         return Outcome(matrix, noise.threshold, refusal, flat)
     if not real:
-        return Outcome(matrix, noise.threshold, f"the matches do not agree on {model.name}")
+        return Outcome(matrix, noise.threshold, f"the matches do not agree on {wanted}")
     if not settings.reflections and mirrors(matrix, pairs.points[inliers[0]]):
         return Outcome(matrix, noise.threshold, "the matches agree only on a reflection")
     return Outcome(matrix, noise.threshold)
@@ -68,11 +68,14 @@ def _fullest_flat(
 
 def only_noise(model: Model, pairs: Pairs, settings: Settings) -> str:
     """Return the refusal of matches that agree on nothing."""
-    kind = model.name if settings.reflections else f"{model.name} without reflection"
     reason = (
         f"the {len(pairs.points)} matches look like noise: "
-        f"no more of them agree on {kind} than would by chance"
+        f"no more of them agree on {_wanted(model, settings)} than would by chance"
     )
     if pairs.distinct <= 2 * model.sample_size:
         reason += "; add matches, or use estimator='l2' if all are known to be right"
     return reason
+
+
+def _wanted(model: Model, settings: Settings) -> str:
+    return model.name if settings.reflections else f"{model.name} without reflection"

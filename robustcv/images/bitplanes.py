@@ -103,4 +103,4 @@ def _full_adder(builder: Any, a: Any, b: Any, c: Any) -> tuple[Any, Any]:
 
 
 if not numba.config.DISABLE_JIT:
-    count_ones, screen = _count_ones, _screen  # noqa: F811
+    count_ones, screen = _count_ones, _screen
