@@ -77,10 +77,12 @@ def show_alignment(
     names: Sequence[Any],
     destination: "PathLike | None",
     figures: Mapping[str, Any] | None = None,
+    inputs: Iterable["PathLike"] = (),
 ) -> None:
     """Show `clouds` as they were read and at their `poses`, in a file or else in a window."""
     from robustcv.views.clouds import WIDTH, default_names, view_clouds
 
+    check_view(destination, inputs)
     view = view_clouds(clouds, poses, names=default_names(names), figures=figures)
     _present(view, destination, "auto", WIDTH)
 

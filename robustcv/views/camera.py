@@ -59,10 +59,10 @@ def choose_stance(
         return Stance(vertical, _turned(-ahead * AXES["z"], vertical, 10, 8))
     level = _level_axis(points, normals, "zy" if up == "auto" else [up])
     if level is not None:
-        return Stance(level, _turned(_broadside(points, level), level, 25, 38), is_site=True)
+        return Stance(level, _turned(_broadside(points, level), level, 20, 48), is_site=True)
     front = _scanned_side(points, normals)
     if up == "auto":
-        up = "z" if abs(front[1]) > 0.8 else "y"
+        up = "y" if abs(front[2]) > 0.4 else "z"
     return Stance(AXES[up], _turned(front, AXES[up], 8, 10))
 
 
@@ -82,8 +82,7 @@ def frame(points: np.ndarray, basis: np.ndarray, size: tuple[int, int]) -> Camer
 def without_strays(points: np.ndarray, *, is_site: bool) -> np.ndarray:
     """Drop the points that a camera should not step back for, such as far LiDAR returns."""
     distances = np.linalg.norm(points - np.median(points, axis=0), axis=1)
-    share, slack = (90, 1.35) if is_site else (90, 1.8)
-    return points[distances <= slack * np.percentile(distances, share)]
+    return points[distances <= (1.6 if is_site else 1.8) * np.percentile(distances, 90)]
 
 
 def ceiling_cut(points: np.ndarray, normals: np.ndarray, up: np.ndarray) -> float | None:
@@ -93,7 +92,7 @@ def ceiling_cut(points: np.ndarray, normals: np.ndarray, up: np.ndarray) -> floa
     if np.count_nonzero(level) < 200:
         return None
     low, high = np.percentile(heights[level], [2, 98])
-    floor = level & (heights < low + 0.1 * (high - low))
+    floor = level & (heights <= low + 0.1 * (high - low))
     roof = level & (heights > high - 0.1 * (high - low))
     plan = points[:, np.abs(up) < 0.5]
     width = float(np.ptp(np.percentile(plan[floor], [2, 98], axis=0), axis=0).min())
@@ -149,8 +148,7 @@ def _scanned_side(points: np.ndarray, normals: np.ndarray) -> np.ndarray:
     leanings = np.einsum("ij,ij->i", facing, offsets)
     bulge = leanings.sum() / max(np.abs(leanings).sum(), 1e-300)
     if spreads[2] < 1.5 * spreads[1] or abs(bulge) < 0.15:
-        thinnest = np.argmin(np.ptp(np.percentile(points, [3, 97], axis=0), axis=0)[::2])
-        return AXES["z" if thinnest or spreads[2] < 1.5 * spreads[1] else "x"]
+        return AXES["z"]
     return side * np.sign(bulge)
 
 

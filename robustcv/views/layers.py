@@ -102,14 +102,18 @@ def _discs(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     def block(span: tuple[int, int]) -> np.ndarray:
         distances, near = tree.query(distinct[tree.indices[slice(*span)]], _NEIGHBOURS)
-        return np.column_stack([_normals(distinct[near]), 0.45 * distances[:, -1]])
+        return np.column_stack([_normals(distinct[near]), distances[:, [1, -1]]])
 
-    discs = np.empty((len(distinct), 4), np.float32)
+    discs = np.empty((len(distinct), 5), np.float32)
     discs[tree.indices] = np.concatenate(parallel_map(block, spans(len(distinct), _BLOCK)))
-    normals, radii = discs[copy_of, :3], discs[copy_of, 3]
+    normals, (nearest, farthest) = discs[copy_of, :3], discs[copy_of, 3:].T
+    # Scattered points need wider discs than those of a grid do. A scan line is drawn thin.
+    evenness = np.median(nearest / np.maximum(farthest, 1e-30))
+    width = np.interp(evenness, (0.25, 0.42), (0.42, 0.25)).astype(np.float32)
+    radii = farthest * (0.2 + width * np.linalg.norm(normals, axis=1))
     # A stray point has distant neighbours, but must not become a blot.
     typical = float(np.median(radii))
-    return normals, np.minimum(radii, min(2.5 * typical, max(typical, 0.02), 0.03))
+    return normals, np.minimum(radii, min(2.5 * typical, max(1.3 * typical, 0.02), 0.04))
 
 
 def _normals(patches: np.ndarray) -> np.ndarray:

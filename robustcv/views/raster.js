@@ -58,7 +58,9 @@ class Raster {
     const left = Math.max(column - reach, 0), right = Math.min(column + reach, width - 1);
     const bottom = Math.min(row + reach, height - 1);
     const step = depth / this.focal, dome = 0.3 / radius, limit = radius * radius + 0.5;
-    const base = depth + step * (across * (column + 0.5 - x) + down * (row + 0.5 - y));
+    // Two scans that coincide exactly take turns in front.
+    const nudge = (Math.imul(owner, Math.imul(owner, 0x9e3779b1)) >>> 24) / 5000;
+    const base = depth + step * (nudge + across * (column + 0.5 - x) + down * (row + 0.5 - y));
     for (let v = Math.max(row - reach, 0); v <= bottom; v++) {
       const dy = v - row;
       for (let u = left, pixel = v * width + left; u <= right; u++, pixel++) {

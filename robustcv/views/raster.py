@@ -26,7 +26,9 @@ def render(
     normals = facing(discs.normals, camera.basis)
     owners, depths = _nearest(camera.seen(discs.points), normals, discs.radii, camera, size, grain)
     drawn = owners >= 0
-    shade = brightness(normals)[owners[drawn]] * _depth_shade(depths, camera, grain)[drawn]
+    # Loose points all lie behind one another, and would turn black.
+    contours = (0.04 + 0.05 * np.linalg.norm(normals, axis=1))[owners[drawn]]
+    shade = brightness(normals)[owners[drawn]] * (1 - contours * _behind(depths, camera, grain)[drawn])
     picture = np.empty((*drawn.shape, 3), np.uint8)
     picture[:] = PAPER
     picture[drawn] = lit(colors[owners[drawn]], shade, relief)
@@ -69,6 +71,8 @@ def _nearest(
     inside = (np.abs(x - width / 2) < (width + pad) / 2 - 1) & (seen[:, 2] == depth)
     inside &= np.abs(y - height / 2) < (height + pad) / 2 - 1
     reach = np.rint(2 * np.clip(focal * radii / depth, 0.6 * grain, _LARGEST)) / 2
+    # Two scans that coincide exactly take turns in front.
+    depth = depth * (1 + np.random.default_rng(0).random(len(depth)) * (0.05 / focal))
     stride = width + 2 * pad
     # A key is a float32 depth above a disc's number, so the least key is the nearest disc.
     keys = np.full((height + 2 * pad) * stride, _EMPTY)
@@ -103,8 +107,8 @@ def _slopes(normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return normals[:, :1] / towards, -normals[:, 1:2] / towards
 
 
-def _depth_shade(depths: np.ndarray, camera: Camera, grain: int) -> np.ndarray:
-    """Darken what lies just behind something else, which draws every contour."""
+def _behind(depths: np.ndarray, camera: Camera, grain: int) -> np.ndarray:
+    """Count, from 0 to 8, the nearby pixels that are well in front of each pixel."""
     height, width = depths.shape
     with np.errstate(divide="ignore"):
         levels = np.log(np.minimum(depths, 1e30)) * np.float32(camera.focal((width, height)))
@@ -114,4 +118,4 @@ def _depth_shade(depths: np.ndarray, camera: Camera, grain: int) -> np.ndarray:
         for dy, dx in ((0, step), (2 * step, step), (step, 0), (step, 2 * step)):
             rise = (levels - around[dy : dy + height, dx : dx + width]) / step
             behind += np.clip(rise / 12 - 0.15, 0, 1)
-    return 1 - 0.085 * behind
+    return behind

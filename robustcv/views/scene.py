@@ -13,7 +13,7 @@ from robustcv.views.lettering import number
 from robustcv.views.residuals import Residuals, measure_residuals
 
 _SAMPLE = 6000  # points of each layer that decide the camera
-_APART = 8  # scans whose centres are more than this many radii apart would be drawn as specks
+_APART = 8  # scans this many radii apart, or this many times unequal in size, would be specks
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,8 @@ class Scene:
         self.origin, self.unit = T_world_anchor[:3, 3], scale_of(T_world_anchor)
         self.notes = [note for layer in self.layers for note in _omissions(layer)]
         self.placements = {state: self._place(state) for state in self.poses}
-        self._bring_closer()
         self.stance, self.cut = self._choose_view(up)
+        self._bring_closer()
 
     @property
     def states(self) -> list[str]:
@@ -148,16 +148,19 @@ class Scene:
         return places
 
     def _bring_closer(self) -> None:
-        """Draw a scan that starts far away, as one in another frame does, beside the anchor."""
-        places = self.placements.get("before", [])
-        for index, (layer, place) in enumerate(zip(self.layers, places)):
-            anchor, ends = places[self._anchor], self.placements["after"]
-            offset, reach = place[:3, 3] - anchor[:3, 3], scale_of(place) + scale_of(anchor)
-            gap = float(np.linalg.norm(offset))
-            if gap > _APART * reach + np.linalg.norm(ends[index][:3, 3]):
-                place[:3, 3] = anchor[:3, 3] + (2 * reach, 0, 0)
+        """Keep a scan that starts in another frame or unit from being a speck before its pose."""
+        for index in (index for index in self.moving if index != self._anchor):
+            name, factor = self.layers[index].name, scale_of(self.poses["after"][index])
+            place, anchor = (self.placements["before"][i] for i in (index, self._anchor))
+            if not 1 / _APART < factor < _APART:
+                place[:3, :3] *= factor
+                self.notes.append(f"{name}: Before draws it at {number(factor)} times its size.")
+            gap = float(np.linalg.norm(place[:3, 3] - anchor[:3, 3]))
+            reach = scale_of(place) + scale_of(anchor)
+            if gap > _APART * reach + np.linalg.norm(self.placements["after"][index][:3, 3]):
+                place[:3, 3] = anchor[:3, 3] + 2 * reach * self.stance.basis[0]
                 far = number(gap * self.unit)
-                self.notes.append(f"{layer.name}: starts {far} away; Before draws it closer.")
+                self.notes.append(f"{name}: starts {far} away; Before draws it closer.")
 
     def _choose_view(self, up: str) -> tuple[camera.Stance, float | None]:
         layer, place = self.layers[self._anchor], self.placements["after"][self._anchor]
@@ -186,5 +189,5 @@ def _omissions(layer: Layer) -> list[str]:
     if len(layer) < usable:
         notes.append(f"{layer.name}: thinned to {len(layer):,} of {usable:,} points.")
     if missing := len(layer.usable) - usable:
-        notes.append(f"{layer.name}: {missing:,} not drawn, being non-finite or (0, 0, 0).")
+        notes.append(f"{layer.name}: skipped {missing:,} zero or non-finite points.")
     return notes
