@@ -1,0 +1,173 @@
+"""Low rank, column selection and subspaces, beside the methods that their papers compare with."""
+
+import multiprocessing
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+import robustcv
+from apps.benchmarks import matrix_baselines as baselines
+from apps.benchmarks import matrix_data as data
+from apps.benchmarks.harness import Table, duration, timed, verdict
+
+PEERS = ("scipy",)
+_GOAL = 1e-6
+_PEER_SECONDS = 10.0  # after which a peer is stopped, and its time is a lower bound
+
+
+def run() -> list[Table]:
+    return [flipped_signs(), paper_size(), heavy_tails(), subspaces()]
+
+
+def flipped_signs() -> Table:
+    rows = [row for factors in ("normal", "uniform") for row in _few_flips(factors)]
+    return Table(
+        "Low rank: 2,000 × 2,000, rank 40, signs flipped",
+        "The error is relative, in the Frobenius norm. Our time is the whole call, the median of "
+        f"5. A peer is told the true error, and is stopped at {_GOAL:g}, or after "
+        f"{_PEER_SECONDS:g} s at 10% flipped. The peers are in apps/benchmarks/matrix_baselines.py. "
+        "Plain IRLS there is tuned: one step for each regression, with smoothed weights.",
+        ("factors", "flipped", "method", "time", "error", "target", ""),
+        rows + _many_flips(),
+    )
+
+
+def _few_flips(factors: str) -> list[tuple[str, ...]]:
+    M, U, V = data.flipped_signs(2000, 40, 0.1, factors=factors)
+    ours, fit = timed(lambda: robustcv.low_rank(M, 40))
+    error = data.product_error((fit.U, fit.V), (U, V))
+    rows = [("`low_rank`", duration(ours), f"{error:.1e}", "≤ 1e-6", verdict(error <= _GOAL))]
+    irls = baselines.alternating_irls(M, 40)
+    traces = {
+        "plain alternating IRLS": baselines.trace(
+            irls, lambda found: data.product_error(found, (U, V)), _GOAL, _PEER_SECONDS
+        ),
+        "robust PCA": _robust_pca(M, U @ V, _PEER_SECONDS),
+    }
+    for name, points in traces.items():
+        seconds, error = points[-1]
+        bound = "" if error <= _GOAL else "over "
+        taken = f"{bound}{duration(seconds)} ({seconds / ours:.1f}× ours)"
+        rows.append((name, taken, f"{error:.1e}", "≥ 10× ours", verdict(seconds >= 10 * ours)))
+    return [(factors, "10%", *row) for row in rows]
+
+
+def _many_flips() -> list[tuple[str, ...]]:
+    M, U, V = data.flipped_signs(2000, 40, 0.4)
+    seconds, fit = timed(lambda: robustcv.low_rank(M, 40), repeats=1, warm=False)
+    results = {
+        "`low_rank`": (seconds, data.product_error((fit.U, fit.V), (U, V))),
+        "robust PCA, to its own end": _robust_pca(M, U @ V, np.inf)[-1],
+    }
+    return [
+        ("normal", "40%", name, duration(seconds), f"{error:.1e}", "report", "")
+        for name, (seconds, error) in results.items()
+    ]
+
+
+def _robust_pca(M: np.ndarray, truth: np.ndarray, seconds: float) -> list[tuple[float, float]]:
+    def error(L: np.ndarray) -> float:
+        return float(np.linalg.norm(L - truth) / np.linalg.norm(truth))
+
+    return baselines.trace(baselines.robust_pca(M), error, _GOAL, seconds)
+
+
+def paper_size() -> Table:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        seconds, error, ratio = process.submit(_fit_paper_size).result()
+    row = duration(seconds), f"{error:.1e}", f"{ratio:.2f}× M", "≤ 2.5×", verdict(ratio <= 2.5)
+    return Table(
+        "Low rank: 10,000 × 10,000, rank 40, 10% flipped",
+        "The peak resident memory of a new process, with M's 800 MB and Python itself.",
+        ("time", "error", "memory", "target", ""),
+        [row],
+    )
+
+
+def _fit_paper_size() -> tuple[float, float, float]:
+    M, U, V = data.flipped_signs(10_000, 40, 0.1)
+    seconds, fit = timed(lambda: robustcv.low_rank(M, 40), repeats=1, warm=False)
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return seconds, data.product_error((fit.U, fit.V), (U, V)), peak / M.nbytes
+
+
+def heavy_tails() -> Table:
+    rows = []
+    for rank in 1, 5, 10:
+        ratios = np.array([_cost_ratios(rank, seed) for seed in range(5)])
+        ours, columns, _, svd, uniform = ratios.T
+        wins = [(mine <= 1.05) & (mine < svd) & (mine < uniform) for mine in (ours, columns)]
+        verdicts = [f"{verdict(won.all())} in {won.sum()} of 5" for won in wins]
+        rows.append((rank, *(f"{ratio:.3f}" for ratio in np.median(ratios, axis=0)), *verdicts))
+    return Table(
+        "Heavy tails: 500 × 500 with 1.1-stable noise",
+        "The ℓ1 cost over that of the noise, the median of 5 matrices. The target is at most 1.05, "
+        "and below the SVD and `rank` uniformly sampled columns. `select_columns` takes more "
+        "columns than the rank, and those cost nothing. Where one entry is a large part of all "
+        "the noise, the SVD spends a component on it and can cost less than the true matrix.",
+        (
+            *("rank", "`low_rank`", "`select_columns`", "median heuristic", "SVD"),
+            *("uniform columns", "target, `low_rank`", "target, `select_columns`"),
+        ),
+        rows,
+    )
+
+
+def _cost_ratios(rank: int, seed: int) -> np.ndarray:
+    clean, noise = data.heavy_tailed(500, rank, seed)
+    M = clean + noise
+    costs = [
+        robustcv.low_rank(M, rank).cost,
+        robustcv.select_columns(M, rank).cost,
+        robustcv.low_rank(M, rank, method="median").cost,
+        np.abs(M - baselines.truncated_svd(M, rank)).sum(),
+        np.abs(M - baselines.uniform_columns(M, rank)).sum(),
+    ]
+    return np.array(costs) / np.abs(noise).sum()
+
+
+def subspaces() -> Table:
+    return Table(
+        "Subspaces",
+        "The dense points are 10⁶ × 200, with dim 10 and 20% outliers near a subspace of their "
+        "own. Full IRLS starts from the SVD and stops once the sum of distances falls by less "
+        "than 1e-4. The sparse points are 100,000 × 10,000 with 10 entries in a row at first.",
+        ("measure", "`fit_subspace`", "beside", "ratio", "target", ""),
+        _dense_subspace() + _sparse_subspace(),
+    )
+
+
+def _dense_subspace() -> list[tuple[str, ...]]:
+    points = data.near_subspace(1_000_000, 200, 10, 0.2)[0]
+    ours, fit = timed(lambda: robustcv.fit_subspace(points, 10), repeats=3)
+    start = time.perf_counter()
+    bases = list(baselines.subspace_irls(points, 10))
+    theirs = time.perf_counter() - start
+    svd, full = (baselines.subspace_distances(points, bases[at]).sum() for at in (0, -1))
+    excess, speed = fit.cost / full, theirs / ours
+    costs = f"{fit.cost:.6g}", f"full IRLS {full:.6g}, SVD {svd:.6g}", f"{excess:.4f}"
+    times = duration(ours), f"full IRLS {duration(theirs)}", f"{speed:.1f}× faster"
+    return [
+        ("dense, cost", *costs, "≤ 1.01", verdict(excess <= 1.01)),
+        ("dense, time", *times, "≥ 10×", verdict(speed >= 10)),
+    ]
+
+
+def _sparse_subspace() -> list[tuple[str, ...]]:
+    def seconds(count: int, per_row: int) -> float:
+        points = data.sparse_points(count, 10_000, 10, per_row)
+        return timed(lambda: robustcv.fit_subspace(points, 10), repeats=3)[0]
+
+    base = seconds(100_000, 10)
+    grown = {"rows": seconds(1_000_000, 10), "entries in a row": seconds(100_000, 100)}
+    return [
+        (
+            *(f"sparse, 10× the {name}", duration(taken), f"at first {duration(base)}"),
+            *(f"{taken / base:.1f}× the time", "≤ 12×", verdict(taken <= 12 * base)),
+        )
+        for name, taken in grown.items()
+    ]
