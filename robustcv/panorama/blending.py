@@ -14,6 +14,7 @@ import cv2
 import numpy as np
 
 from robustcv.panorama.layers import Layer
+from robustcv.panorama.photos import LUMA
 from robustcv.panorama.seams import NOBODY
 
 _SPARE_WEIGHT = 1e-4  # of a photo that fills in where the owner of a node may end
@@ -56,19 +57,24 @@ def meeting_points(layers: Sequence[Layer], regions: Sequence[Region]) -> np.nda
     return np.unique(np.concatenate(numbers), return_inverse=True)[1]
 
 
-def seam_steps(colours: Sequence[np.ndarray], points: np.ndarray, white: int) -> list[np.ndarray]:
+def seam_steps(
+    colours: Sequence[np.ndarray], grey: Sequence[bool], points: np.ndarray, white: int
+) -> list[np.ndarray]:
     """Return, for each region's edge, the ratios that bring its `colours` to the mean there.
 
     Each is (n, 4): the weighted excess over 1 of three ratios, and the weight.
     """
     levels = np.concatenate(colours) + _BLACK * white
-    count = np.bincount(points)[points]
+    lengths, count = [len(part) for part in colours], np.bincount(points)[points]
+    if any(grey):  # only brightness is matched to a grey photo, or it would drain the colour
+        meets_grey = np.bincount(points, np.repeat(grey, lengths))[points] > 0
+        levels[meets_grey] = (levels[meets_grey] * LUMA).sum(1, keepdims=True)
     means = np.stack([np.bincount(points, channel)[points] for channel in levels.T], 1)
     excess = np.clip(means / (count[:, None] * levels), 0.5, 2) - 1
     # A large step is more likely an edge that the photos place apart than a change of light.
     weights = ((count > 1) / (1 + 100 * (excess**2).mean(1)))[:, None]
     steps = np.hstack([excess * weights, weights]).astype(np.float32)
-    return np.split(steps, np.cumsum([len(part) for part in colours])[:-1])
+    return np.split(steps, np.cumsum(lengths)[:-1])
 
 
 def fade_out(region: Region, steps: np.ndarray) -> np.ndarray:

@@ -4,6 +4,8 @@ The frame has x to the right, y down and z ahead. A flat subject is its plane z 
 camera type serves every model.
 """
 
+import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,8 +52,9 @@ class Camera:
 
     def pixels(self, rays: np.ndarray) -> np.ndarray:
         """Return the (..., 2) pixels of (..., 3) rays. Rays from behind land far outside."""
-        to_unit = np.linalg.inv(self.matrix @ from_unit(self.size)).tolist()
-        x, y, z = (a * rays[..., 0] + b * rays[..., 1] + c * rays[..., 2] for a, b, c in to_unit)
+        x, y, z = (
+            a * rays[..., 0] + b * rays[..., 1] + c * rays[..., 2] for a, b, c in self._to_unit
+        )
         behind = z <= 1e-3 * (abs(x) + abs(y))
         z = np.where(behind, 1, z)
         x, y = x / z, y / z
@@ -61,6 +64,10 @@ class Camera:
         if behind.any():
             pixels[behind] = FAR_OUTSIDE
         return pixels
+
+    @functools.cached_property
+    def _to_unit(self) -> list[list[float]]:
+        return np.linalg.inv(self.matrix @ from_unit(self.size)).tolist()
 
     def __repr__(self) -> str:
         lens = "flat" if self.focal is None else f"focal={self.focal:.1f}"
@@ -74,7 +81,7 @@ def centre(size: tuple[int, int]) -> np.ndarray:
 
 def radius(size: tuple[int, int]) -> float:
     """Return half of a photo's diagonal."""
-    return float(np.hypot(*size)) / 2
+    return math.hypot(*size) / 2
 
 
 def intrinsics(focal: float, size: tuple[int, int]) -> np.ndarray:
@@ -102,9 +109,13 @@ def distortion_factor(squared: np.ndarray, k: float | np.ndarray) -> np.ndarray:
 
 def border(size: tuple[int, int], per_side: int = 24) -> np.ndarray:
     """Return points along the centres of a photo's outermost pixels, clockwise from top left."""
-    corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]]) * (np.array(size) - 1.0)
-    sides = np.linspace(corners[:-1], corners[1:], per_side, endpoint=False, axis=1)
-    return sides.reshape(-1, 2)
+    return _unit_border(per_side) * (size[0] - 1, size[1] - 1)
+
+
+@functools.cache
+def _unit_border(per_side: int) -> np.ndarray:
+    corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]])
+    return np.linspace(corners[:-1], corners[1:], per_side, endpoint=False, axis=1).reshape(-1, 2)
 
 
 def inside(pixels: np.ndarray, size: tuple[int, int], margin: float = 0) -> np.ndarray:

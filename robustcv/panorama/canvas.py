@@ -100,8 +100,8 @@ class Canvas:
 
 def poles_seen(camera: Camera, vertical: bool) -> list[int]:
     """Return which ends of the projection's axis, as -1 and 1, are in the photo."""
-    axis = np.eye(3)[None, 1 - vertical]
-    return [sign for sign in (-1, 1) if inside(camera.pixels(sign * axis), camera.size)[0]]
+    poles = np.outer((-1, 1), np.eye(3)[1 - vertical])
+    return [sign for sign, seen in zip((-1, 1), inside(camera.pixels(poles), camera.size)) if seen]
 
 
 def fit_canvas(cameras: Sequence[Camera], projection: str, scale: float) -> Canvas:

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from robustcv.panorama.layers import Layer, colours_at, off_centre
-from robustcv.panorama.photos import Photo
+from robustcv.panorama.photos import LUMA, Photo
 from robustcv.solver.blocks import fit_blocks
 
-_SAMPLES_PER_PHOTO = 1200
+_SAMPLES_PER_PHOTO = 900
 _DARKEST, _BRIGHTEST = 0.02, 0.97  # outside these, noise or clipping hides the true level
 _TERMS = 5  # of one photo: three gains and two shapes
 _STIFFNESS = (0.002, 0.002, 0.002, 0.15, 0.1)  # the pull of each term to zero
@@ -43,7 +43,7 @@ class Exposure:
 
     def lift(self, where: np.ndarray, size: tuple[int, int]) -> np.ndarray:
         """Return the factor that undoes vignetting at some pixels of a photo."""
-        return np.exp(self.vignetting * (off_centre(where, size) - 0.2))
+        return np.exp(self.vignetting * (off_centre(where, size) - 0.25))
 
 
 def unchanged(count: int) -> Exposure:
@@ -66,11 +66,18 @@ def fit_exposure(
         pull = -np.einsum("ij,j->i", penalty, x)
         x += fit_blocks(values, columns, residuals, penalty, pull, scale=scale)
     terms = x[:-1].reshape(-1, _TERMS)
-    peak = max(
-        _toned(row, np.array([np.percentile(photo.thumbnail[::4, ::4], 99.5) / white])).max()
-        for row, photo, white in zip(terms, photos, whites)
-    )
-    return Exposure(terms, float(np.clip(x[-1], -0.1, 0.8)), float(peak))
+    tops = [_top_level(photo) / white for photo, white in zip(photos, whites)]
+    peak = max(_toned(row, np.array([top])).max() for row, top in zip(terms, tops))
+    # Keep the highlights about as bright as they were, and meet a rise above white part way.
+    gain = max(tops) / peak if peak < max(tops) else max(peak, 1) ** -0.35
+    terms[:, :3] += math.log(gain)
+    return Exposure(terms, float(np.clip(x[-1], -0.1, 0.8)), float(peak * gain))
+
+
+def _top_level(photo: Photo) -> float:
+    """Return the level that only one in two hundred exceeds."""
+    levels = photo.thumbnail[::5, ::5].ravel()
+    return max(float(np.partition(levels, -len(levels) // 200)[-len(levels) // 200]), 1.0)
 
 
 def _shapes(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -105,7 +112,7 @@ def _shared_spots(
     pairs = pairs[np.lexsort(owners[pairs].T)]
     grey = np.array([photo.grey for photo in photos])[owners[pairs]].any(1)
     levels = levels[pairs]
-    levels[grey] = (levels[grey] * (0.114, 0.587, 0.299)).sum(-1, keepdims=True)
+    levels[grey] = (levels[grey] * LUMA).sum(-1, keepdims=True)
     usable = ((levels > _DARKEST) & (levels < _BRIGHTEST)).all(1).any(1)
     return owners[pairs][usable], levels[usable], radii[pairs][usable]
 

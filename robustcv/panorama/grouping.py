@@ -1,5 +1,6 @@
 """Sorting photos into panoramas, and saying why some belong to none."""
 
+import functools
 import importlib
 import math
 from collections.abc import Sequence
@@ -22,9 +23,11 @@ if TYPE_CHECKING:
     from robustcv.panorama.graph import Graph
     from robustcv.panorama.pairs import Matcher
 
-# The megapixels searched on each try. Patches give the precision, so the first can be small.
-_TRIES = (0.16, 0.7, 2.0)
-_FEW_PHOTOS = 3  # with more, the last try is made only if nothing is linked yet
+# The megapixels searched on each try, and the effort. Patches give the precision, so the first
+# can be small, except for a plain fit, which has only the features.
+_TRIES = ((0.1, 0), (0.5, 1), (2.0, 2))
+_PLAIN_TRY = (0.7, 0)
+_FEW_PHOTOS = 3  # with more, the last try is not worth its time
 _FEW_FEATURES = 30
 _ADVICE = "overlap neighbouring photos by a fifth or more, with some detail in the shared part"
 
@@ -96,20 +99,21 @@ class Survey:
 
 def survey(photos: Sequence[Photo], fitting: dict[str, Any], progress: Progress) -> Survey:
     """Read the photos and link those that overlap, trying harder while any stay apart."""
-    features = _read(photos, progress)
+    tries = [_TRIES[0] if fitting["estimator"] == "auto" else _PLAIN_TRY, *_TRIES[1:]]
+    features = _read(photos, tries[0], progress)
     from robustcv.panorama.graph import Graph
     from robustcv.panorama.pairs import Matcher
 
     positions = sorted(range(len(photos)), key=lambda i: photos[i].fingerprint)
     ordered, features = [photos[i] for i in positions], [features[i] for i in positions]
     graph = Graph(len(photos), progress)
-    for effort in range(len(_TRIES)):
+    for megapixels, effort in tries if len(photos) <= _FEW_PHOTOS else tries[:2]:
         if effort:
-            search = lambda photo, effort=effort: _features(photo, effort)  # noqa: E731
+            search = functools.partial(_features, megapixels=megapixels, effort=effort)
             features = counted_map(search, ordered, "looking closer", progress)
         matcher = Matcher(ordered, features, fitting)
         graph.join_groups(matcher)
-        if len(graph.groups()) == 1 or (effort and graph.links and len(photos) > _FEW_PHOTOS):
+        if len(graph.groups()) == 1:
             break
     found = Survey(positions, graph, matcher)
     if not graph.links:
@@ -117,32 +121,45 @@ def survey(photos: Sequence[Photo], fitting: dict[str, Any], progress: Progress)
     return found
 
 
-def _read(photos: Sequence[Photo], progress: Progress) -> list[Features]:
+def _read(
+    photos: Sequence[Photo], first_try: tuple[float, int], progress: Progress
+) -> list[Features]:
     keep = fit_in_memory(photos)
 
     def read(index: int) -> Any:
         if index < 0:  # Python holds one thread here, while OpenCV needs no lock on the others
-            return importlib.import_module("robustcv.panorama.warming").load()
+            return _start_numba()
         photos[index].load(keep=keep[index], matching=True)
-        return _features(photos[index], 0)
+        return _features(photos[index], *first_try)
 
     return counted_map(read, range(-1, len(photos)), "reading", progress)[1:]
 
 
-def _features(photo: Photo, effort: int) -> Features:
-    pixels = 1e6 * _TRIES[effort]
+@functools.cache
+def _start_numba() -> None:
+    """Import the stages that have kernels, and run one: the slowest part of a small job."""
+    for stage in ("models", "rendering"):
+        importlib.import_module(f"robustcv.panorama.{stage}")
+    from robustcv.images.hamming import two_nearest
+
+    two_nearest(*np.zeros((2, 1, 64), np.uint8))
+
+
+def _features(photo: Photo, megapixels: float, effort: int) -> Features:
+    pixels = 1e6 * megapixels
     factor = max((f for f, grey in photo.greys.items() if grey.size >= pixels), default=0)
     factor = factor or min(photo.greys)
     grey = photo.greys[factor]
     full_size = grey.shape[1] * factor, grey.shape[0] * factor
     # AKAZE is blind near the border, where a narrow overlap lies, so small photos are enlarged.
-    zoom = min(math.sqrt(pixels / grey.size), 1 + effort)
+    zoom = min(math.sqrt(pixels / grey.size), 2 if effort else 1)
     if zoom > 1.2:
         grey = cv2.resize(grey, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC)
     if photo.opaque is not None:
         alpha = cv2.resize(photo.opaque, grey.shape[::-1], interpolation=cv2.INTER_NEAREST)
         grey = np.dstack([grey, alpha * np.uint8(255)])
-    return find_features(grey, megapixels=_TRIES[effort], effort=effort, full_size=full_size)
+    amounts = {"limit": 4000, "response": 1e-3 if effort else 5e-4, "enough": 120}
+    return find_features(grey, megapixels=megapixels, effort=effort, full_size=full_size, **amounts)
 
 
 def _refusal(photos: Sequence[Photo], found: Survey) -> str:
@@ -150,6 +167,4 @@ def _refusal(photos: Sequence[Photo], found: Survey) -> str:
     listed = ", ".join(names[:-1][:5]) + (", ..." if len(names) > 6 else "") + f" and {names[-1]}"
     reasons = {name: found.reason(position) for position, name in enumerate(names)}
     special = [f"{name}: {why}" for name, why in reasons.items() if "no view" not in why]
-    advice = "a plain fit fails on wrong matches, so try the default estimator"
-    parts = [f"{listed} do not overlap", *special[:2], advice if found.matcher.plain else _ADVICE]
-    return "; ".join(parts)
+    return "; ".join([f"{listed} do not overlap", *special[:1], _ADVICE])

@@ -15,7 +15,7 @@ from robustcv.panorama.patches import grey_factors, track_photos
 from robustcv.panorama.photos import Photo
 from robustcv.threads import parallel_map
 
-_EVERY = 5  # of the nodes on a seam, which is two nodes thick
+_EVERY = 7  # of the nodes on a seam, which is two nodes thick
 _REACH = 5  # of the search, in pixels of a copy that has about three to a cell
 _CORRELATION = 0.8
 _UNSEEN = 0.5  # pixels: a smaller tear is left alone

@@ -59,7 +59,7 @@ def exact_cut(cost: np.ndarray, sides: np.ndarray) -> np.ndarray:
     return padded[1:-1, 1:-1] == FIRST
 
 
-@kernel
+@kernel(_nrt=False)
 def _maximum_flow(
     cost: np.ndarray, tree: np.ndarray, steps: np.ndarray, room: np.ndarray, work: np.ndarray
 ) -> None:
@@ -119,7 +119,7 @@ def _maximum_flow(
             tree[p] = FREE
 
 
-@kernel
+@kernel(_nrt=False)
 def _augment(start: int, way: int, steps: np.ndarray, room: np.ndarray, work: np.ndarray) -> int:
     """Fill the path through the edge where the trees meet. Return the number of orphans."""
     parent, orphans = work[0], work[5]
@@ -146,7 +146,7 @@ def _augment(start: int, way: int, steps: np.ndarray, room: np.ndarray, work: np
     return lost
 
 
-@kernel
+@kernel(_nrt=False)
 def _adopt(
     p: int, clock: int, tree: np.ndarray, steps: np.ndarray, room: np.ndarray, work: np.ndarray
 ) -> bool:

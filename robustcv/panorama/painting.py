@@ -131,7 +131,7 @@ def _bicubic(
     return types.void(colour, number, number, taps, number, number, out, number), generate
 
 
-@kernel
+@kernel(_nrt=False)
 def _paint(
     colour: np.ndarray,
     alpha: np.ndarray,
@@ -181,7 +181,7 @@ def _paint(
                 )
 
 
-@kernel(fastmath=REORDER)
+@kernel(fastmath=REORDER, _nrt=False)
 def _spread(
     nodes: np.ndarray,
     gains: np.ndarray,
@@ -207,7 +207,7 @@ def _spread(
                 at += np.uint64(1)
 
 
-@kernel(fastmath=True)
+@kernel(fastmath=True, _nrt=False)
 def _locate(
     fields: np.ndarray,
     down: float,
@@ -244,7 +244,7 @@ def _locate(
         shares[i] /= max(total, half)
 
 
-@kernel(fastmath=True)
+@kernel(fastmath=True, _nrt=False)
 def _sample(
     colour: np.ndarray,
     curves: np.ndarray,
@@ -265,7 +265,7 @@ def _sample(
             tones[c, i] = curves[c, levels[3 * i + c]]
 
 
-@kernel(fastmath=True)
+@kernel(fastmath=True, _nrt=False)
 def _mix(
     fields: np.ndarray,
     down: float,

@@ -1,26 +1,32 @@
 """Deciding whether two photos overlap, and finding precise matches where they do."""
 
+import logging
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from robustcv.errors import RobustCVError
+from robustcv.errors import NoSolutionError, RobustCVError
 from robustcv.geometry.estimate import Estimate, find_homography
 from robustcv.images.features import Features
-from robustcv.images.matching import match_features
-from robustcv.panorama.cameras import apply_homography, inside, local_linear
+from robustcv.images.matching import Matches, match_features
+from robustcv.panorama.cameras import FAR_OUTSIDE, apply_homography, inside, local_linear, radius
 from robustcv.panorama.patches import SIDE, grey_factors, nearest_factor, track_photos
 from robustcv.panorama.photos import Photo
 from robustcv.panorama.result import Pair
 
+log = logging.getLogger(__name__)
+
 _FEWEST_INLIERS = 8
 _THRESHOLD = 2.5  # in pixels of the copy that features were found on
-_PROBES = 150  # patches spread over an overlap
+_PROBES = 120  # patches spread over an overlap
 _FEWEST_PROBES = 8
 _CORRELATION = 0.75
-_AGREEMENT = 0.3  # the share of probes that must be found for an overlap to be real
+_AGREEMENT = 0.2  # the share of probes that must be found for an overlap to be real
+_FULL_AGREEMENT = 0.6  # the same, where the features leave room for doubt
+_PLAIN_RATIO = 0.7  # a plain fit cannot shed wrong matches, so it gets only the clearest
+_PLAIN_FAILURE = 0.1  # of the half-diagonal
 _GREATEST_ZOOM = 8.0
 
 
@@ -60,13 +66,14 @@ class Matcher:
             pair = replace(pair, inliers=inliers)
             link = self._verify(first, second, estimate.matrix, src[inliers], dst[inliers])
             if link is not None:
+                link = self._plain_fit(link, matches, threshold) if self.plain else link
                 return _record(link, src, dst, threshold), link
             left &= ~inliers
         return pair, None
 
     def follow(self, first: int, second: int, guess: np.ndarray) -> tuple[Pair, Link | None]:
         """As `match`, for photos that the other links place over each other by `guess`."""
-        link = None if self.plain else self._track(first, second, guess, 2 * _AGREEMENT)
+        link = None if self.plain else self._track(first, second, guess, _FULL_AGREEMENT)
         if link is None:
             return self.match(first, second)
         return _record(link, link.src, link.dst, _THRESHOLD * self.features[second].pixel), link
@@ -81,10 +88,9 @@ class Matcher:
     ) -> Estimate | None:
         if len(src) < _FEWEST_INLIERS:
             return None
+        keywords = {**self.fitting, "estimator": "auto", "threshold": threshold}
         try:
-            estimate = find_homography(
-                src, dst, scores=scores, threshold=threshold, reflections=False, **self.fitting
-            )
+            estimate = find_homography(src, dst, scores=scores, reflections=False, **keywords)
         except RobustCVError:  # the matches are noise, or lie on one line
             return None
         return estimate if estimate.inliers.sum() >= _FEWEST_INLIERS else None
@@ -96,10 +102,26 @@ class Matcher:
         areas = np.linalg.det(local_linear(matrix, src))
         if not _GREATEST_ZOOM**-2 < areas.min() <= areas.max() < _GREATEST_ZOOM**2:
             return None
-        link = self._track(first, second, matrix, _AGREEMENT)
-        if link is not None and self.plain:
-            return Link(first, second, matrix, link.src, apply_homography(matrix, link.src), 0.0)
-        return link
+        unmoved = np.median(np.abs(dst - src).sum(1)) < 2 * self.features[second].pixel
+        return self._track(first, second, matrix, _FULL_AGREEMENT if unmoved else _AGREEMENT)
+
+    def _plain_fit(self, link: Link, matches: Matches, threshold: float) -> Link:
+        """Replace a link's homography by the plain fit of the matches, and say if that is off."""
+        count = max(np.count_nonzero(matches.scores < _PLAIN_RATIO), _FEWEST_INLIERS)
+        fit = find_homography(matches.src[:count], matches.dst[:count], **self.fitting)
+        matrix = _facing(fit.matrix, link.src)
+        dst = apply_homography(matrix, link.src)
+        errors = np.linalg.norm(dst - link.dst, axis=1)
+        first, second = self.photos[link.first], self.photos[link.second]
+        complaint = (
+            f"the plain {self.fitting['estimator']} fit of {first.name} and {second.name} is "
+            f"{np.median(errors):.0f} pixels off, as wrong matches pull it; try the default estimator"
+        )
+        if np.median(errors) > _PLAIN_FAILURE * radius(second.size) or dst.min() <= FAR_OUTSIDE:
+            raise NoSolutionError(complaint)
+        if np.median(errors) > threshold:
+            log.warning("%s", complaint)
+        return Link(link.first, link.second, matrix, link.src, dst, 0.0)
 
     def _track(self, first: int, second: int, matrix: np.ndarray, agreement: float) -> Link | None:
         """Seek patches from all over the overlap: in small copies, then in the largest."""
@@ -121,10 +143,10 @@ class Matcher:
             found = tracks.scores > _CORRELATION
             if found.sum() >= max(_FEWEST_PROBES, len(src) / 2):  # else the photos are too soft
                 src, dst = tracks.src[found], tracks.dst[found]
-        estimate = None if self.plain else self._estimate(src, dst, None, 2.0 * coarse[1])
-        if not self.plain and (estimate is None or estimate.inliers.sum() < wanted):
+        estimate = self._estimate(src, dst, None, 2.0 * coarse[1])
+        if estimate is None or estimate.inliers.sum() < 0.75 * wanted:
             return None
-        matrix = _facing(estimate.matrix, src) if estimate else matrix
+        matrix = _facing(estimate.matrix, src)
         noise = np.median(np.linalg.norm(apply_homography(matrix, src) - dst, axis=1))
         return Link(first, second, matrix, src, dst, float(noise))
 

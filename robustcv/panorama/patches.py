@@ -70,13 +70,15 @@ def track_patches(
     centres = np.floor(src) + 0.5
     found = np.ascontiguousarray(dst + np.einsum("nij,nj->ni", linear, centres - src), np.float64)
     scores, contrasts = np.zeros((2, len(src)))
+    side = SIDE + 2 * reach
     _track(
         np.require(first, np.uint8, "CW"),
         np.require(second, np.uint8, "CW"),
         np.ascontiguousarray(centres - (SIDE - 1) / 2, np.int64),
         np.ascontiguousarray(linear, np.float64),
         np.empty((4, SIDE * SIDE), np.float32),
-        np.empty((SIDE + 2 * reach) ** 2, np.float32),
+        np.zeros(side * (side + 1), np.float32),
+        np.zeros((2, SIDE * side), np.float32),
         reach,
         edges,
         found,
@@ -94,6 +96,7 @@ def _track(
     linear: np.ndarray,
     patches: np.ndarray,
     window: np.ndarray,
+    padded: np.ndarray,
     reach: int,
     edges: bool,
     found: np.ndarray,
@@ -123,12 +126,12 @@ def _track(
         determinant = xx * yy - xy * xy
         if not _sample(second, point, A, SIDE + 2 * reach, window):
             continue
-        dx, dy = _best_shift(template, window, reach)
+        dx, dy = _best_shift(template, window, reach, padded)
         travelled = 0.0
         for _ in range(8):  # Lucas-Kanade steps, with brightness and contrast taken out
             point[0] += A[0, 0] * dx + A[0, 1] * dy
             point[1] += A[1, 0] * dx + A[1, 1] * dy
-            if travelled > 2 or not _sample(second, point, A, SIDE + 0 * reach, seen):
+            if travelled > 2 or not _sample(second, point, A, np.int64(SIDE), seen):
                 break
             gain = np.sqrt(contrast / (_centre(seen) + 1e-6))
             along_x = _dot(slope_x, template) - gain * _dot(slope_x, seen)
@@ -186,22 +189,30 @@ def _sample(image: np.ndarray, at: np.ndarray, A: np.ndarray, side: int, out: np
 
 
 @kernel(fastmath=REORDER, _nrt=False)
-def _best_shift(template: np.ndarray, window: np.ndarray, reach: int) -> tuple[float, float]:
-    """Return the whole-pixel shift of greatest correlation."""
+def _best_shift(
+    template: np.ndarray, window: np.ndarray, reach: int, padded: np.ndarray
+) -> tuple[float, float]:
+    """Return the whole-pixel shift of greatest correlation.
+
+    `padded` takes the template and its mask in rows as long as the window's, so that each
+    correlation is one flat loop.
+    """
     side = SIDE + 2 * reach
-    _centre(window)
+    for i in range(SIDE):
+        for j in range(SIDE):
+            padded[0, i * side + j], padded[1, i * side + j] = template[i * SIDE + j], 1
+    _centre(window[: side * side])
     contrast = _dot(template, template)
     best, best_x, best_y = -np.inf, 0, 0
     for dy in range(2 * reach + 1):
         for dx in range(2 * reach + 1):
             cross = total = squares = np.float32(0)
-            start = dy * side + dx
-            for i in range(SIDE):
-                for j in range(SIDE):
-                    value = window[np.uint64(start + i * side + j)]
-                    cross += value * template[np.uint64(i * SIDE + j)]
-                    total += value
-                    squares += value * value
+            shifted = window[dy * side + dx :]
+            for k in range(padded.shape[1]):
+                value = shifted[k] * padded[1, k]
+                cross += value * padded[0, k]
+                total += value
+                squares += value * value
             score = cross * abs(cross) / (contrast * (squares - total * total / SIDE**2) + 1e-3)
             score -= _DETOUR * ((dx - reach) ** 2 + (dy - reach) ** 2)
             if score > best:

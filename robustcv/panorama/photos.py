@@ -15,6 +15,7 @@ from robustcv.images.files import as_image, image_files, image_info
 from robustcv.panorama.alignment import Alignment
 
 MEMORY_BUDGET = 250_000_000  # bytes of full-size pixels held at once; the rest is read again
+LUMA = (0.114, 0.587, 0.299)  # the shares of blue, green and red in grey
 _THUMBNAIL_PIXELS = 250_000
 _FINEST_GREY_PIXELS = 3_200_000
 _COARSEST_GREY_PIXELS = 200_000

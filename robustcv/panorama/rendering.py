@@ -59,6 +59,7 @@ def make_plan(
     cameras: Sequence[Camera],
     canvas: Canvas,
     even_exposure: bool,
+    mend: bool,
     progress: Progress,
 ) -> Plan:
     """Settle the exposure and the seams of aligned photos."""
@@ -79,10 +80,10 @@ def make_plan(
         return cv2.multiply(toned, lift, dtype=cv2.CV_8U), lift
 
     drafts, lifts = zip(*parallel_map(draft, indices))
-    owners = find_seams(layers, drafts, progress)
+    owners = find_seams(layers, drafts, [photo.grey for photo in photos], progress)
     regions = blending.make_regions(layers, owners)
     points = blending.meeting_points(layers, regions)
-    layers = mend_tears(photos, layers, regions, points)
+    layers = mend_tears(photos, layers, regions, points) if mend else layers
     parts = [_part(*each) for each in zip(layers, regions, lifts)]
     return Plan(canvas, parts, exposure, owners, points, order)
 
@@ -95,7 +96,7 @@ def render(
     dtype, white = np.result_type(*(photo.dtype for photo in photos)), max(_whites(photos))
     curves = [plan.exposure.curves(i, dtype, white) for i in range(len(photos))]
     colours = [_edge_colours(*each) for each in zip(plan.parts, photos, curves)]
-    steps = blending.seam_steps(colours, plan.points, white)
+    steps = blending.seam_steps(colours, [photo.grey for photo in photos], plan.points, white)
     width, height = plan.canvas.size
     image, filled = np.zeros((height, width, 3), dtype), np.zeros((height, width), np.uint8)
 

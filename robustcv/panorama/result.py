@@ -105,7 +105,7 @@ class Panorama:
         return self._alignment.canvas.projection
 
     def compose(self, frames: Iterable[Any]) -> np.ndarray:
-        """Stitch new frames of the same fixed cameras, with the maps, exposure and seams as they are.
+        """Stitch new frames of the same fixed cameras, reusing the maps, exposure and seams.
 
         `frames` are paths or arrays: one for each input, or for each of `used`, in order.
         Returns a picture of the size of `image`, to which `mask` applies.
@@ -160,7 +160,7 @@ class Panorama:
         return {"format": 1, **self._alignment.fields(), "pairs": pairs, **notes}
 
     def save(self, path: PathLike, *, quality: int = 95) -> None:
-        """Write the picture with its ICC profile, transparent outside `mask` unless it is a JPEG."""
+        """Write the picture and its ICC profile. All but JPEG is transparent outside `mask`."""
         image, profile = self.image, self.icc_profile
         if check_image_output(path).suffix.lower() not in (".jpg", ".jpeg") and not self.mask.all():
             colour = cv2.COLOR_GRAY2BGRA if image.ndim == 2 else cv2.COLOR_BGR2BGRA

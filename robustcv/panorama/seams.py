@@ -10,17 +10,19 @@ from robustcv.panorama.mincut import ABSENT, FIRST, FREE, SECOND, cut_grid
 from robustcv.progress import Progress
 
 NOBODY = -1
+_GREY_MARGIN = 4  # nodes inside a coloured photo's border that a grey one may take
 _LENGTH_COST = 2.0  # of any node on a seam, in grey levels of difference
 _BORDER_COST = 60.0  # of a node on a photo's border, where there is no room to blend
 
 
 def find_seams(
-    layers: Sequence[Layer], drafts: Sequence[np.ndarray], progress: Progress
+    layers: Sequence[Layer], drafts: Sequence[np.ndarray], grey: Sequence[bool], progress: Progress
 ) -> np.ndarray:
     """Return the layer that owns each node. `drafts` are the layers' corrected uint8 colours.
 
     The photos are laid down in one sweep, each cut against all that came before. A thing that
-    moved differs between photos, so the cheapest cut passes round it.
+    moved differs between photos, so the cheapest cut passes round it. `grey` photos among
+    coloured ones only fill the gaps.
     """
     shape = layers[0].grid.shape
     owners = np.full(shape, NOBODY, np.int16)
@@ -34,7 +36,11 @@ def find_seams(
         if box is not None:
             room = np.minimum(depth[box], depths[window][box])
             cost = _cost(drafts[index][box], colours[window][box], room)
-            won[box] = cut_grid(cost, _sides(layer.covered[box], taken[box]))
+            sides = _sides(layer.covered[box], taken[box])
+            unlike = (sides == FREE) & (np.take(grey, owners[window][box]) != grey[index])
+            colour_depth = depths[window][box] if grey[index] else depth[box]
+            sides[unlike & (colour_depth > _GREY_MARGIN)] = SECOND if grey[index] else FIRST
+            won[box] = cut_grid(cost, sides)
         for whole, part in ((owners, index), (depths, depth)):
             whole[window] = np.where(won, part, whole[window])
         colours[window] = cv2.copyTo(drafts[index], won.view(np.uint8), colours[window].copy())

@@ -188,7 +188,8 @@ def _paint(
     from robustcv.panorama.cropping import largest_rectangle
     from robustcv.panorama.rendering import make_plan, render
 
-    plan = make_plan(photos, alignment.cameras, alignment.canvas, settings.exposure, progress)
+    touches = settings.exposure, settings.estimator == "auto"  # a plain fit is shown unmended
+    plan = make_plan(photos, alignment.cameras, alignment.canvas, *touches, progress)
     image, mask = render(plan, photos, progress)
     if not mask.any():
         raise InputError("no photo reaches the canvas; check the scale and the alignment")

@@ -1,13 +1,15 @@
 """Compiling or loading the kernels of stitching ahead of their use."""
 
-import functools
-
+import cv2
 import numpy as np
 
+from robustcv.panorama.stitching import stitch_images
 
-@functools.cache
-def load() -> None:
-    """Start Numba, which takes longer than anything else in a small job."""
-    from robustcv.panorama.mincut import exact_cut
 
-    exact_cut(np.ones((2, 2), np.float32), np.zeros((2, 2), np.uint8))
+def warm() -> None:
+    """Stitch two tiny pictures, in each depth."""
+    noise = np.random.default_rng(0).integers(0, 256, (24, 40), np.uint8)
+    scene = cv2.resize(noise, (400, 240), interpolation=cv2.INTER_CUBIC)
+    halves = [scene[:, :300], scene[:, 100:]]
+    panorama = stitch_images(halves, crop=True)
+    panorama.compose([half.astype(np.uint16) << 8 for half in halves])

@@ -1,0 +1,169 @@
+"""Stitching against ``cv2.Stitcher``: the photos used, time, memory and accuracy."""
+
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+
+import robustcv
+from apps.benchmarks.harness import ROOT, Table, duration, reference_data, timed, verdict
+from data.render_photos import paint_world, photograph, turned
+
+PEERS = ("opencv-python-headless",)
+
+PEER_COMMAND = """import sys, cv2
+status, picture = cv2.Stitcher.create().stitch([cv2.imread(path) for path in sys.argv[2:]])
+sys.exit(status or not cv2.imwrite(sys.argv[1], picture))"""
+# A child's peak memory starts at its parent's, so a small process stands between.
+STOPWATCH = """import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
+LARGE = {"river_pair_10mp": (1.5, 0.8), "river_row_10mp": (2.5, 0.65)}  # speed and memory targets
+SMALL = ("tower_pair", "walker_pair", "pier_row")
+TARGET_HEADER = ("measure", "robustcv", "compared with", "result", "target", "verdict")
+
+
+def run() -> list[Table]:
+    folder = reference_data("stitching")
+    cases = {case["name"]: case for case in json.loads((folder / "cases.json").read_text())}
+    paths = {name: [str(folder / file) for file in case["images"]] for name, case in cases.items()}
+    table, rows = _cases(cases, paths)
+    world = paint_world(6144)
+    with tempfile.TemporaryDirectory() as scratch:
+        rows += _commands(paths, Path(scratch))
+        rows += [_rig(world), _many(world, Path(scratch)), _circle(world)]
+    method = (
+        "Both use every core and paint at the photos' full resolution. A command is a whole "
+        "process from JPEG files to a JPEG file, with a warm kernel cache; its time is the median "
+        "of three runs, taken in turn with the peer's. The last three rows use rendered photos."
+    )
+    return [Table("Targets", method, TARGET_HEADER, rows), table]
+
+
+def _cases(cases: dict[str, Any], paths: dict[str, list[str]]) -> tuple[Table, list[list[str]]]:
+    rows, ratios, right, closed = [], [], np.zeros(2, int), False
+    for name, case in cases.items():
+        photos = [cv2.imread(path) for path in paths[name]]
+        repeats = 1 if len(photos) > 7 or name in LARGE else 3
+        ours, panorama = timed(lambda photos=photos: _ours(photos), repeats)  # type: ignore[misc]
+        theirs, (kept, size) = timed(lambda n=name, p=photos: _peer(n, p), repeats, warm=False)  # type: ignore[misc]
+        used = panorama.used if panorama else []
+        right += [group in (case["expected"] or [[]]) for group in (used, kept)]
+        ratios.append(theirs / ours)
+        if name == "parrington_360":
+            links = [pair.images for pair in panorama.pairs if pair.matrix is not None]
+            closed = panorama.report()["canvas"]["wraps"] and (0, len(photos) - 1) in links
+        expected = len(case["expected"][0]) if case["expected"] else 0
+        sizes = [_size(panorama.image.shape if panorama else ()), _size(size)]
+        times = [duration(ours), duration(theirs), f"{theirs / ours:.1f}×"]
+        rows.append([name, expected, len(used), len(kept), *sizes, *times])
+    header = ["case", "photos expected", "used", "used by OpenCV", "size", "OpenCV's size"]
+    method = (
+        "`stitch_images` and `cv2.Stitcher.stitch` in a warm process, on decoded arrays, with no "
+        "options, except that OpenCV is told that the scans are scans."
+    )
+    median, count = statistics.median(ratios), len(cases)
+    counts = [f"{found} of {count}" for found in right]
+    return Table("Each case", method, [*header, "time", "OpenCV's time", "speed"], rows), [
+        ["cases with exactly the expected photos", *counts, "", "all", verdict(right[0] == count)],
+        ["parrington_360 closes", "yes" if closed else "no", "", "", "yes", verdict(closed)],
+        ["warm call, median case", "", "", f"{median:.2f}× faster", "≥ 2×", verdict(median >= 2)],
+    ]
+
+
+def _ours(photos: list[np.ndarray]) -> Any:
+    try:
+        return robustcv.stitch_images(photos)
+    except robustcv.NoSolutionError:
+        return None
+
+
+def _peer(name: str, photos: list[np.ndarray]) -> tuple[list[int], tuple[int, ...]]:
+    stitcher = cv2.Stitcher.create(cv2.Stitcher_SCANS if "scans" in name else cv2.Stitcher_PANORAMA)
+    status, picture = stitcher.stitch(photos)
+    return ([], ()) if status else (sorted(map(int, stitcher.component())), picture.shape)
+
+
+def _size(shape: tuple[int, ...]) -> str:
+    return f"{shape[1]} × {shape[0]}" if shape else "refused"
+
+
+def _commands(paths: dict[str, list[str]], scratch: Path) -> list[list[str]]:
+    rows, output = [], str(scratch / "panorama.jpg")
+    for name in (*LARGE, *SMALL):
+        peer = ["-c", PEER_COMMAND, output, *paths[name]]
+        (ours, our_peak), (theirs, their_peak) = _in_turn(_stitch(paths[name], output), peer)
+        row = [f"command, {name}", duration(ours), duration(theirs)]
+        if name in SMALL:
+            lag = ours - theirs
+            rows.append([*row, f"{lag:+.2f} s", "≤ +0.7 s", verdict(lag <= 0.7)])
+            continue
+        (speed, memory), gain, share = LARGE[name], theirs / ours, our_peak / their_peak
+        rows.append([*row, f"{gain:.2f}× faster", f"≥ {speed}×", verdict(gain >= speed)])
+        row = [f"peak memory, {name}", f"{our_peak:.0f} MB", f"{their_peak:.0f} MB"]
+        rows.append([*row, f"{share:.0%}", f"≤ {memory:.0%}", verdict(share <= memory)])
+    return rows
+
+
+def _stitch(paths: list[str], output: str) -> list[str]:
+    return ["-m", "robustcv.stitch", "-q", *paths, "-o", output]
+
+
+def _in_turn(*commands: list[str]) -> np.ndarray:
+    """Return the median seconds and peak megabytes of each Python command line."""
+
+    def measure(words: list[str]) -> list[float]:
+        line = [sys.executable, "-c", STOPWATCH, sys.executable, *words]
+        seconds, peak = subprocess.check_output(line, cwd=ROOT).split()
+        return [float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e6]
+
+    return np.median([[measure(words) for words in commands] for _ in range(3)], axis=0)
+
+
+def _rig(world: np.ndarray) -> list[str]:
+    frames = [photograph(world, turned(yaw, 2), 1100, (1280, 720)) for yaw in (-20, 20)]
+    panorama = robustcv.stitch_images(frames)
+    height, width = panorama.mask.shape
+    across, down = np.linspace(0, 1279, width, dtype="f4"), np.linspace(0, 719, height, dtype="f4")
+    maps = np.meshgrid(across, down)
+    ours = timed(lambda: panorama.compose(frames), 51)[0]
+    remap = timed(lambda: cv2.remap(frames[0], *maps, cv2.INTER_LINEAR), 51)[0]
+    row = ["`compose`, two 720p frames", duration(ours), f"bilinear remap: {duration(remap)}"]
+    return [*row, f"{ours / remap:.2f}×", "≤ 3×", verdict(ours <= 3 * remap)]
+
+
+def _many(world: np.ndarray, scratch: Path) -> list[str]:
+    """Two rows of twenty photos, shuffled, against two rows of two."""
+    paths = []
+    for index in range(40):
+        rotation = turned(index // 2 * 18, 9 if index % 2 else -6)
+        paths.append(str(scratch / f"{index}.jpg"))
+        cv2.imwrite(paths[-1], photograph(world, rotation, 1400, (800, 600)))
+    shuffled = np.random.default_rng(0).permutation(paths).tolist()
+    complete = not robustcv.stitch_images(shuffled).left_out
+    output = str(scratch / "panorama.jpg")
+    (many, _), (few, _) = _in_turn(_stitch(shuffled, output), _stitch(paths[:4], output))
+    warm = timed(lambda: robustcv.stitch_images(shuffled), 1, warm=False)[0]
+    warm /= timed(lambda: robustcv.stitch_images(paths[:4]), 3)[0]
+    result = f"{many / few:.1f}× ({warm:.1f}× in a warm process)"
+    row = ["command, 40 photos", duration(many), f"4 photos: {duration(few)}"]
+    return [*row, result, "≤ 13×", verdict(complete and many <= 13 * few)]
+
+
+def _circle(world: np.ndarray) -> list[str]:
+    rng = np.random.default_rng(0)
+    truth = [turned(30 * k + rng.normal(0, 2), *rng.normal(0, 2, 2)) for k in rng.permutation(12)]
+    photos = [photograph(world, rotation, 800, (800, 600)) for rotation in truth]
+    noisy = [photo * rng.uniform(0.8, 1) + rng.normal(0, 2, photo.shape) for photo in photos]
+    cameras = robustcv.stitch_images([photo.clip(0, 255).astype("u1") for photo in noisy]).cameras
+    frames = [camera.rotation @ rotation.T for camera, rotation in zip(cameras, truth)]
+    worst = max(np.degrees(np.linalg.norm(cv2.Rodrigues(frames[0].T @ f)[0])) for f in frames)
+    row = ["worst camera in a circle of 12", f"{worst:.4f}°", "the truth", "", "≤ 0.1°"]
+    return [*row, verdict(len(cameras) == 12 and worst <= 0.1)]
