@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from robustcv.jit import kernel
 from robustcv.panorama.layers import Layer
 from robustcv.panorama.photos import LUMA
 from robustcv.panorama.seams import NOBODY
@@ -98,18 +99,28 @@ def spread(
     pyramid starts at one cell for `base` nodes each way. Each of its `levels` adds the band that
     the coarser ones missed.
     """
-    bottom = np.zeros((-(-shape[0] // base), -(-shape[1] // base), sums.shape[1]), np.float32)
-    np.add.at(bottom, (nodes[0] // base, nodes[1] // base), (sums / (2 * base)).astype(np.float32))
-    pyramid = [bottom]
+    size, channels = (-(-shape[0] // base), -(-shape[1] // base)), sums.shape[1]
+    pyramid = [np.zeros((*size, channels), np.float32)]
+    np.add.at(pyramid[0], (nodes[0] // base, nodes[1] // base), (sums / (2 * base)).astype("f4"))
     while len(pyramid) < levels:
         pyramid.append(cv2.pyrDown(pyramid[-1]))
-    field = [np.zeros(pyramid[-1].shape[:2], np.float32)] * (sums.shape[1] - 1)
+    field = np.full((*pyramid[-1].shape[:2], channels - 1), rest, np.float32)
     for level in reversed(range(levels)):
-        *totals, weight = cv2.split(pyramid[level])
         if level < levels - 1:
-            field = [cv2.pyrUp(plane, dstsize=weight.shape[::-1]) for plane in field]
+            field = cv2.pyrUp(field, dstsize=pyramid[level].shape[1::-1])
         coarser = 0.15 / 2**level  # the weight of a line halves from each level to the next
-        weight += coarser
-        field = [(total + coarser * plane) / weight for total, plane in zip(totals, field)]
-    whole = cv2.merge([plane + rest for plane in field])
-    return cv2.resize(whole, None, fx=base, fy=base)[: shape[0], : shape[1]]
+        _add_band(pyramid[level], coarser, rest, field)
+    return cv2.resize(field, None, fx=base, fy=base)[: shape[0], : shape[1]]
+
+
+@kernel(_nrt=False)
+def _add_band(sums: np.ndarray, coarser: float, rest: float, field: np.ndarray) -> None:
+    """Move `field` towards the means of `sums`, as far as their weight outdoes `coarser`."""
+    last = field.shape[2]
+    for y in range(field.shape[0]):
+        for x in range(field.shape[1]):
+            weight = sums[y, x, last]
+            if weight > 0:
+                for c in range(last):
+                    missing = sums[y, x, c] - weight * (field[y, x, c] - rest)
+                    field[y, x, c] += missing / (weight + coarser)

@@ -56,7 +56,10 @@ class Survey:
         from robustcv.panorama.models import fit_group
 
         members = [i for i, position in enumerate(self.positions) if position in group]
-        fitted = fit_group(self.graph, self.matcher, members, model)
+        try:
+            fitted = fit_group(self.graph, self.matcher, members, model)
+        except NoSolutionError as error:
+            raise NoSolutionError(str(error), self.pairs()) from None
         cameras = fitted.cameras
         if fitted.model == "rotation" and projection in ("auto", "plane"):
             cameras = face(cameras, always=projection == "plane")
@@ -129,10 +132,13 @@ def _read(
     def read(index: int) -> Any:
         if index < 0:  # Python holds one thread here, while OpenCV needs no lock on the others
             return _start_numba()
-        photos[index].load(keep=keep[index], matching=True)
+        photos[index].load(keep=keep[index])
         return _features(photos[index], *first_try)
 
-    return counted_map(read, range(-1, len(photos)), "reading", progress)[1:]
+    def photos_only(stage: str, done: int, total: int) -> None:
+        progress(stage, done - 1, total - 1)
+
+    return counted_map(read, range(-1, len(photos)), "reading", photos_only)[1:]
 
 
 @functools.cache

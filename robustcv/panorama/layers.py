@@ -102,8 +102,8 @@ def look_up(
 
 def colours_at(photo: Photo, where: np.ndarray) -> np.ndarray:
     """Return the (n, 3) levels of the thumbnail at (n, 2) full-size pixels."""
-    width = 1024  # remap refuses 32,767 rows or columns
-    padded = np.resize(where, (len(where) // width + 1, width, 2))
+    padded = np.zeros((len(where) // 256 + 1, 256, 2), np.float32)  # remap refuses 32,767 columns
+    padded.reshape(-1, 2)[: len(where)] = where
     return look_up(photo.thumbnail, photo.factor, padded).reshape(-1, 3)[: len(where)]
 
 

@@ -22,6 +22,7 @@ _INVISIBLE = 0.15  # pixels: a simpler model may always be this much worse
 _MARGINS = {"rotation": 2.0, "affine": 1.5, "homography": 1.0}  # and this many times worse
 _TOO_WIDE_FOR_FLAT = np.radians(60)  # from the middle
 _EXIF_DISAGREES = 0.15  # as a share of the focal length
+_HOPELESS = 0.15  # of the half-diagonal
 _STRAY_LINK = 0.02  # of the half-diagonal: a link that the cameras miss by more is in doubt
 
 
@@ -50,7 +51,25 @@ def fit_group(graph: Graph, matcher: Matcher, group: Sequence[int], model: str) 
         fitted = fit()
     while _drop_worst_link(graph, group, fitted):
         fitted = fit()
+    _check_fit(fitted, photos, _links_within(graph, group), model != "auto")
     return fitted
+
+
+def _check_fit(
+    fitted: Fitted, photos: Sequence[Photo], links: Sequence[Link], forced: bool
+) -> None:
+    """Warn of the link that the cameras fit worst if it will show, and refuse if it is hopeless."""
+    shares = fitted.errors / [radius(photos[link.second].size) for link in links]
+    worst = links[int(shares.argmax())]
+    advice = "leave the model to be chosen" if forced else "turn the camera without moving it"
+    complaint = (
+        f"{photos[worst.first].name} and {photos[worst.second].name} stay "
+        f"{fitted.errors[shares.argmax()]:.0f} pixels apart under the {fitted.model} model; {advice}"
+    )
+    if shares.max() > _HOPELESS and not forced:
+        raise NoSolutionError(complaint)
+    if shares.max() > _STRAY_LINK:
+        log.warning("%s", complaint)
 
 
 def fit_cameras(

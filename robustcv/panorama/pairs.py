@@ -115,10 +115,10 @@ class Matcher:
         first, second = self.photos[link.first], self.photos[link.second]
         complaint = (
             f"the plain {self.fitting['estimator']} fit of {first.name} and {second.name} is "
-            f"{np.median(errors):.0f} pixels off, as wrong matches pull it; try the default estimator"
+            f"{np.median(errors):.0f} pixels off, pulled by wrong matches; the default is robust"
         )
         if np.median(errors) > _PLAIN_FAILURE * radius(second.size) or dst.min() <= FAR_OUTSIDE:
-            raise NoSolutionError(complaint)
+            raise NoSolutionError(complaint, [])
         if np.median(errors) > threshold:
             log.warning("%s", complaint)
         return Link(link.first, link.second, matrix, link.src, dst, 0.0)

@@ -43,21 +43,25 @@ class Photo:
     def dtype(self) -> np.dtype:
         return self.thumbnail.dtype
 
-    def load(self, *, keep: bool, matching: bool) -> None:
-        """Decode the photo and make its reduced copies, the grey ones only for `matching`."""
+    def decode(self) -> None:
+        """Read the full-size pixels, which stand in for the thumbnail until there is one."""
         image = as_image(self.source, self.name)
-        self.grey = image.ndim == 2
-        colour, alpha = _split(image)
+        self.grey, self.kept = image.ndim == 2, _split(image)
+        self.thumbnail = self.kept[0]
         if image.dtype == np.uint16:
-            self.white = max(1023, (1 << int(colour.max()).bit_length()) - 1)
-        self.kept = (colour, alpha) if keep else None
+            self.white = max(1023, (1 << int(self.thumbnail.max()).bit_length()) - 1)
+
+    def load(self, *, keep: bool) -> None:
+        """Decode the photo and make its reduced copies. Unless `keep`, let go of the full one."""
+        self.decode()
+        colour, alpha = self.pixels()
+        self.kept = self.kept if keep else None
         for factor, reduced in _halvings(colour, _THUMBNAIL_PIXELS):
             self.factor, self.thumbnail = factor, reduced
-            if matching and not self.greys and reduced.size <= 3 * _FINEST_GREY_PIXELS:
+            if not self.greys and reduced.size <= 3 * _FINEST_GREY_PIXELS:
                 copies = _halvings(self._to_grey(reduced), _COARSEST_GREY_PIXELS)
                 self.greys = {factor * more: copy for more, copy in copies}
-        if matching and not self.greys:
-            self.greys = {self.factor: self._to_grey(self.thumbnail)}
+        self.greys = self.greys or {self.factor: self._to_grey(self.thumbnail)}
         if alpha is not None:
             self.opaque = cv2.erode((shrink(alpha, self.factor) == 255).view(np.uint8), None)
 

@@ -1,5 +1,6 @@
 """From aligned photos to pixels: plan on the draft once, then paint any frames with the plan."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -12,7 +13,7 @@ from robustcv.panorama.canvas import Canvas
 from robustcv.panorama.exposure import Exposure, fit_exposure, unchanged
 from robustcv.panorama.layers import Layer, choose_grid, colours_at, look_up, make_layer
 from robustcv.panorama.mending import mend_tears
-from robustcv.panorama.painting import paint
+from robustcv.panorama.painting import Brush
 from robustcv.panorama.photos import MEMORY_BUDGET, Photo
 from robustcv.panorama.seams import NOBODY, find_seams
 from robustcv.progress import Progress
@@ -31,6 +32,11 @@ class Part:
     nodes: np.ndarray  # (rows, columns, 3) float32: x and y in the painted copy, and the weight
     lift: np.ndarray  # (rows, columns, 3) float32: the factor that undoes vignetting
     painted_size: tuple[int, int]
+
+    @functools.cached_property
+    def edge(self) -> tuple[np.ndarray, np.ndarray]:
+        """The photo's pixel and the `lift` at each node on its seams."""
+        return self.layer.where[self.region.edge], self.lift[self.region.edge]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,30 +94,50 @@ def make_plan(
     return Plan(canvas, parts, exposure, owners, points, order)
 
 
+class Tones:
+    """The tone curves, and the steps at the seams, of frames in the order of a plan's parts."""
+
+    def __init__(self, plan: Plan, photos: Sequence[Photo]) -> None:
+        self.plan, dtype, white = plan, common_type(photos), max(_whites(photos))
+        self.curves = [plan.exposure.curves(index, dtype, white) for index in range(len(photos))]
+        colours = [_edge_colours(*each) for each in zip(plan.parts, photos, self.curves)]
+        self.steps = blending.seam_steps(colours, [p.grey for p in photos], plan.points, white)
+
+    def gains(self, index: int) -> np.ndarray:
+        """Return the factors at a part's nodes, which blend it and undo its vignetting."""
+        part = self.plan.parts[index]
+        return blending.fade_out(part.region, self.steps[index]) * part.lift
+
+
 def render(
     plan: Plan, photos: Sequence[Photo], progress: Progress
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the blended picture, and the boolean mask of where there is one."""
     photos = [photos[index] for index in plan.order]
-    dtype, white = np.result_type(*(photo.dtype for photo in photos)), max(_whites(photos))
-    curves = [plan.exposure.curves(i, dtype, white) for i in range(len(photos))]
-    colours = [_edge_colours(*each) for each in zip(plan.parts, photos, curves)]
-    steps = blending.seam_steps(colours, [photo.grey for photo in photos], plan.points, white)
-    width, height = plan.canvas.size
-    image, filled = np.zeros((height, width, 3), dtype), np.zeros((height, width), np.uint8)
+    tones, dtype, shape = Tones(plan, photos), common_type(photos), plan.canvas.size[::-1]
+    image, filled = np.zeros((*shape, 3), dtype), np.zeros(shape, np.uint8)
 
-    def prepare(i: int) -> tuple:
-        part = plan.parts[i]
-        gains = blending.fade_out(part.region, steps[i]) * part.lift
-        return *_source(photos[i], part.painted_size, dtype), curves[i], part.nodes, gains
+    def brush(index: int) -> Brush:
+        part = plan.parts[index]
+        source = painted_copy(photos[index], part.painted_size, dtype)
+        place = part.layer.grid.step, part.layer.corners()
+        return Brush(*source, tones.curves[index], part.nodes, tones.gains(index), *place)
 
     for batch in _batches(photos):
-        layers = [plan.parts[i].layer for i in batch]
-        _paint_batch(parallel_map(prepare, batch), layers, image, filled)
+        _paint_batch(parallel_map(brush, batch), image, filled)
         progress("painting", batch[-1] + 1, len(photos))
-    if all(photo.grey for photo in photos):
-        image = cv2.extractChannel(image, 0)
-    return image, cv2.threshold(filled, 0, 1, cv2.THRESH_BINARY, dst=filled)[1].view(bool)
+    mask = cv2.threshold(filled, 0, 1, cv2.THRESH_BINARY, dst=filled)[1].view(bool)
+    return finished(image, photos), mask
+
+
+def common_type(photos: Sequence[Photo]) -> np.dtype:
+    """Return the type of the panorama's levels."""
+    return np.dtype(np.uint16 if any(photo.dtype == np.uint16 for photo in photos) else np.uint8)
+
+
+def finished(image: np.ndarray, photos: Sequence[Photo]) -> np.ndarray:
+    """Return a painted canvas, as grey if all the photos are."""
+    return cv2.extractChannel(image, 0) if all(photo.grey for photo in photos) else image
 
 
 def _whites(photos: Sequence[Photo]) -> list[int]:
@@ -132,15 +158,18 @@ def _part(layer: Layer, region: blending.Region, lift: np.ndarray) -> Part:
 
 
 def _edge_colours(part: Part, photo: Photo, curves: np.ndarray) -> np.ndarray:
-    levels = colours_at(photo, part.layer.where[part.region.edge]).astype(np.intp)
-    levels *= (curves.shape[1] - 1) // np.iinfo(photo.dtype).max
-    colours = curves[np.arange(3), levels] * part.lift[part.region.edge]
+    where, lift = part.edge
+    levels = colours_at(photo, where).astype(np.intp) * (
+        curves.shape[1] // (256**photo.dtype.itemsize - 1)
+    )
+    colours = curves.take(levels + np.arange(3) * curves.shape[1]) * lift
     return np.minimum(colours, curves.shape[1] - 1)
 
 
-def _source(
+def painted_copy(
     photo: Photo, size: tuple[int, int], dtype: np.dtype
 ) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return a photo's colour and mask at the size and depth at which it is painted."""
     colour, alpha = photo.pixels()
     if size != photo.size:
         colour = cv2.resize(colour, size, interpolation=cv2.INTER_AREA)
@@ -157,14 +186,10 @@ def _batches(photos: Sequence[Photo]) -> Iterator[range]:
         yield range(start, stop)
 
 
-def _paint_batch(
-    sources: Sequence[tuple], layers: Sequence[Layer], image: np.ndarray, filled: np.ndarray
-) -> None:
-    step = layers[0].grid.step
-    placed = [(source, at) for source, layer in zip(sources, layers) for at in layer.corners()]
-
+def _paint_batch(brushes: Sequence[Brush], image: np.ndarray, filled: np.ndarray) -> None:
     def paint_stripe(rows: tuple[int, int]) -> None:
-        for source, corner in placed:
-            paint(*source, corner, step, rows, image, filled)
+        for brush in brushes:
+            brush.paint(image, filled, rows)
 
+    step = brushes[0].step
     parallel_map(paint_stripe, spans(len(image), -(-_STRIPE // step) * step))

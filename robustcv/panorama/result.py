@@ -1,5 +1,6 @@
 """What stitching returns."""
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -12,12 +13,12 @@ from robustcv.errors import InputError
 from robustcv.images.files import check_image_output, write_image
 from robustcv.panorama.alignment import Alignment
 from robustcv.panorama.cameras import Camera
-from robustcv.panorama.photos import list_photos, require_sizes
-from robustcv.progress import silent
+from robustcv.panorama.photos import Photo, list_photos, require_sizes
 from robustcv.threads import parallel_map
 
 if TYPE_CHECKING:
     from robustcv.panorama.rendering import Plan
+    from robustcv.panorama.rig import Rig
 
 _PREVIEW_SIDE = 1600
 
@@ -108,13 +109,12 @@ class Panorama:
         """Stitch new frames of the same fixed cameras, reusing the maps, exposure and seams.
 
         `frames` are paths or arrays: one for each input, or for each of `used`, in order.
-        Returns a picture of the size of `image`, to which `mask` applies.
+        Returns a picture of the size of `image`, to which `mask` applies. For speed it is
+        interpolated bilinearly, and so is a little softer than `image`.
         """
-        from robustcv.panorama.rendering import render
-
         photos = require_sizes(list_photos(frames, "frames"), self._alignment)
-        parallel_map(lambda photo: photo.load(keep=True, matching=False), photos)
-        return self._alignment.cropped(render(self._plan, photos, silent)[0])
+        parallel_map(Photo.decode, photos)
+        return self._alignment.cropped(self._rig.compose(photos))
 
     def locate(self, index: int, points: Any) -> np.ndarray:
         """Return where (n, 2) pixels of the input `index` lie in `image`, as (x, y)."""
@@ -167,6 +167,12 @@ class Panorama:
             image = cv2.cvtColor(image, colour)
             image[..., 3] *= self.mask
         write_image(path, image, icc_profile=profile, quality=quality)
+
+    @functools.cached_property
+    def _rig(self) -> "Rig":
+        from robustcv.panorama.rig import Rig
+
+        return Rig(self._plan)
 
     @property
     def _corner(self) -> np.ndarray:

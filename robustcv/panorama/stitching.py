@@ -114,7 +114,8 @@ def stitch_images(
     InputError
         For a photo that cannot be read, or a canvas above the limit.
     NoSolutionError
-        If no two photos overlap. Its `result` is the list of every `Pair` that was tried.
+        If no two photos overlap, or no cameras fit them. Its `result` is the list of every `Pair` that
+        was tried.
     """
     looks = model, projection, scale, crop, exposure
     settings = Settings(*looks, estimator, method, sketch, sketch_size, seed)
@@ -147,9 +148,8 @@ def panoramas(
     if len(photos) < 2:
         raise InputError(f"a panorama needs at least two photos, got {len(photos)}")
     found = survey(photos, settings.fitting, progress)
+    model = "rotation" if settings.projection in PROJECTIONS[1:] else settings.model
     for group in found.groups:
-        curved = settings.projection in PROJECTIONS[1:]
-        model = "rotation" if curved else settings.model
         alignment = found.align(group, model, settings.projection, settings.scale)
         if check_size and not settings.crop:
             check_size(alignment.canvas.size)
@@ -174,7 +174,7 @@ def _apply(
     if check_size and not (settings.crop or alignment.crop):
         check_size(alignment.canvas.size)
     loads = list(zip(used, fit_in_memory(used)))
-    counted_map(lambda job: job[0].load(keep=job[1], matching=True), loads, "reading", progress)
+    counted_map(lambda job: job[0].load(keep=job[1]), loads, "reading", progress)
     return _paint(alignment, used, None, settings, progress)
 
 

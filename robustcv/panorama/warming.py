@@ -12,4 +12,6 @@ def warm() -> None:
     scene = cv2.resize(noise, (400, 240), interpolation=cv2.INTER_CUBIC)
     halves = [scene[:, :300], scene[:, 100:]]
     panorama = stitch_images(halves, crop=True)
-    panorama.compose([half.astype(np.uint16) << 8 for half in halves])
+    deep = [half.astype(np.uint16) << 8 for half in halves]
+    panorama.compose(halves)
+    stitch_images(deep, alignment=panorama).compose(deep)
