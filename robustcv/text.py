@@ -71,7 +71,7 @@ def lines_of(data: Bytes) -> list[str]:
     """Return the lines of ASCII-compatible text, made plain."""
     if data.find(b"\0") >= 0:
         raise InputError("is not text, or is damaged: it holds zero bytes")
-    return re.split(r"\r*\n|\r", plain(decode(data)))
+    return re.split(r"\r{0,2}\n|\r", plain(decode(data)))
 
 
 def parse_number(word: str, decimal: str | None = None) -> float | None:

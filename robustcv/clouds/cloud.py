@@ -133,9 +133,9 @@ class Cloud:
         matrix = as_pose(matrix, "matrix")
         elements, metadata = dict(self.elements), dict(self.metadata)
         face = elements.get("face", {})
-        if all(isinstance(face.get(k), np.ndarray) and np.ndim(face[k]) == 1 for k in _NORMAL):  # type: ignore[arg-type]
-            turned = _turn(np.column_stack([values_of(face[k]) for k in _NORMAL]), matrix)
-            elements["face"] = face | dict(zip(_NORMAL, turned.T))
+        axes = [column for name in _NORMAL if isinstance(column := face.get(name), np.ndarray)]
+        if [column.ndim for column in axes] == [1, 1, 1]:
+            elements["face"] = face | dict(zip(_NORMAL, _turn(np.column_stack(axes), matrix).T))
         if "viewpoint" in metadata:
             metadata["viewpoint"] = matrix @ metadata["viewpoint"]
         return dataclasses.replace(
@@ -196,9 +196,8 @@ def _turn(normals: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     turned = _apply(normals, np.linalg.inv(matrix[:3, :3]).T, (0, 0, 0))
     with np.errstate(all="ignore"):
         before, after = (np.einsum("ij,ij->i", v, v, dtype=np.float64) for v in (normals, turned))
-        turned *= np.sqrt(np.divide(before, after, out=np.ones_like(after), where=after > 0))[
-            :, None
-        ]
+        squared_gain = np.divide(before, after, out=np.ones_like(after), where=after > 0)
+        turned *= np.sqrt(squared_gain)[:, None]
         return turned.astype(normals.dtype if normals.dtype.kind == "f" else np.float64, copy=False)
 
 

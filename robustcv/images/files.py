@@ -15,7 +15,7 @@ from robustcv.checks import PathLike, real_array, whole_number
 from robustcv.errors import InputError
 from robustcv.images.formats import heic, pillow, tags
 from robustcv.images.formats.exif import upright
-from robustcv.images.formats.header import profile_space
+from robustcv.images.formats.header import damaged, profile_space
 from robustcv.images.formats.pixels import from_pillow, standard_depth
 from robustcv.reading import Bytes, describe, file_bytes, naming
 
@@ -58,7 +58,10 @@ def read_image(path: PathLike) -> np.ndarray:
     with file_bytes(path) as data:
         codec = _reader(data)
         header = codec.read_header(data)
-        return upright(codec.decode(data, header), header.exif.orientation)
+        image = codec.decode(data, header)
+        if image.shape[:2] != (header.height, header.width):
+            raise damaged("its picture is not of the size that its header gives")
+    return upright(image, header.exif.orientation)
 
 
 def read_reduced(path: PathLike, factor: int, *, grey: bool = False) -> np.ndarray:

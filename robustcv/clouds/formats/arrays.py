@@ -20,6 +20,8 @@ _MOST_COLUMNS = 16
 
 def from_array(value: Any, name: str) -> Cloud:
     """Return (n, 3 + k), (h, w, 3 + k) or named records as a cloud, copying only if needed."""
+    if hasattr(value, "to_records") and fields.position_names(map(str, value.columns)):
+        value = value.select_dtypes("number").to_records(index=False)  # a pandas table
     if isinstance(value, np.ndarray) and value.dtype.names:
         columns: Columns = {key: value.reshape(-1)[key] for key in value.dtype.names}
         with naming(name):
@@ -74,7 +76,8 @@ def load_npy(data: Bytes) -> np.ndarray:
         raise cut_off(f"it ends before the array of shape {shape} that its header declares")
     if not math.prod(shape):
         raise InputError(f"holds an empty array of shape {shape}")
-    return np.ndarray(shape, dtype, data, stream.tell(), order="F" if fortran else "C")  # type: ignore[arg-type]
+    values = np.frombuffer(data, dtype, math.prod(shape), stream.tell())
+    return values.reshape(shape, order="F" if fortran else "C")
 
 
 def read_npy(data: Bytes) -> Cloud:

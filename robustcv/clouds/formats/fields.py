@@ -1,5 +1,7 @@
 """Between a file's named columns and a `Cloud`."""
 
+import functools
+import itertools
 import re
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
@@ -26,9 +28,10 @@ _COLOURS = (RGB, ("r", "g", "b"), ("rf", "gf", "bf"), tuple("diffuse" + name for
 _NORMALS = (NORMAL, ("normalx", "normaly", "normalz"), ("normals0", "normals1", "normals2"))
 
 
+@functools.lru_cache(1024)
 def _key(name: str) -> str:
     """Return ``x`` for ``X [m]``, and ``normalx`` for ``Normal_X``."""
-    return re.sub(r"\s*[(\[][^()\[\]]*[)\]]\s*$|[\W_]", "", name.lower())
+    return re.sub(r"\s*[(\[][^()\[\]]*[)\]]\s*$|[\W_]", "", name[:100].lower())
 
 
 def _find(names: Iterable[str], choices: Iterable[Sequence[str]]) -> list[str] | None:
@@ -52,7 +55,8 @@ def unique(name: str, taken: Collection[str]) -> str:
     """Return `name`, or ``name_2``, ``name_3``, ... if it is taken."""
     if name not in taken:
         return name
-    return next(f"{name}_{n}" for n in range(2, len(taken) + 3) if f"{name}_{n}" not in taken)
+    numbers = itertools.chain(range(2, 10), itertools.count(len(taken) + 1))  # quick for many
+    return next(f"{name}_{n}" for n in numbers if f"{name}_{n}" not in taken)
 
 
 def assemble(columns: Columns, **rest: Any) -> Cloud:
@@ -157,12 +161,8 @@ def point_columns(cloud: Cloud, normal: Sequence[str] = NORMAL) -> Columns:
                 columns |= {new: attributes.pop(old) for new, old in zip(RGB, fine)}
     for name, column in attributes.items():
         columns[unique(name, columns)] = column
-    return {
-        name: column.astype(np.uint8)
-        if isinstance(column, np.ndarray) and column.dtype == bool
-        else column
-        for name, column in columns.items()
-    }
+    flags = [name for name, column in columns.items() if getattr(column, "dtype", None) == np.bool_]
+    return columns | {name: values_of(columns[name]).astype(np.uint8) for name in flags}
 
 
 def narrowed(columns: Columns) -> Columns:

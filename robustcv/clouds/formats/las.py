@@ -16,6 +16,8 @@ from robustcv.extras import require
 from robustcv.reading import Bytes, cut_off
 
 _RAW_COORDINATES = ("X", "Y", "Z")
+# For each point format that LAZ stores in layers: how many, and the bytes of one point.
+_LAYERS = {6: (9, 30), 7: (10, 36), 8: (11, 38), 9: (10, 59), 10: (12, 67)}
 _CHUNK = 1 << 20  # points decoded at once, so that a false count costs little
 
 
@@ -75,6 +77,20 @@ def _check_header(data: Bytes) -> None:
             raise cut_off("it ends before its table of compressed chunks")
         if int.from_bytes(data[table + 4 : table + 8], "little") > len(data) // 8:
             raise InputError("is damaged: it declares more compressed chunks than it has room for")
+        if kind & 0x3F in _LAYERS:
+            _check_layers(data, start + 8, kind & 0x3F, size, count)
+
+
+def _check_layers(data: Bytes, at: int, kind: int, size: int, count: int) -> None:
+    """Walk the chunks of LAZ 1.4: a raw point, a count, the layers' sizes, and the layers."""
+    layers, standard_size = _LAYERS[kind]
+    layers += max(size - standard_size, 0)  # one for each extra byte
+    while count > 0:
+        words = data[at + size : at + size + 4 + 4 * layers].ljust(4 + 4 * layers, b"\xff")
+        points, *sizes = struct.unpack(f"<{1 + layers}I", words)
+        at, count = at + size + len(words) + sum(sizes), count - points
+        if at > len(data):
+            raise cut_off("a compressed chunk runs past the end")
 
 
 def _columns(points: Any) -> dict[str, np.ndarray]:

@@ -216,7 +216,7 @@ def write(file: BinaryIO, cloud: Cloud, ascii: bool) -> list[str]:
     }
     rows, width = cloud.metadata.get("grid", (0, 0))
     rows, width = (rows, width) if 0 < rows * width == len(cloud) else (1, len(cloud))
-    header = {
+    header: dict[str, list[Any]] = {
         "VERSION": [0.7],
         "FIELDS": fields.header_words(columns),
         "SIZE": [column.itemsize for column in columns.values()],
@@ -228,7 +228,7 @@ def write(file: BinaryIO, cloud: Cloud, ascii: bool) -> list[str]:
         "POINTS": [len(cloud)],
         "DATA": ["ascii" if ascii else "binary"],
     }
-    lines = [" ".join(map(str, [key, *words])) for key, words in header.items()]  # type: ignore[misc]
+    lines = [" ".join(map(str, [key, *words])) for key, words in header.items()]
     file.write("\n".join(["# .PCD v0.7 - Point Cloud Data file format", *lines, ""]).encode())
     if ascii:
         columns |= {name: values_of(exact[name]).astype(np.float64) for name in fields.XYZ}

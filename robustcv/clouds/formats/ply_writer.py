@@ -42,15 +42,13 @@ def _storable(table: Columns, dropped: list[str]) -> Columns:
         if values.dtype.kind == "U":
             dropped.append(f"the attribute {name!r}")
             continue
-        if values.dtype.str[1:] not in TYPE_NAMES:
-            low, high = (
-                (int(f(initial=0)) for f in (values.min, values.max))
-                if values.dtype.kind != "f"
-                else (0, 2**32)
-            )
-            if max(-low, high) > 2**53:
+        if values.dtype.kind in "iub" and values.dtype.str[1:] not in TYPE_NAMES:
+            largest = max(-int(values.min(initial=0)), int(values.max(initial=0)))
+            if largest > 2**53:
                 dropped.append(f"the last digits of {name!r}")
-            values = values.astype("i4" if max(-low, high) < 2**31 else "f8")
+            values = values.astype("i4" if largest < 2**31 else "f8")
+        elif values.dtype.str[1:] not in TYPE_NAMES:
+            values = values.astype("f8")
         stored[name] = Ragged(column.sizes, values) if isinstance(column, Ragged) else values
     return stored
 

@@ -11,6 +11,7 @@ from robustcv.errors import InputError
 from robustcv.reading import Bytes
 
 SEPARATORS = (";", "\t", "|", ",", " ")  # " " is any white space
+_HEADER_REACH = 200  # lines above the first row that may name the columns
 _COMMENTS = ("#", "//", "%", "```")
 _ERROR_CELL = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|##+)\s*[,;|\t]|#N/A ")  # of a spreadsheet
 _SCRAP = re.compile(r"[-+\d.,;|\seE]+")
@@ -114,10 +115,10 @@ def _find_header(
 ) -> tuple[int | None, list[str] | None]:
     """Return the last line above the rows that names the coordinates, and its names."""
     misfit = None
-    for index in reversed(range(len(lines))):
+    for index in reversed(range(len(lines))[-_HEADER_REACH:]):
         line = lines[index].lstrip(" #/%")
         for mark in dict.fromkeys((separator, *SEPARATORS)):
-            cells = split(re.sub(r"\s+(?=[(\[])", "", line) if mark == " " else line, mark)
+            cells = split(re.sub(r"\s{1,4}(?=[(\[])", "", line) if mark == " " else line, mark)
             cells = cells[: filled(cells)]
             if not (xyz := position_names(cells)):
                 continue
@@ -140,24 +141,20 @@ def _find_header(
         raise InputError(
             f"line {misfit[0] + 1} names {misfit[1]} columns, but the rows have {width}{hint}"
         )
-    return _foreign_header(lines, separator, width)
+    _refuse_foreign_header(lines, separator, width)
+    return None, None
 
 
-def _foreign_header(lines: list[str], separator: str, width: int) -> tuple[None, None]:
+def _refuse_foreign_header(lines: list[str], separator: str, width: int) -> None:
     """Refuse a wide table whose header does not say which columns are the coordinates."""
     above = next((line for line in reversed(lines) if line.strip() and not is_comment(line)), "")
     cells = split(above, separator)
-    if (
-        width > 3
-        and separator != " "
-        and filled(cells) == width
-        and sum(map(bool, cells)) >= width - 1
-    ):
+    is_header = separator != " " and filled(cells) == width and sum(map(bool, cells)) >= width - 1
+    if is_header and width > 3:
         raise InputError(
             f"its header, {text.quoted(above)}, does not say which columns are the coordinates; "
             "name them x, y and z"
         )
-    return None, None
 
 
 def _distinct(cells: list[str]) -> list[str]:

@@ -83,7 +83,7 @@ def _read_plain(
 
     if not all(rows.split(head[dialect.first_row], dialect.separator)[: dialect.width]):
         return None
-    ends = itertools.islice(re.finditer(rb"\r*\n|\r", data), dialect.first_row)
+    ends = itertools.islice(re.finditer(rb"\r{0,2}\n|\r", data), dialect.first_row)
     try:
         numbers = read_numbers(data, max((end.end() for end in ends), default=0), dialect.separator)
     except InputError:

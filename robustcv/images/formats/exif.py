@@ -56,13 +56,31 @@ def parse_exif(data: Bytes | None) -> Exif:
             Directory(data, main.integer(_CAMERA_DIRECTORY)) if _CAMERA_DIRECTORY in main else main
         )
         unit = _MILLIMETRES.get(camera.integer(_SENSOR_UNIT, 2), math.inf)
+        size = camera.integer(_WIDTH), camera.integer(_HEIGHT)
         return Exif(
             orientation,
             camera.number(_FOCAL_35MM),
-            camera.number(_FOCAL_MM) * camera.number(_SENSOR_RESOLUTION) / unit,
-            (camera.integer(_WIDTH), camera.integer(_HEIGHT)),
+            camera.number(_FOCAL_MM)
+            * camera.number(_SENSOR_RESOLUTION)
+            / unit
+            * _shrinkage(camera, size),
+            size,
         )
     return Exif(orientation)
+
+
+def _shrinkage(camera: Directory, size: tuple[int, int]) -> float:
+    """Return how much an editor shrank a photo while leaving the sensor's resolution as it was.
+
+    That shows where the resolution is written as Canon does: the full width in pixels, times
+    1000, over the sensor's width in thousandths of an inch.
+    """
+    fraction = camera.values(_SENSOR_RESOLUTION, divide=False).tolist()
+    if len(fraction) != 2 or camera.integer(_SENSOR_UNIT, 2) != 2 or min(size) < 1:
+        return 1
+    full_width, rest = divmod(fraction[0], 1000)
+    as_canon = not rest and 640 <= full_width <= 20_000 and 150 <= fraction[1] <= 1500
+    return min(max(size) / full_width, 1) if as_canon and fraction[1] != 1000 else 1
 
 
 def upright(image: np.ndarray, orientation: int) -> np.ndarray:

@@ -27,10 +27,10 @@ def read_header(data: Bytes) -> Header:
     opener = library().open_heif
     with pillow.decoding():
         image = opener(io.BytesIO(data), convert_hdr_to_8bit=False, bgr_mode=True)
+        info, (width, height) = image.info, image.size
     # The container has its own orientation, which the decoder applies; EXIF only repeats it.
-    exif = dataclasses.replace(parse_exif(image.info.get("exif")), orientation=1)
-    width, height = image.size
-    return Header(width, height, exif, image.info.get("icc_profile") or None, image)
+    exif = dataclasses.replace(parse_exif(info.get("exif")), orientation=1)
+    return Header(width, height, exif, info.get("icc_profile") or None, image)
 
 
 def decode(data: Bytes, header: Header) -> np.ndarray:

@@ -12,24 +12,12 @@ import numpy as np
 import simplejpeg
 
 from robustcv.errors import InputError
+from robustcv.images.formats import jpeg_markers as markers
 from robustcv.images.formats import pillow
 from robustcv.images.formats.exif import parse_exif
 from robustcv.images.formats.header import Header, damaged
 from robustcv.images.formats.jpeg_faults import check_large_size, decode_untidy, ends_early, tidied
-from robustcv.images.formats.jpeg_markers import (
-    END,
-    EXIF,
-    FRAMES,
-    HUFFMAN,
-    ICC,
-    JFIF,
-    RESTARTS,
-    SCAN,
-    SEQUENTIAL,
-    Layout,
-    segment,
-    segments,
-)
+from robustcv.images.formats.jpeg_markers import Layout, segment, segments
 from robustcv.images.formats.pixels import eight_bits, from_cmyk
 from robustcv.reading import Bytes, cut_off
 from robustcv.threads import parallel_map, spans
@@ -43,23 +31,27 @@ def read_header(data: Bytes) -> Header:
     frame, kind, exif, parts = b"", 0, None, {}
     for marker, start, end in segments(data):
         content = data[start:end]
-        if marker in FRAMES:
+        if marker in markers.FRAMES:
             frame, kind = content, marker
-        elif marker == EXIF and content.startswith(b"Exif\0"):
+        elif marker == markers.EXIF and content.startswith(b"Exif\0"):
             exif = exif or content
-        elif marker == ICC and content.startswith(_ICC_MARK):
+        elif marker == markers.ICC and content.startswith(_ICC_MARK):
             parts[content[12:13]] = content[14:]
-        elif marker == SCAN:
+        elif marker == markers.SCAN:
             break
     else:
         raise cut_off("it ends before the picture begins")
     if len(frame) < 6:
         raise damaged("it has no frame header")
     bits, height, width, components = struct.unpack(">BHHB", frame[:6])
-    layout = Layout(kind, bits, components, kind in SEQUENTIAL and content[:1] == frame[5:6])
+    layout = Layout(
+        kind, bits, components, kind in markers.SEQUENTIAL and content[:1] == frame[5:6]
+    )
     profile = b"".join(parts[number] for number in sorted(parts)) or None
     header = Header(width, height, parse_exif(exif), profile, layout)
-    if kind in HUFFMAN and width * height > 512 * (len(data) - end):  # a bit for each 8x8 block
+    if kind in markers.HUFFMAN and width * height > 512 * (
+        len(data) - end
+    ):  # a bit for each 8x8 block
         raise cut_off(f"{len(data):,} bytes cannot hold {width:,} x {height:,} pixels")
     return header
 
@@ -106,18 +98,18 @@ def write(file: BinaryIO, image: np.ndarray, profile: bytes | None, quality: int
     file.write(b"\xff\xd8")
     for marker, start, end in segments(coded[0]):
         content = coded[0][start:end]
-        if marker in FRAMES:
+        if marker in markers.FRAMES:
             content = content[:1] + struct.pack(">H", height) + content[3:]
-        elif marker == SCAN:
-            file.write(segment(RESTARTS, struct.pack(">H", across * down)))
+        elif marker == markers.SCAN:
+            file.write(segment(markers.RESTARTS, struct.pack(">H", across * down)))
         file.write(segment(marker, content))
-        if marker == JFIF and profile:
+        if marker == markers.JFIF and profile:
             file.write(_profile_segments(profile))
-        elif marker == SCAN:
+        elif marker == markers.SCAN:
             break
     for number, band in enumerate(coded):
         file.write(memoryview(band)[end:-2])  # every band has a header of the same length
-        file.write(bytes([0xFF, END if number == len(coded) - 1 else 0xD0 + number % 8]))
+        file.write(bytes([0xFF, markers.END if number == len(coded) - 1 else 0xD0 + number % 8]))
 
 
 def _encode(band: np.ndarray, quality: int) -> bytes:
@@ -134,6 +126,6 @@ def _profile_segments(profile: bytes) -> bytes:
     if len(parts) > 255:
         raise InputError("the ICC profile is too large for a JPEG")
     return b"".join(
-        segment(ICC, _ICC_MARK + bytes([number, len(parts)]) + profile[start:stop])
+        segment(markers.ICC, _ICC_MARK + bytes([number, len(parts)]) + profile[start:stop])
         for number, (start, stop) in enumerate(parts, 1)
     )

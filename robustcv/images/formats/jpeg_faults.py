@@ -8,20 +8,10 @@ import numpy as np
 import simplejpeg
 
 from robustcv.errors import InputError
+from robustcv.images.formats import jpeg_markers as markers
 from robustcv.images.formats import pillow
 from robustcv.images.formats.header import Header, damaged
-from robustcv.images.formats.jpeg_markers import (
-    ADOBE,
-    END,
-    FRAMES,
-    JFIF,
-    RESTARTS,
-    SCAN,
-    SEQUENTIAL,
-    Layout,
-    segment,
-    segments,
-)
+from robustcv.images.formats.jpeg_markers import Layout, segment, segments
 from robustcv.reading import Bytes, cut_off
 
 _SLACK = 8  # stray bytes after a scan that sloppy encoders leave, too few to be lost blocks
@@ -39,12 +29,16 @@ def tidied(data: Bytes, layout: Layout) -> bytes:
     for marker, start, end in segments(data):
         if scan is not None:
             parts.append(data[scan : start - 4])
-        scan, ended, content = end if marker == SCAN else None, marker == END, data[start:end]
-        if marker == SCAN and layout.frame in SEQUENTIAL:
+        scan, ended, content = (
+            end if marker == markers.SCAN else None,
+            marker == markers.END,
+            data[start:end],
+        )
+        if marker == markers.SCAN and layout.frame in markers.SEQUENTIAL:
             content = content[:-3] + b"\x00\x3f\x00"  # some phones write zeros here
-        elif marker == JFIF and content.startswith(b"JFIF\0"):
+        elif marker == markers.JFIF and content.startswith(b"JFIF\0"):
             content = b"JFIF\0\1\1\0\0\1\0\1\0\0"
-        elif marker == END or (marker >= JFIF and marker != ADOBE):
+        elif marker == markers.END or (marker >= markers.JFIF and marker != markers.ADOBE):
             continue
         parts.append(segment(marker, content))
     if not ended:
@@ -76,7 +70,7 @@ def _only_padding(data: bytes, count: int, at_end: bool) -> bool:
     # Webcams pad each restart interval. Only the first warning shows, so count the intervals.
     contents = {marker: data[start:end] for marker, start, end in segments(data)}
     frame = contents.get(0xC0, b"")
-    interval = int.from_bytes(contents.get(RESTARTS, b""), "big")
+    interval = int.from_bytes(contents.get(markers.RESTARTS, b""), "big")
     if len(frame) < 9 or not interval or count > _SLACK:
         return False
     height, width, sampling = struct.unpack(">xHHxxB", frame[:8])
@@ -110,8 +104,8 @@ def check_large_size(data: Bytes, header: Header, factor: int) -> None:
     if layout.one_scan:
         return check_complete(whole)
     found = list(segments(whole))
-    frame = next(start for marker, start, _ in found if marker in FRAMES)
-    after_scan = next(b[1] - 4 for a, b in itertools.pairwise(found) if a[0] == SCAN)
+    frame = next(start for marker, start, _ in found if marker in markers.FRAMES)
+    after_scan = next(b[1] - 4 for a, b in itertools.pairwise(found) if a[0] == markers.SCAN)
     rows = 0
     while rows < header.height:
         rows = min(2 * rows or int(_CHEAP / 2 / row_cost) + 1, header.height)

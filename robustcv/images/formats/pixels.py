@@ -61,9 +61,7 @@ def from_cmyk(inks: np.ndarray, profile: bytes | None) -> np.ndarray:
     from PIL import Image
 
     height, width = inks.shape[:2]
-    image = Image.frombuffer(
-        "CMYK", (width, height), np.ascontiguousarray(inks), "raw", "CMYK", 0, 1
-    )  # type: ignore[arg-type]
+    image = Image.frombytes("CMYK", (width, height), inks.tobytes())
     if profile_space(profile) == b"CMYK":
         from PIL import ImageCms
 

@@ -52,15 +52,15 @@ class Directory:
     def __contains__(self, tag: int) -> bool:
         return tag in self._entries
 
-    def values(self, tag: int) -> np.ndarray:
-        """Return a tag's values, or none if it is absent."""
+    def values(self, tag: int, *, divide: bool = True) -> np.ndarray:
+        """Return a tag's values, or none. Without `divide`, a fraction is two of them."""
         if tag not in self._entries:
             return np.empty(0, np.uint8)
         kind, dtype, length, offset = self._entries[tag]
         if offset + length * dtype.itemsize > len(self.data):
             raise cut_off(f"tag {tag} lies past the end")
         values = np.frombuffer(self.data, dtype, length, offset)
-        if kind in _FRACTIONS:
+        if kind in _FRACTIONS and divide:
             top, bottom = values[::2], values[1::2]
             return np.divide(top, bottom, out=np.zeros(len(top)), where=bottom != 0)
         return values

@@ -103,3 +103,10 @@ def test_real_sweeps_with_and_without_intensity(load, shared):
         with_intensity = np.column_stack([points, np.abs(np.sin(points[:, 0]))])
         for table in (points, with_intensity):
             assert_array_equal(load(table.tobytes(), "a.bin").points, points)
+
+
+def test_a_data_frame_is_read_by_its_names():
+    pandas = pytest.importorskip("pandas")
+    cloud = as_cloud(pandas.DataFrame({"id": [7], "z": [3.0], "X": [1.0], "y": [2.0]}), "source")
+    assert cloud.points.tolist() == [[1, 2, 3]]
+    assert cloud.attributes["id"].tolist() == [7]

@@ -61,3 +61,15 @@ def test_without_the_extra_the_command_to_install_it_is_given(monkeypatch, tmp_p
     monkeypatch.setitem(sys.modules, "laspy", None)
     with pytest.raises(InputError, match=r"a\.las: .*pip install '\.\[las\]'"):
         write_cloud(tmp_path / "a.las", np.eye(3))
+
+
+@pytest.mark.parametrize("point_format", range(6, 11))
+def test_the_sizes_of_compressed_layers_are_checked(tmp_path, load, point_format):
+    las = laspy.LasData(laspy.LasHeader(version="1.4", point_format=point_format))
+    las.x = las.y = las.z = np.arange(50_001.0)  # two chunks
+    las.write(tmp_path / "a.laz")
+    assert_array_equal(read_cloud(tmp_path / "a.laz").points, las.xyz)
+    data = bytearray((tmp_path / "a.laz").read_bytes())
+    data[int.from_bytes(data[96:100], "little") + 8 + las.point_format.size + 7] = 0xF0
+    with pytest.raises(InputError, match="runs past the end"):
+        load(bytes(data), "b.laz")

@@ -33,6 +33,7 @@ SAVED = {
     "typeset minus": SPACED.replace("-", "\u2212"),
     "title and units": "Scan 4 of 7, room 12\n\nX [m],Y [m],Z [m]\nm,m,m\n" + ROWS,
     "long title": "a remark\n" * 1500 + SPACED,
+    "padded title": "x" + " " * 200_000 + "y z\n" + SPACED,
     "spreadsheet hint": "sep=;\nx;y;z\n" + GERMAN,
     "cloudcompare": "//X Y Z\n3\n" + SPACED,
     "other order": "z,y,x\n2,-1200.25,0.5\n3.5,5403125.125,1\n0.125,8,-4\n",
@@ -72,6 +73,7 @@ def test_however_it_was_saved(load, form):
         (ROWS + "#DIV/0!,2,3\n", "line 4: '#DIV/0!' is not a number"),
         ("(1.5),2,3,4\n(2.5),2,3,4\n", "line 1: '\\(1.5\\)' is not a number"),
         (SPACED + "\0" * 9, "zero bytes"),
+        pytest.param("x y z" + " a" * 50_000 + "\n" + "1 " * 50_003, "4,096 columns", id="wide"),
         ("Dear reader,\nhello\n", "no line has three numbers"),
     ],
 )

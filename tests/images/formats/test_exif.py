@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 from PIL import Image, ImageOps
+from PIL.TiffImagePlugin import IFDRational
 
 from robustcv.images.files import as_image, image_info, read_reduced
 from tests.images.formats.builders import picture, saved
@@ -44,6 +45,7 @@ SENSOR = {LENS: 20.0, RESOLUTION: 3000.0, UNIT: 3, WIDTH: 7200, HEIGHT: 4800}
         (SENSOR | {FILM: 29}, 60),
         (SENSOR | {FILM: 30, WIDTH: 72, HEIGHT: 48}, 60),  # resized, with a stale resolution
         (SENSOR | {WIDTH: 72, HEIGHT: 48, RESOLUTION: 9000.0}, None),
+        ({LENS: 22.2758, RESOLUTION: IFDRational(3888000, 877), WIDTH: 72, HEIGHT: 48}, 72),
         (SENSOR | {HEIGHT: 7200}, None),  # cropped
     ],
 )
