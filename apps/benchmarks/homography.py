@@ -160,8 +160,8 @@ def synthetic_table() -> Table:
     errors, times = measure([synthetic(2000, 0.9, seed) for seed in range(100)], repeats=1)
     solved = (errors < 5).sum(axis=1)
     sizes = np.geomspace(5, 500, 1000).round().astype(int).tolist()
-    errors, _ = measure([synthetic(size, 1.0, seed) for seed, size in enumerate(sizes)], repeats=1)
-    fooled = (~np.isnan(errors)).sum(axis=1)
+    noise = (synthetic(size, 1.0, seed) for seed, size in enumerate(sizes))
+    fooled = sum(ours(problem.src, problem.dst) is not None for problem in noise)
     return Table(
         "Synthetic matches",
         f"Points in {SIZE[0]} × {SIZE[1]} px with 1 px of Gaussian noise; wrong matches have a "
@@ -184,9 +184,10 @@ def synthetic_table() -> Table:
             ["their median time", *map(duration, np.median(times, axis=1)), "", ""],
             [
                 "1,000 sets of 5 to 500 random matches: models returned",
-                *fooled,
+                fooled,
+                *["not run"] * 3,
                 "≤ 1",
-                verdict(fooled[0] <= 1),
+                verdict(fooled <= 1),
             ],
         ],
     )

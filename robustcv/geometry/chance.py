@@ -1,7 +1,7 @@
 """Whether chance alone could have given a model its support.
 
-This is an a-contrario test (Moisan and Stival, 2004): it bounds how many models with support as
-good one expects among random matches, and accepts when that is far below one.
+This is an a-contrario test: it bounds how many models with support as good one expects among
+random matches, and accepts when that is far below one.
 """
 
 import math

@@ -163,13 +163,16 @@ def _estimate(
             frame, outcome = fit_robustly(model, raw, settings)
         else:
             frame, outcome = fit_plainly(model, raw, estimator, settings)
-    if outcome.matrix is None:
-        raise NoSolutionError(str(outcome.refusal))
+        matrix = None if outcome.matrix is None else frame.restore(outcome.matrix)
+    if matrix is None or not np.isfinite(matrix).all():
+        raise NoSolutionError(outcome.refusal or "the coordinates differ too much in size")
     if threshold is None:
         limit = max(outcome.threshold, frame.resolution(model)) * frame.units[1]
-    result = _with_inliers(frame.restore(outcome.matrix), raw, limit)
+    result = _with_inliers(matrix, raw, limit)
     if outcome.refusal:
         raise NoSolutionError(outcome.refusal, result)
+    if estimator == "auto" and np.count_nonzero(result.inliers) < model.sample_size:
+        raise NoSolutionError(f"rounding errors exceed the threshold of {limit:g}", result)
     return result
 
 

@@ -7,7 +7,7 @@ from robustcv.geometry.model import Model
 from robustcv.jit import kernel
 
 FLAT_WORDS = ("coincident (all in one place)", "collinear", "coplanar")
-_MOST = 0.6
+_MOST = 0.66
 _JUDGES = 48  # the flat is sought among this many of the points
 
 

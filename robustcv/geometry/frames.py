@@ -8,7 +8,7 @@ from robustcv.geometry.model import Model
 
 _SAMPLE = 128
 _FAR_SMALLER, _FAR_LARGER = 0.02, 20.0
-_THINNEST = 1e-3
+_THINNEST, _NOTHING = 1e-3, 1e-60
 
 
 class Frame(NamedTuple):
@@ -73,7 +73,8 @@ def likely_frames(model: Model, raw: np.ndarray) -> list[Frame]:
 
 def _sides(low: list[float], high: list[float]) -> tuple[list[float], list[float]]:
     """Return the half-widths of the source's box and of the target's, ascending."""
-    widths, dim = [(b - a) / 2 for a, b in zip(low, high)], len(low) // 2
+    widths = [(b - a) / 2 if b - a > _NOTHING else 0.0 for a, b in zip(low, high)]
+    dim = len(low) // 2
     return sorted(widths[:dim]), sorted(widths[dim:])
 
 

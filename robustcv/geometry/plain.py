@@ -70,6 +70,8 @@ def _rough_motion(model: Model, points: np.ndarray) -> np.ndarray:
         centred = points - middle
         source, target = centred[:, :dim], centred[:, dim:]
         covariance = np.einsum("ni,nj->ij", target, source) * dim / np.sum(source * source)
+        if not np.isfinite(covariance).all():  # the source points coincide
+            return matrix
         matrix[:dim, :dim] = model.nearest(covariance)
         matrix[:dim, dim] = middle[dim:] - matrix[:dim, :dim] @ middle[:dim]
     return matrix

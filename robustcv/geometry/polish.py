@@ -152,5 +152,5 @@ def _best_width(squares: np.ndarray, median: float, dim: int) -> float:
         slope = weights - 2 * spread / dim
         if (slope > 0) & (spread < least * slope * slope):
             best, least = width, spread / (slope * slope)
-        width *= 2.2
+        width, least = 2.2 * width, 1.03 * least  # in doubt, the wider loss is the steadier
     return best

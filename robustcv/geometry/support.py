@@ -180,5 +180,5 @@ def _vote(
             vote = np.int32(0) if vote < 0 else vote
             votes = np.int32(votes + (np.int32(_MOST_VOTES) if vote > _MOST_VOTES else vote))
         if votes > most:
-            winner, most = j, votes
+            winner, most = j, int(votes)
     return winner

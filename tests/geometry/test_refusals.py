@@ -1,7 +1,11 @@
 """What cannot give a model to trust raises an error that says why."""
 
+import contextlib
+
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from robustcv import InputError, NoSolutionError, RobustCVError, find_homography, find_transform
 from tests.geometry.planted import KINDS, H, apply, find, planted
@@ -119,3 +123,31 @@ def test_bad_input(src, dst, options, message):
 def test_unknown_model():
     with pytest.raises(InputError, match="model must be one of rigid, similarity, affine"):
         find_transform(SRC, DST, model="projective")
+
+
+@pytest.mark.parametrize(("model", "dim"), KINDS)
+def test_sources_in_one_place_are_named(model, dim):
+    with pytest.raises(InputError, match="src are coincident"):
+        find(model, np.ones((9, dim)), planted(9, 0, 0, model, dim)[1])
+
+
+def test_a_threshold_under_the_rounding_error_gives_no_empty_model():
+    with pytest.raises(NoSolutionError):
+        find_homography(SRC[:4], DST[:4], threshold=1e-300)
+
+
+@given(
+    kind=st.sampled_from(KINDS),
+    count=st.sampled_from([4, 5, 9, 40]),
+    powers=st.tuples(*[st.sampled_from([-300, -30, 0, 30])] * 2),
+    levels=st.sampled_from([2, 3, 1000]),
+    seed=st.integers(0, 1000),
+)
+@pytest.mark.filterwarnings("error")
+def test_odd_coordinates_give_a_finite_model_or_our_error(kind, count, powers, levels, seed):
+    rng = np.random.default_rng(seed)
+    src, dst = (rng.integers(levels, size=(count, kind[1])) * 10.0**power for power in powers)
+    with contextlib.suppress(RobustCVError):
+        found = find(kind[0], src, dst)
+        assert np.isfinite(found.matrix).all()
+        assert found.inliers.any()
