@@ -94,7 +94,7 @@ def _present(view: "CloudView", destination: "PathLike | None", color: str, widt
         view.save(destination, color=color, width=width)
         log.info("wrote %s", destination)
         return
-    from robustcv.views.window import NoWindowError
+    from robustcv.views.display import NoWindowError
 
     try:
         view.show(color=color)

@@ -119,7 +119,9 @@ def _level_axis(
     """Return the first of the named axes that stands on ground: the scene is low, or has floors."""
     spreads = np.ptp(np.percentile(points, [3, 97], axis=0), axis=0)
     clear = normals[np.linalg.norm(normals, axis=1) > 0.99]
-    for axis in sorted((AXES[name] for name in names), key=lambda a: 1.3 ** a[1] * abs(a @ spreads)):
+    for axis in sorted(
+        (AXES[name] for name in names), key=lambda a: 1.3 ** a[1] * abs(a @ spreads)
+    ):
         lowness = abs(axis @ spreads) / max(spreads.max(), 1e-300)
         floors = np.count_nonzero(np.abs(clear @ axis) > _LEVEL) / max(len(clear), 1)
         walls = np.count_nonzero(np.abs(clear @ axis) < 0.2) / max(len(clear), 1)

@@ -37,7 +37,9 @@ class Sheet:
         draw, x = self._room(lead + bold.getlength(first), gap=1.5 * letter)
         if swatch:
             draw.ellipse((x, 0.4 * letter, x + 0.95 * letter, 1.35 * letter), swatch)
-        draw.text((x + indent, letter / 4), label, palette.INK if swatch else palette.FAINT_INK, plain)
+        draw.text(
+            (x + indent, letter / 4), label, palette.INK if swatch else palette.FAINT_INK, plain
+        )
         draw.text((x + lead, letter / 4), first, palette.INK, bold)
         for line in rest:
             self.new_line()

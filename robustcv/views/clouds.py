@@ -2,8 +2,9 @@
 
 import io
 import math
+import numbers
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from PIL import Image
 
 from robustcv.atomic import atomic_write, check_writable
 from robustcv.checks import PathLike, one_of, whole_number
-from robustcv.clouds.cloud import as_pose
+from robustcv.clouds.cloud import Cloud, as_pose
 from robustcv.clouds.files import as_cloud
 from robustcv.errors import InputError
 from robustcv.threads import serial_blas
@@ -117,7 +118,7 @@ def view_clouds(
     Parameters
     ----------
     clouds : cloud, or list of clouds
-        Each a path, an array, a `Cloud` or an Open3D cloud.
+        Each a path, an array, a `Cloud`, a `Target` or an Open3D cloud.
     poses : list of (4, 4) arrays, optional
         One for each cloud, into a common frame. The view then has a before and an after.
     names : list of str, optional
@@ -142,7 +143,7 @@ def view_clouds(
     if poses is not None:
         poses = [as_pose(p, f"poses[{i}]") for i, p in enumerate(_one_each(poses, "poses", given))]
     labels = [one_line(str(label)) for label in labels]
-    loaded = [as_cloud(cloud, label) for cloud, label in zip(given, labels)]
+    loaded = [_load(cloud, label) for cloud, label in zip(given, labels)]
     texts = {one_line(label): one_line(value) for label, value in (figures or {}).items()}
     scene = Scene(loaded, poses, labels, texts, up, max_points)
     if len(scene.moving) == 1:
@@ -200,17 +201,26 @@ def default_names(clouds: Sequence[Any], unnamed: Sequence[str] = ()) -> list[st
 
 
 def _as_list(clouds: Any) -> list[Any]:
-    if not isinstance(clouds, list | tuple):
+    if not isinstance(clouds, list | tuple | Iterator):
         return [clouds]
-    if not clouds:
+    listed = list(clouds)
+    if not listed:
         raise InputError("clouds is empty; give at least one cloud")
-    first = clouds[0]
-    is_point = isinstance(first, list | tuple | np.ndarray) and len(first) and np.isscalar(first[0])
-    return [clouds] if is_point and not getattr(getattr(first, "dtype", 0), "names", 0) else [*clouds]
+    first = listed[0]
+    is_row = isinstance(first, list | tuple | np.ndarray) and len(first) > 0
+    return [listed] if is_row and isinstance(first[0], numbers.Real) else listed
+
+
+def _load(cloud: Any, name: str) -> Cloud:
+    """Take a `Target` too, without importing it and Numba with it."""
+    points = None if isinstance(cloud, Cloud) else getattr(cloud, "points", None)
+    return as_cloud(points if isinstance(points, np.ndarray) else cloud, name)
 
 
 def _one_each(values: Any, name: str, clouds: Sequence[Any]) -> list[Any]:
-    listed = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    listed = (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    )
     if len(listed) != len(clouds):
         raise InputError(f"{name} must have one entry for each of the {len(clouds)} clouds")
     return listed

@@ -62,7 +62,9 @@ def make_layer(cloud: Cloud, name: str, usable: np.ndarray, most: int) -> Layer:
     T_cloud_layer = np.diag([unit, unit, unit, 1.0])
     T_cloud_layer[:3, 3] = centre
     normals, radii = _discs(points)
-    return Layer(name, points, normals, radii, _own_colors(cloud, rows), rows, T_cloud_layer, usable)
+    return Layer(
+        name, points, normals, radii, _own_colors(cloud, rows), rows, T_cloud_layer, usable
+    )
 
 
 def moved(points: np.ndarray, pose: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ PAPER = (255, 255, 255)
 INK = (28, 33, 40)
 FAINT_INK = (92, 101, 112)
 RULE = (221, 225, 230)
-BEYOND = (200, 200, 200)  # a point that is off the scale
+BEYOND = (178, 178, 178)  # a point that is off the scale
 
 # Viridis (van der Walt and Smith, CC0) at 1/8, 2/8, ... 1. Its darkest end would hide the shading.
 _VIRIDIS = np.array(

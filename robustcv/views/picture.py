@@ -44,10 +44,15 @@ def _panel(
     discs = scene.discs(state)
     if scene.cut is not None:
         kept = discs.points @ scene.stance.up <= scene.cut
-        discs, colors = Discs(discs.points[kept], discs.normals[kept], discs.radii[kept]), colors[kept]
+        discs, colors = (
+            Discs(discs.points[kept], discs.normals[kept], discs.radii[kept]),
+            colors[kept],
+        )
     camera = frame(scene.outline(state), scene.stance.basis, size)
     fine = 2 if size[0] <= 2000 else 1  # drawn larger and reduced, for smooth edges
-    large = render(discs, colors, camera, (fine * size[0], fine * size[1]), relief=relief, grain=fine)
+    large = render(
+        discs, colors, camera, (fine * size[0], fine * size[1]), relief=relief, grain=fine
+    )
     head = 3 * letter if len(scene.states) > 1 else letter
     panel = Image.new("RGB", (size[0], head + size[1] + 2 * letter), palette.PAPER)
     panel.paste(Image.fromarray(large).reduce(fine), (0, head))

@@ -28,7 +28,9 @@ def render(
     drawn = owners >= 0
     # Loose points all lie behind one another, and would turn black.
     contours = (0.04 + 0.05 * np.linalg.norm(normals, axis=1))[owners[drawn]]
-    shade = brightness(normals)[owners[drawn]] * (1 - contours * _behind(depths, camera, grain)[drawn])
+    shade = brightness(normals)[owners[drawn]] * (
+        1 - contours * _behind(depths, camera, grain)[drawn]
+    )
     picture = np.empty((*drawn.shape, 3), np.uint8)
     picture[:] = PAPER
     picture[drawn] = lit(colors[owners[drawn]], shade, relief)

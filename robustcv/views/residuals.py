@@ -41,9 +41,14 @@ class _Search:
         offsets = points - moved(self._centre[None], pose)
         local = np.einsum("ij,nj->ni", np.linalg.inv(pose[:3, :3]), offsets)
         bound = reach / scale_of(pose)
-        found = self._tree.query(local, distance_upper_bound=bound, workers=thread_count())[1]
-        near = found < self._tree.n
-        gaps = np.einsum("ij,nj->ni", pose[:3, :3], local[near] - self._tree.data[found[near]])
+        tree = self._tree
+        near = np.flatnonzero(
+            ((local > tree.mins - bound) & (local < tree.maxes + bound)).all(axis=1)
+        )
+        near = near[_spatial_order(local[near], bound)]
+        found = tree.query(local[near], distance_upper_bound=bound, workers=thread_count())[1]
+        near, found = near[found < tree.n], found[found < tree.n]
+        gaps = np.einsum("ij,nj->ni", pose[:3, :3], local[near] - tree.data[found])
         distances = np.full(len(points), np.inf)
         distances[near] = np.linalg.norm(gaps, axis=1)
         return distances
@@ -63,8 +68,13 @@ def measure_residuals(
             for other, (search, pose) in enumerate(zip(searches, placed)):
                 if other != index:
                     nearest = np.minimum(nearest, search.distances(points, pose, HEADROOM * top))
-            distances[state].append(nearest.astype(np.float64))
+            distances[state].append(nearest)
     return Residuals(top, distances)
+
+
+def _spatial_order(points: np.ndarray, cell: float) -> np.ndarray:
+    """Put neighbours together, so that their searches find the tree in the cache."""
+    return np.argsort(np.einsum("nj,j->n", np.floor(points / cell), (1e8, 1e4, 1.0)))
 
 
 def _scale_top(

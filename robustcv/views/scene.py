@@ -52,7 +52,7 @@ class Scene:
     ) -> None:
         self.figures, self._clouds = figures, [cloud.points for cloud in clouds]
         usable = [usable_rows(cloud.points, name) for cloud, name in zip(clouds, names)]
-        shares = _fair_shares([np.count_nonzero(rows) for rows in usable], max_points)
+        shares = _fair_shares([int(np.count_nonzero(rows)) for rows in usable], max_points)
         self.layers = [make_layer(*parts) for parts in zip(clouds, names, usable, shares)]
         still = [np.eye(4)] * len(clouds)
         self.poses = {"after": still} if poses is None else {"before": still, "after": list(poses)}
@@ -92,7 +92,8 @@ class Scene:
 
     def colors(self, state: str, coloring: str) -> np.ndarray:
         """Return the RGB colour of each of `discs`."""
-        return np.concatenate([self._colors(state, coloring, i) for i in range(len(self.layers))])
+        scale, indices = self.scale(coloring), range(len(self.layers))
+        return np.concatenate([self._colors(state, coloring, scale, i) for i in indices])
 
     def scale(self, coloring: str) -> Scale | None:
         """Return the scale of a colouring that has one, in the units of the scans."""
@@ -107,23 +108,28 @@ class Scene:
 
     def outline(self, state: str) -> np.ndarray:
         """Return the points that a camera should take in: of both states, if one camera suits."""
-        own = self._samples(state)
-        both = np.concatenate([self._samples(other) for other in self.states])
-        extents = [np.linalg.norm(np.ptp(self._samples(other), axis=0)) for other in self.states]
-        return both if np.linalg.norm(np.ptp(both, axis=0)) <= 1.4 * min(extents) else own
+        return self._outlines[state]
 
-    def _samples(self, state: str) -> np.ndarray:
-        samples = [
-            moved(camera.without_strays(layer.points[:_SAMPLE], is_site=self.stance.is_site), place)
-            for layer, place in zip(self.layers, self.placements[state])
+    @cached_property
+    def _outlines(self) -> dict[str, np.ndarray]:
+        is_site = self.stance.is_site
+        cores = [
+            camera.without_strays(one.points[:_SAMPLE], is_site=is_site) for one in self.layers
         ]
-        return np.concatenate(samples)
+        own = {
+            state: np.concatenate([moved(core, place) for core, place in zip(cores, places)])
+            for state, places in self.placements.items()
+        }
+        both = np.concatenate(list(own.values()))
+        whole, *parts = (np.linalg.norm(np.ptp(points, axis=0)) for points in (both, *own.values()))
+        return dict.fromkeys(own, both) if whole <= 1.4 * min(parts) else own
 
-    def _colors(self, state: str, coloring: str, index: int) -> np.ndarray:
-        layer, scale = self.layers[index], self.scale(coloring)
+    def _colors(self, state: str, coloring: str, scale: Scale | None, index: int) -> np.ndarray:
+        layer = self.layers[index]
         if scale and coloring == "residual":
             shares = self.residuals.distances[state][index] / scale.high
-            return np.where(shares[:, None] <= 1, palette.ramp(shares), np.uint8(palette.BEYOND))
+            grey = np.array(palette.BEYOND, np.uint8)
+            return np.where(shares[:, None] <= 1, palette.ramp(shares), grey)
         if scale:
             heights = self._heights(moved(layer.points, self.placements[state][index]))
             return palette.ramp((heights - scale.low) / (scale.high - scale.low))

@@ -2,18 +2,17 @@
 
 import functools
 import logging
-import os
-import sys
 import time
 from typing import Any
 
 import numpy as np
 
-from robustcv.errors import InputError, MissingExtraError
+from robustcv.errors import MissingExtraError
 from robustcv.extras import require
 from robustcv.views import palette
-from robustcv.views.camera import Camera, frame
+from robustcv.views.camera import frame
 from robustcv.views.captions import Sheet
+from robustcv.views.display import NoWindowError, working_display
 from robustcv.views.picture import RELIEF
 from robustcv.views.raster import brightness, facing, lit
 from robustcv.views.scene import Scene
@@ -26,28 +25,22 @@ _LETTER = 15
 _NAMES = {"scan": "by scan", "own": "own colours", "residual": "residual", "height": "height"}
 
 
-class NoWindowError(InputError):
-    """No window can be opened here. The message says why."""
-
-
 def show_window(scene: Scene, coloring: str) -> None:
     """Show the scene until the window is closed."""
-    has_display = os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
-    if sys.platform not in ("win32", "darwin") and not has_display:
-        raise NoWindowError("there is no display for a window")
-    try:
-        open3d = require("open3d", extra="open3d", purpose="a window")
-    except MissingExtraError as error:
-        raise NoWindowError(str(error)) from error
-    with open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Error):
-        visualizer = open3d.visualization.VisualizerWithKeyCallback()
-        title = "robustcv: " + ", ".join(layer.name for layer in scene.layers[:3])
-        if not visualizer.create_window(title, *_SIZE):
-            raise NoWindowError("Open3D could not open a window with OpenGL on this display")
+    with working_display():
         try:
-            _Window(open3d, visualizer, scene, coloring).run()
-        finally:
-            visualizer.destroy_window()
+            open3d = require("open3d", extra="open3d", purpose="a window")
+        except MissingExtraError as error:
+            raise NoWindowError(str(error)) from error
+        with open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Error):
+            visualizer = open3d.visualization.VisualizerWithKeyCallback()
+            title = "robustcv: " + ", ".join(layer.name for layer in scene.layers[:3])
+            if not visualizer.create_window(title, *_SIZE):
+                raise NoWindowError("Open3D could not open a window with OpenGL on this display")
+            try:
+                _Window(open3d, visualizer, scene, coloring).run()
+            finally:
+                visualizer.destroy_window()
 
 
 class _Window:
@@ -59,6 +52,7 @@ class _Window:
         self.points, self.caption = open3d.geometry.PointCloud(), open3d.geometry.TriangleMesh()
         self.control = visualizer.get_view_control()
         self._corners = np.empty((0, 2))  # of the caption's rectangles, in pixels
+        self._caption_depth = 1.0  # just beyond the near plane
         self._captioned: Any = None  # what the caption was last written for
         self._seen: Any = None  # the camera that it was last placed for
 
@@ -113,15 +107,14 @@ class _Window:
             kept &= discs.points @ scene.stance.up <= scene.cut
         self.points.points = vectors(discs.points[kept])
         self.points.colors = vectors(colors[kept] / 255)
-        self._radius = float(np.median(discs.radii))
         self.visualizer.update_geometry(self.points)
 
     def _reset(self) -> None:
         width, height = self._size()
         scene, control = self.scene, self.control
-        camera = frame(scene.outline(self.state), scene.stance.basis, (width, int(0.75 * height)))
-        distance = camera.distance * _FOCAL * height / camera.focal((width, int(0.75 * height)))
-        camera = Camera(camera.basis, camera.target, distance)
+        room = width, int(0.84 * height)  # above the caption
+        camera = frame(scene.outline(self.state), scene.stance.basis, room)
+        distance = camera.distance * _FOCAL * height / camera.focal(room)
         self.visualizer.reset_view_point(reset_bounding_box=True)
         control.change_field_of_view((30 - control.get_field_of_view()) / 5)  # in steps of 5
         control.set_lookat(camera.target - 0.07 * distance / _FOCAL * camera.basis[1])
@@ -131,7 +124,7 @@ class _Window:
         control.set_zoom(0.5 * distance / _FOCAL / (extent or 1))
         control.set_constant_z_near(0.02 * distance)
         self._caption_depth = 0.0202 * distance
-        diameter = 1.7 * self._radius * _FOCAL * height / distance
+        diameter = 1.7 * np.median(scene.discs(self.state).radii) * _FOCAL * height / distance
         self.visualizer.get_render_option().point_size = float(np.clip(round(diameter), 2, 6))
 
     def _size(self) -> tuple[int, int]:
@@ -178,6 +171,9 @@ class _Window:
         for label, value in scene.figures.items():
             sheet.item(label, value)
         sheet.new_line()
+        drawn = sum(len(layer) for layer in scene.layers)
+        if drawn < (total := sum(np.count_nonzero(layer.usable) for layer in scene.layers)):
+            sheet.sentence(f"Thinned to {drawn:,} of {total:,} points.")
         keys += ["R: residual"] if "residual" in scene.colorings else []
         keys += ["T: ceiling"] if scene.cut is not None else []
         for key in [*keys, "C: colours", "0: reset", "Q: close"]:
