@@ -62,10 +62,9 @@ def _check_fit(
     shares = fitted.errors / [radius(photos[link.second].size) for link in links]
     worst = links[int(shares.argmax())]
     advice = "leave the model to be chosen" if forced else "turn the camera without moving it"
-    complaint = (
-        f"{photos[worst.first].name} and {photos[worst.second].name} stay "
-        f"{fitted.errors[shares.argmax()]:.0f} pixels apart under the {fitted.model} model; {advice}"
-    )
+    names = f"{photos[worst.first].name} and {photos[worst.second].name}"
+    gap = fitted.errors[shares.argmax()]
+    complaint = f"{names} stay {gap:.0f} pixels apart under the {fitted.model} model; {advice}"
     if shares.max() > _HOPELESS and not forced:
         raise NoSolutionError(complaint)
     if shares.max() > _STRAY_LINK:

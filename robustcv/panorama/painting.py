@@ -34,6 +34,7 @@ class Brush:
             and (self.alpha is None or self.alpha.shape == self.colour.shape[:2])
             and self.curves.shape == (3, 256**self.colour.itemsize)
             and self.nodes.shape == self.gains.shape
+            and all(left % self.step == 0 for left, _ in self.corners)
         )
         if not fits:
             raise ValueError("the arrays of a brush do not fit each other")
@@ -114,7 +115,7 @@ def _locate(
     shares: np.ndarray,
     filled: np.ndarray,
 ) -> None:
-    """Find each pixel's 4 x 4 block of the photo, its place in the block, and its share of the mix."""
+    """Find each pixel's 4 x 4 block of the photo, its place there, and its share of the mix."""
     zero, half, phases = np.float32(0), np.float32(0.5), np.float32(1 << PHASE_BITS)
     last_x, last_y = np.float32(colour.shape[1] - 1), np.float32(colour.shape[0] - 1)
     for i in range(len(filled)):

@@ -114,8 +114,7 @@ def stitch_images(
     InputError
         For a photo that cannot be read, or a canvas above the limit.
     NoSolutionError
-        If no two photos overlap, or no cameras fit them. Its `result` is the list of every `Pair` that
-        was tried.
+        If no two photos overlap, or no cameras fit them. Its `result` lists each `Pair` tried.
     """
     looks = model, projection, scale, crop, exposure
     settings = Settings(*looks, estimator, method, sketch, sketch_size, seed)
