@@ -20,6 +20,7 @@ _DARKEST, _BRIGHTEST = 0.02, 0.97  # outside these, noise or clipping hides the 
 _TERMS = 5  # of one photo: three gains and two shapes
 _STIFFNESS = (0.002, 0.002, 0.002, 0.15, 0.1)  # the pull of each term to zero
 _VIGNETTING_STIFFNESS = 0.03
+_BLOWN_FROM = 0.8
 _KNEE = 0.7  # above this share of white, brightened highlights are eased down to fit
 
 
@@ -30,6 +31,7 @@ class Exposure:
     terms: np.ndarray  # (photos, _TERMS)
     vignetting: float
     peak: float = 1.0  # the brightest corrected level
+    blown: frozenset[int] = frozenset()  # the photos with highlights that are clipped
 
     def curves(self, index: int, dtype: np.dtype, white: int) -> np.ndarray:
         """Return the (3, levels) float32 table of one photo's corrected levels."""
@@ -39,6 +41,9 @@ class Exposure:
             over = np.maximum(toned - _KNEE, 0) / (1 - _KNEE)
             bend = 1 - (1 - _KNEE) / (self.peak - _KNEE)
             toned = np.minimum(toned, _KNEE) + (1 - _KNEE) * over / (1 + bend * over)
+        if index in self.blown:  # darkening must not turn their white to a tinted grey
+            rise = np.clip((levels - _BLOWN_FROM) / (1 - _BLOWN_FROM), 0, 1) ** 2
+            toned += np.maximum(1 - toned[:, white, None], 0) * rise
         return (toned * white).astype(np.float32)
 
     def lift(self, where: np.ndarray, size: tuple[int, int]) -> np.ndarray:
@@ -69,9 +74,10 @@ def fit_exposure(
     tops = [_top_level(photo) / white for photo, white in zip(photos, whites)]
     peak = max(_toned(row, np.array([top])).max() for row, top in zip(terms, tops))
     # Keep the highlights about as bright as they were, and meet a rise above white part way.
-    gain = max(tops) / peak if peak < max(tops) else max(peak, 1) ** -0.35
+    gain = max(tops) / peak if peak < max(tops) else max(peak, 1) ** -0.55
     terms[:, :3] += math.log(gain)
-    return Exposure(terms, float(np.clip(x[-1], -0.1, 0.8)), float(peak * gain))
+    blown = frozenset(index for index, top in enumerate(tops) if top > 0.99)
+    return Exposure(terms, float(np.clip(x[-1], -0.1, 0.8)), float(peak * gain), blown)
 
 
 def _top_level(photo: Photo) -> float:

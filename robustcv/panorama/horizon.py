@@ -43,9 +43,10 @@ def square_on(cameras: Sequence[Camera], model: str) -> list[Camera]:
     middles = middles[:, :2] / middles[:, 2:]
     rolls = np.array([_roll(camera) for camera in cameras])
     # The middle one among those that lie the way most do.
-    company = (np.cos(rolls[:, None] - rolls) > 0.7).sum(1)
+    agreement = np.cos(rolls[:, None] - rolls)
+    roughly, closely = ((agreement > np.cos(np.radians(limit))).sum(1) for limit in (45, 0.7))
     distances = np.linalg.norm(middles - middles.mean(0), axis=1).round(3)
-    chosen = np.lexsort((distances, -company))[0]
+    chosen = np.lexsort((distances, -closely * (model == "affine"), -roughly))[0]
     cameras = _turned(cameras, np.linalg.inv(cameras[chosen].matrix))
     for _ in range(2 if model == "homography" else 0):
         if not is_bounded(cameras):

@@ -115,6 +115,14 @@ def test_tiles_give_back_the_picture_they_were_cut_from():
     assert difference(panorama.image, whole).mean() < 0.5
 
 
+def test_one_crooked_scan_does_not_tilt_the_rest():
+    whole = texture()
+    crooked = cv2.warpAffine(whole, cv2.getRotationMatrix2D((450, 300), 3, 1), (900, 600))
+    tiles = [whole[150:450, :380], crooked[150:450, 260:640], whole[150:450, 520:]]
+    ends = stitch_images(tiles).locate(0, [[0, 0], [300, 0]])
+    assert ends[1] - ends[0] == pytest.approx([300, 0], abs=0.3)
+
+
 def test_narrow_overlap_is_found_on_a_later_try():
     whole, stages = texture(), set()
     halves = [whole[:400, :480], whole[:400, 420:]]
@@ -125,7 +133,11 @@ def test_narrow_overlap_is_found_on_a_later_try():
 
 def test_flat_subject_seen_from_several_places():
     rng, frame = np.random.default_rng(0), np.float32([[0, 0], [400, 0], [400, 330], [0, 330]])
-    quads = [frame + (x, y) + rng.uniform(0, 60, (4, 2)) for x in (0, 220, 440) for y in (0, 200)]
+    quads = [
+        frame + rng.uniform((x, y), (x + 60, y + 60), (4, 2))
+        for x in (0, 220, 440)
+        for y in (0, 200)
+    ]
     views = [cv2.getPerspectiveTransform(np.float32(quad), frame) for quad in quads]
     panorama = stitch_images([cv2.warpPerspective(texture(), H, (400, 330)) for H in views])
     assert panorama.model == "homography"

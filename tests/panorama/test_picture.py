@@ -1,4 +1,4 @@
-"""Exposure, seams, blending, masks and depths, against the picture that the photos were cut from."""
+"""Exposure, seams, blending, masks and depths, against the picture the photos were cut from."""
 
 import pickle
 
@@ -35,6 +35,16 @@ def test_exposure_and_white_balance_are_evened_out(placed):
     left, right = halves()
     panorama = stitch_images([left, (right * (0.5, 0.6, 0.75)).astype(np.uint8)], alignment=placed)
     assert np.ptp(brightness(panorama), axis=0).max() < 0.03
+
+
+def test_a_blown_highlight_stays_white_in_a_darkened_photo(placed):
+    left, right = halves()
+    left[:80, :150] = 255
+    right[:80, -150:] = 230
+    dark = np.where(right == 230, right, right * 0.6).astype(np.uint8)
+    image = stitch_images([left, dark], alignment=placed).image
+    assert image[100:, :100].mean() < 0.9 * WHOLE[100:, :100].mean()
+    assert image[:70, :140].min() > 245
 
 
 def test_vignetting_is_undone(placed):
