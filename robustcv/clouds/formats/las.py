@@ -77,8 +77,19 @@ def _check_header(data: Bytes) -> None:
             raise cut_off("it ends before its table of compressed chunks")
         if int.from_bytes(data[table + 4 : table + 8], "little") > len(data) // 8:
             raise InputError("is damaged: it declares more compressed chunks than it has room for")
+        _check_items(data, start, size)
         if kind & 0x3F in _LAYERS:
             _check_layers(data, start + 8, kind & 0x3F, size, count)
+
+
+def _check_items(data: Bytes, start: int, size: int) -> None:
+    """Check that the parts which LAZ compresses add up to one point."""
+    found = data.find(b"laszip encoded\0", 0, start)
+    at = found + 52 + 32  # past the record's header and the compressor's settings
+    count = int.from_bytes(data[at : at + 2], "little")
+    sizes = (data[at + 4 + 6 * item : at + 6 + 6 * item] for item in range(count))
+    if found < 0 or sum(int.from_bytes(part, "little") for part in sizes) != size:
+        raise InputError("is damaged: its compression record does not match its points")
 
 
 def _check_layers(data: Bytes, at: int, kind: int, size: int, count: int) -> None:

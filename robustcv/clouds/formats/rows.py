@@ -99,15 +99,26 @@ def find_dialect(lines: list[str]) -> Dialect:
     full = [cells for _, cells, numbers in counted if numbers >= 3]
     length = Counter(map(len, full)).most_common(1)[0][0]
     width = max(filled(cells) for cells in full if len(cells) == length)
-    # A row with a fault must not pass for a title, so mostly numbers is enough to start.
-    first = next(
-        index
-        for index, cells, numbers in counted
-        if (numbers >= 2 and 2 * numbers > sum(map(bool, cells[:64])))
-        or (numbers >= 3 and len(cells) == length)
-    )
+    first = _first_row(counted, length)
     header, names = _find_header(lines[:first], separator, width, length)
     return Dialect(separator, first, len(names) if names else width, names, header)
+
+
+def _first_row(counted: list[tuple[int, list[str], int]], length: int) -> int:
+    """Return where the rows start, from each line's index, cells and count of numbers.
+
+    A row with a fault must not pass for a title, so being mostly numbers is enough, unless a
+    header comes between it and the first full row.
+    """
+    doubtful = None
+    for index, cells, numbers in counted:
+        if numbers >= 3 and len(cells) == length:
+            break
+        if doubtful is None and numbers >= 2 and 2 * numbers > sum(map(bool, cells[:64])):
+            doubtful = index
+        elif doubtful is not None and not numbers and position_names(cells):
+            doubtful = None
+    return index if doubtful is None else doubtful
 
 
 def _find_header(

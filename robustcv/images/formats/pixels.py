@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from robustcv.errors import InputError
-from robustcv.images.formats.header import profile_space
+from robustcv.images.formats.header import damaged, profile_space
 from robustcv.threads import spans
 
 _BAND = 1 << 20  # pixels converted at once, so that no second full-size copy is made
@@ -85,6 +85,8 @@ def from_pillow(image: Any) -> np.ndarray:
 
         lab, srgb = ImageCms.createProfile("LAB"), ImageCms.createProfile("sRGB")
         image = ImageCms.buildTransform(lab, srgb, "LAB", "RGB").apply(image)
+    if image.mode == "P" and image.palette is None:
+        raise damaged("it has no palette")
     alpha = image.mode in ("RGBA", "RGBa", "LA", "PA") or "transparency" in image.info
     alpha = alpha or (image.mode == "P" and image.palette.mode == "RGBA")
     mode = "RGBA" if alpha else "L" if image.mode in ("1", "L") else "RGB"

@@ -27,11 +27,12 @@ def read_header(data: Bytes) -> Header:
         wanted = length if name in (b"EXIF", b"ICCP") else 10
         chunks.setdefault(name, data[position + 8 : position + 8 + wanted])
         position += 8 + length + length % 2
+    animated = int.from_bytes(chunks.get(b"VP8X", b"")[:1], "little") & 2
     return Header(
         *_size(chunks),
         parse_exif(chunks.get(b"EXIF")),
         chunks.get(b"ICCP"),
-        None if b"ANIM" in chunks else end,
+        None if animated else end,
     )
 
 

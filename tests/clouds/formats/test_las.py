@@ -73,3 +73,11 @@ def test_the_sizes_of_compressed_layers_are_checked(tmp_path, load, point_format
     data[int.from_bytes(data[96:100], "little") + 8 + las.point_format.size + 7] = 0xF0
     with pytest.raises(InputError, match="runs past the end"):
         load(bytes(data), "b.laz")
+
+
+def test_the_compression_record_is_checked(tmp_path, load):
+    write_cloud(tmp_path / "a.laz", np.eye(3))
+    data = bytearray((tmp_path / "a.laz").read_bytes())
+    data[int.from_bytes(data[96:100], "little") - 3] = 0xF0  # the size of the last item
+    with pytest.raises(InputError, match="compression record"):
+        load(bytes(data), "b.laz")

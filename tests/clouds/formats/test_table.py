@@ -32,6 +32,7 @@ SAVED = {
     "french thousands": "0,5;-1\u202f200,25;2\n1;5\xa0403\xa0125,125;3,5\n-4;8;0,125\n",
     "typeset minus": SPACED.replace("-", "\u2212"),
     "title and units": "Scan 4 of 7, room 12\n\nX [m],Y [m],Z [m]\nm,m,m\n" + ROWS,
+    "title of numbers": "Scan 12 2024\n10 20\nx y z\n" + SPACED,
     "long title": "a remark\n" * 1500 + SPACED,
     "padded title": "x" + " " * 200_000 + "y z\n" + SPACED,
     "spreadsheet hint": "sep=;\nx;y;z\n" + GERMAN,

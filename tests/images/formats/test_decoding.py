@@ -194,3 +194,15 @@ def test_a_rare_subsampling_reads_and_its_cut_shows(load):
     assert_array_equal(load(content), by_pillow(content))
     with pytest.raises(InputError, match="cut off"):
         load(content[: scan + 40] + b"\xff\xd9")
+
+
+def test_png_without_its_palette(load):
+    with pytest.raises(InputError, match="no palette"):
+        load(png(picture(1), 3))
+
+
+def test_a_still_webp_marked_as_animated_is_refused_in_silence(load):
+    content = bytearray(saved(picture(4), "WEBP"))
+    content[20] |= 2
+    with pytest.raises(InputError, match="damaged"):
+        load(bytes(content))
