@@ -28,7 +28,7 @@ def flipped_signs() -> Table:
         "Low rank: 2,000 × 2,000, rank 40, signs flipped",
         "The error is relative, in the Frobenius norm. Our time is the whole call, the median of "
         f"5. A peer is told the true error, and is stopped at {_GOAL:g}, or after "
-        f"{_PEER_SECONDS:g} s at 10% flipped. The peers are in apps/benchmarks/matrix_baselines.py. "
+        f"{_PEER_SECONDS:g} s at 10% flipped. The peers are in matrix_baselines.py. "
         "Plain IRLS there is tuned: one step for each regression, with smoothed weights.",
         ("factors", "flipped", "method", "time", "error", "target", ""),
         rows + _many_flips(),
@@ -76,7 +76,8 @@ def _robust_pca(M: np.ndarray, truth: np.ndarray, seconds: float) -> list[tuple[
 
 
 def paper_size() -> Table:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+    # A process that is spawned from this one would inherit its peak memory.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as process:
         seconds, error, ratio = process.submit(_fit_paper_size).result()
     row = duration(seconds), f"{error:.1e}", f"{ratio:.2f}× M", "≤ 2.5×", verdict(ratio <= 2.5)
     return Table(
@@ -101,7 +102,7 @@ def heavy_tails() -> Table:
         ratios = np.array([_cost_ratios(rank, seed) for seed in range(5)])
         ours, columns, _, svd, uniform = ratios.T
         wins = [(mine <= 1.05) & (mine < svd) & (mine < uniform) for mine in (ours, columns)]
-        verdicts = [f"{verdict(won.all())} in {won.sum()} of 5" for won in wins]
+        verdicts = [f"{verdict(won.all())} ({won.sum()} of 5 pass)" for won in wins]
         rows.append((rank, *(f"{ratio:.3f}" for ratio in np.median(ratios, axis=0)), *verdicts))
     return Table(
         "Heavy tails: 500 × 500 with 1.1-stable noise",

@@ -66,9 +66,11 @@ def _mask_file(folder: Path, frames: "Frames", index: int) -> Path:
 
 
 def _check_mask_folder(folder: Path, frames: "Frames", output: Path) -> None:
-    """Refuse a folder that cannot be written, or where a mask would replace another file of ours."""
+    """Refuse a folder that cannot be written, or where masks would replace an input or output."""
     from robustcv.atomic import check_writable
 
+    if os.path.realpath(folder) == os.path.realpath(output):
+        raise InputError(f"{folder}: is also the output; choose another folder for --masks")
     if not os.path.lexists(folder):
         check_writable(folder)
         return
@@ -97,5 +99,6 @@ def _write_masks(
             written += 1
         progress("masks", index + 1, frames.count)
     if written < frames.count:
-        log.warning("%d frames could not be aligned, and have no mask", frames.count - written)
+        lost = frames.count - written
+        log.warning("%d of %d frames could not be aligned, and have no mask", lost, frames.count)
     log.info("wrote %d masks to %s", written, folder)

@@ -5,6 +5,7 @@ l1 fit gives each frame's brightness; a smooth gain for each frame takes up the 
 and each pixel then gets the value that most frames agree on.
 """
 
+import itertools
 import logging
 from dataclasses import dataclass, replace
 
@@ -19,7 +20,7 @@ from robustcv.matrix.consensus import agreed_values, medians
 from robustcv.matrix.factorization import low_rank
 from robustcv.progress import Progress, silent
 from robustcv.solver.options import AUTOMATIC, SolverOptions
-from robustcv.threads import parallel_map, spans
+from robustcv.threads import cap_opencv, parallel_map, spans
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +51,8 @@ def find_background(
     seed: int = 0,
     progress: Progress = silent,
 ) -> Background:
-    """Find the background from a bounded sample of `frames`; if `align`, in the first one's view."""
+    """Find the background from a bounded sample of `frames`; if `align`, in the first's view."""
+    cap_opencv(cv2)
     images = frames.sample(progress)
     channels = max(image.shape[2] if image.ndim == 3 else 1 for image in images)
     dtype = np.result_type(*(image.dtype for image in images))
@@ -119,7 +121,8 @@ def _rough_background(
         gains = low_rank(M[:, seen], 1, max_iterations=15).V[0]
         if (usual := np.median(gains)) > 0:
             samples[:, c, seen] /= np.maximum(gains / usual, _TOO_DARK)
-    return agreed_values(samples, _LEAST_TOLERANCE * level)[0].reshape(stack.shape[:3])
+    tolerance = 2 * _LEAST_TOLERANCE * level  # wide, since patches of light are still in
+    return agreed_values(samples, tolerance)[0].reshape(stack.shape[:3])
 
 
 def _gather(sample: list[Steadied], pixels: slice | np.ndarray) -> np.ndarray:
@@ -173,7 +176,9 @@ def _check_stillness(
             background,
         )
     if not aligned:
-        shift = _typical_shift([frame.image for frame in sample[:: -(-len(sample) // 9)]])
+        shift = _typical_shift(
+            [frame.image for frame in sample[:: -(-len(sample) // 9)]], background
+        )
         if shift > max(_SHAKE * np.hypot(*background.spread.shape), 1.0):
             log.warning(
                 "the camera seems to move by about %.0f px, which blurs the background; "
@@ -182,22 +187,23 @@ def _check_stillness(
             )
 
 
-def _typical_shift(images: list[np.ndarray]) -> float:
+def _typical_shift(images: list[np.ndarray], background: Background) -> float:
     """Return the median shift between successive images, in the quarter that moves least."""
-    height, width = images[0].shape[:2]
+    height, width = background.spread.shape
     side = min(height // 2, width // 2, 256)
     if side < 32:
         return 0.0
     window, shifts = cv2.createHanningWindow((side, side), cv2.CV_32F), []
-    for top in (height // 4 - side // 2, 3 * height // 4 - side // 2):
-        for left in (width // 4 - side // 2, 3 * width // 4 - side // 2):
-            tiles = (image[top : top + side, left : left + side] for image in images)
-            greys = [largest_channel(tile).astype(np.float32) for tile in tiles]
-            # The copies are because OpenCV applies the window in place.
-            peaks = [
-                cv2.phaseCorrelate(a.copy(), b.copy(), window) for a, b in zip(greys, greys[1:])
-            ]
-            clear = [np.hypot(*shift) for shift, strength in peaks if strength > 0.2]
-            if 2 * len(clear) >= len(peaks):
-                shifts.append(float(np.median(clear)))
+    for y, x in itertools.product((1, 3), repeat=2):
+        top, left = y * height // 4 - side // 2, x * width // 4 - side // 2
+        still, *tiles = (
+            largest_channel(image[top : top + side, left : left + side]).astype(np.float32)
+            for image in (background.image, *images)
+        )
+        # On a plain background, only the foreground would be tracked.
+        if still.std() > _LEAST_TOLERANCE * background.lighting.level:
+            # OpenCV applies the window in place, hence the copies.
+            pairs = itertools.pairwise(tiles)
+            moves = [cv2.phaseCorrelate(a.copy(), b.copy(), window)[0] for a, b in pairs]
+            shifts.append(float(np.median(np.linalg.norm(moves, axis=1))))
     return min(shifts) if len(shifts) > 1 else 0.0

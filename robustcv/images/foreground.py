@@ -62,6 +62,8 @@ def _mask(
     change = light.apply(background.image)
     np.clip(change, 0, background.lighting.peak, out=change)
     change -= frame.image
+    # Where the background is burnt out it may be brighter still, and so may a dimmer frame.
+    np.maximum(change, 0, out=change, where=background.image >= 0.97 * background.lighting.peak)
     mask = (largest_channel(np.abs(change, out=change)) > thresholds).view(np.uint8) * np.uint8(255)
     if frame.covered is not None:
         mask &= frame.covered

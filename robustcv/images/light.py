@@ -89,11 +89,11 @@ class LightModel:
         """
         gain, offset = self._linear_light(frame, local * self.background)
         base, seen, explained = gain * self.background, np.nan_to_num(frame - offset), -1.0
-        covered = max(np.count_nonzero(~np.isnan(frame[..., 0])), 1)
+        covered = max(int(np.count_nonzero(~np.isnan(frame[..., 0]))), 1)
         for _ in range(_MOST_ROUNDS):
             gaps = np.abs(np.minimum(local * base + offset, self.peak) - frame)
             same = largest_channel(gaps) < _UNCHANGED * self.level
-            before, explained = explained, np.count_nonzero(same) / covered
+            before, explained = explained, int(np.count_nonzero(same)) / covered
             if explained < before + 0.002:
                 break
             clear = cv2.erode(same.view(np.uint8), None)[..., None] & (frame < 0.98 * self.peak)

@@ -8,12 +8,14 @@ import numpy as np
 from robustcv.errors import RobustCVError
 from robustcv.geometry.estimate import find_homography
 from robustcv.images.features import Features, find_features
+from robustcv.images.light import thumbnail
 from robustcv.images.matching import match_features
 from robustcv.solver.options import SolverOptions
 
 _MEGAPIXELS, _FEATURES = 0.4, 3000
 _LEAST_INLIERS = 15
 _MOST_ZOOM = 2.0
+_LEAST_LIKENESS = 0.3  # a correlation; repeated patterns can match in a wrong way
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,7 @@ class Steadier:
 
     def __init__(self, reference: np.ndarray, options: SolverOptions, seed: int) -> None:
         self._features, self._options, self._seed = _features(reference), options, seed
+        self._thumbnail = thumbnail(reference)
 
     def steady(self, frame: np.ndarray) -> Steadied | None:
         """Warp an (h, w, channels) frame onto the reference; None if they cannot be matched."""
@@ -49,7 +52,10 @@ class Steadier:
         )
         whole = np.full(frame.shape[:2], 255, np.uint8)
         covered = cv2.warpPerspective(whole, H_reference_frame, size, flags=cv2.INTER_NEAREST)
-        return Steadied(image.reshape(frame.shape), covered, H_reference_frame)
+        image = image.reshape(frame.shape)
+        if _likeness(thumbnail(image, covered), self._thumbnail) < _LEAST_LIKENESS:
+            return None
+        return Steadied(image, covered, H_reference_frame)
 
     def _register(self, frame: np.ndarray) -> np.ndarray | None:
         matches = match_features(_features(frame), self._features)
@@ -71,6 +77,15 @@ class Steadier:
 
 def _features(frame: np.ndarray) -> Features:
     return find_features(frame, megapixels=_MEGAPIXELS, limit=_FEATURES)
+
+
+def _likeness(frame: np.ndarray, reference: np.ndarray) -> float:
+    """Return the rank correlation of two thumbnails' brightness, where the first is known."""
+    known = ~np.isnan(frame[..., 0])
+    if known.sum() < 2:
+        return 0.0
+    ranks = [image[known].sum(axis=1).argsort().argsort() for image in (frame, reference)]
+    return float(np.corrcoef(ranks)[0, 1])
 
 
 def _keeps_size(H: np.ndarray, frame: np.ndarray) -> bool:

@@ -45,8 +45,8 @@ class Alternation:
         self._tol, self._max_iterations, self._callback = tol, max_iterations, callback
         self._watched = _watched_block(M.shape, rng)
         self._entries = M[np.ix_(*self._watched)]
-        self._present = ~np.isnan(self._entries)
-        self._nonzero = self._entries[self._present] != 0
+        self.present = ~np.isnan(self._entries)  # among the watched entries
+        self._nonzero = self._entries[self.present] != 0
         self.zero_share = 1 - float(self._nonzero.mean()) if len(self._nonzero) else 0.0
         self._watch()
         self.typical_entry = self.typical
@@ -99,6 +99,13 @@ class Alternation:
         """Return whether most entries are matched as closely as `tol` asks."""
         return self.typical <= self._tol * self._size
 
+    def outlier_cut(self) -> float:
+        """Return the residual above which an entry is not fitted."""
+        return max(10 * self.typical, 100 * self._tol * self._size)
+
+    def outlier_share(self) -> float:
+        return float(np.mean(self._residuals > self.outlier_cut())) if self.typical_entry else 0.0
+
     def descend(self, update: Callable[[float], Update], sides: tuple[int, int] = (0, 1)) -> bool:
         """Sweep with ``update(smoothing)`` until the l1 cost stops falling. Returns if it did.
 
@@ -123,7 +130,7 @@ class Alternation:
         (rows, columns), (U, V_tall) = self._watched, self.factors
         fitted = U[rows] @ V_tall[columns].T
         self._size = float(np.sqrt(np.mean(fitted * fitted)))
-        self._residuals = np.abs(self._entries - fitted)[self._present]
+        self._residuals = np.abs(self._entries - fitted)[self.present]
         telling = self._residuals[self._nonzero]
         place = int(TYPICAL_SHARE * len(telling))
         self.typical = float(np.partition(telling, place)[place]) if len(telling) else 0.0

@@ -12,7 +12,9 @@ import numpy as np
 
 from robustcv.matrix.alternation import Alternation
 from robustcv.matrix.components import new_components
+from robustcv.matrix.gaps import bridge_gaps, has_patterned_gaps
 from robustcv.matrix.steps import Steps
+from robustcv.matrix.stragglers import refit_stragglers
 from robustcv.solver.column_scales import draw_rows, whiten
 from robustcv.solver.column_steps import Systems, take_rows
 
@@ -23,20 +25,28 @@ _SKETCH_PER_RANK, _LEAST_SKETCH = 8, 320
 # different one in each iteration faster where it has few.
 _ONCE_PER_RANK = 20
 _TURNS = 3  # sketches that take turns: as good as ever new ones, without gathering their rows
+_MANY_OUTLIERS = 0.2  # from this share on, the search can lose single rows and columns
 _PATIENCE = 6  # sweeps without progress that end a search
 
 
 def fit_automatically(fit: Alternation, rank: int, sketch_size: int | None) -> bool:
     """Run `fit` from rank 0 up to `rank`, and return whether it converged."""
+    patterned = has_patterned_gaps(fit.present)
     while fit.rank < rank:
         U, V = fit.factors[0], fit.factors[1].T
-        left, right = new_components(fit.M, U, V, rank - fit.rank, fit.rng, wait=not fit.exhausted)
+        wait = not (fit.exhausted or patterned)
+        left, right = new_components(fit.M, U, V, rank - fit.rank, fit.rng, wait=wait)
         fit.set_factors(np.hstack([U, left]), np.vstack([V, right]))
+        if patterned:
+            bridge_gaps(fit)
         steps, final = Steps(fit), fit.rank == rank
-        rested = _search_on_sketches(fit, steps, sketch_size)
+        rested = not patterned and _search_on_sketches(fit, steps, sketch_size)
         if final or not rested:
             _search(fit, steps, final=final)
-    if fit.is_settled() and fit.is_exact():
+    done = fit.is_settled() and fit.is_exact()
+    if not fit.exhausted and fit.outlier_share() > _MANY_OUTLIERS:
+        done &= not refit_stragglers(fit)
+    if done:
         return True
     return fit.descend(lambda smoothing: functools.partial(steps.l1, smoothing))
 

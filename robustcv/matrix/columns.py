@@ -1,7 +1,7 @@
 """Column subset selection under the entrywise l1 norm.
 
 Algorithm 1 of Song, Woodruff and Zhong, "Average Case Column Subset Selection for Entrywise
-l1-Norm Loss" (NeurIPS 2019).
+l1-Norm Loss" (2019).
 """
 
 import math

@@ -51,19 +51,9 @@ class Points:
         """
 
         def part(_: slice, block: Any) -> np.ndarray:
-            if self.sparse:
-                inside = _project(block, plane.center, plane.basis)
-                lengths = block.multiply(block) @ np.ones(self.width)
-                if plane.center.any():
-                    lengths += plane.center @ plane.center - 2 * (block @ plane.center)
-                off = np.maximum(lengths - _squares(inside), 0)
-            else:
-                block = _centred(block, plane.center)
-                lengths, inside = _squares(block), block @ plane.basis.T
-                off = lengths - _squares(inside)
-                if len(near := np.flatnonzero(off < _NEAR * lengths)):
-                    off[near] = _squares(block[near] - inside[near] @ plane.basis)
-            return np.sqrt([off, _squares(inside if axes is None else inside @ axes)])
+            with np.errstate(invalid="ignore", over="ignore"):  # the caller refuses such points
+                off, inside = (_sparse_parts if self.sparse else _dense_parts)(block, plane)
+                return np.sqrt([off, _squares(inside if axes is None else inside @ axes)])
 
         return np.concatenate(self._map(part), axis=1)
 
@@ -95,6 +85,24 @@ class Points:
 
     def _sum(self, part: Callable[[slice, Any], np.ndarray]) -> np.ndarray:
         return functools.reduce(np.add, self._map(part))
+
+
+def _dense_parts(block: np.ndarray, plane: Plane) -> tuple[np.ndarray, np.ndarray]:
+    """Return the squared distances from `plane`, and the coordinates within it."""
+    block = _centred(block, plane.center)
+    lengths, inside = _squares(block), block @ plane.basis.T
+    off = lengths - _squares(inside)
+    if len(near := np.flatnonzero(off < _NEAR * lengths)):
+        off[near] = _squares(block[near] - inside[near] @ plane.basis)
+    return off, inside
+
+
+def _sparse_parts(block: Any, plane: Plane) -> tuple[np.ndarray, np.ndarray]:
+    squared = type(block)((block.data**2, block.indices, block.indptr), block.shape)
+    lengths, inside = squared @ np.ones(block.shape[1]), _project(block, *plane)
+    if plane.center.any():
+        lengths += plane.center @ plane.center - 2 * (block @ plane.center)
+    return np.maximum(lengths - _squares(inside), 0), inside
 
 
 def _centred(block: np.ndarray, center: np.ndarray) -> np.ndarray:

@@ -70,7 +70,7 @@ def descend(problem: Problem, plane: Plane, tol: float, steps: int) -> tuple[Pla
 
 
 def principal_axes(problem: Problem, weights: np.ndarray, basis: np.ndarray) -> Plane:
-    """Return the weighted least-squares subspace; in many dimensions, one nearer it than `basis`."""
+    """Return the weighted least-squares subspace, or in many dimensions a step towards it."""
     points, dim = problem.points, len(basis)
     center = points.mean(weights) if problem.affine else np.zeros(points.width)
     if points.width <= max(4 * dim, 24):

@@ -7,7 +7,7 @@ from robustcv.matrix.shared_step import shared_step
 from robustcv.solver.column_scales import ROUNDING, ResidualProbe, whiten
 from robustcv.solver.column_steps import Systems, reweighted_step
 
-_CHEAP = 2e7  # entries times rank², up to which every column gets a Hessian of its own
+_CHEAP = 2e7  # operations of a step, up to which every column gets a Hessian of its own
 _MANY_ZEROS = 0.1
 _PROBE_ROWS, _SKETCH_PROBE_ROWS = 128, 32
 
@@ -74,7 +74,7 @@ class Steps:
             return np.zeros_like(X)
         # One Hessian misleads when the columns have few rows, or holes in many places.
         alike = present > 0.6 and present * n >= 6 * d and not self._patchy
-        if alike and n * k * d * d > _CHEAP:
+        if alike and n * k * (d * d + 40) > _CHEAP:
             return from_basis @ shared_step(systems, Q, X, units, floors, reject)
 
         def weights(R: np.ndarray, rows: slice, columns: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The subspace with the least sum of a loss of the points' distances.
 
 The reductions are those of Clarkson and Woodruff, "Input Sparsity and Hardness for Robust
-Subspace Approximation" (FOCS 2015). IRLS solves the small problems that they leave.
+Subspace Approximation". IRLS solves the small problems that they leave.
 """
 
 from dataclasses import dataclass, replace
@@ -182,7 +182,9 @@ def _importance(problem: Problem, plane: Plane, sample: Problem) -> tuple[np.nda
 
 def _mixed(*scores: np.ndarray) -> np.ndarray:
     """Return chances that follow each of the `scores`, and a uniform share, in equal parts."""
-    chances = 1 / len(scores[0]) + sum(score / (score.sum() or 1.0) for score in scores)
+    chances = np.full(len(scores[0]), 1 / len(scores[0]))
+    for score in scores:
+        chances += score / (score.sum() or 1.0)
     return chances / chances.sum()
 
 

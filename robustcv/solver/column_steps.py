@@ -127,7 +127,7 @@ def countsketch_step(
 ) -> np.ndarray:
     """Like `reweighted_step`, on one CountSketch of each column's weighted rows."""
     n, d = Q.shape
-    buckets, signs = rng.integers(size, size=n), rng.choice([-1.0, 1.0], size=n)
+    buckets, signs = rng.integers(size, size=(n,)), rng.choice([-1.0, 1.0], size=n)
     lower, upper = np.tril_indices(d + 1)
 
     def solve_block(block: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """IRLS for many right-hand sides: plain, sketch-once and sketch-iterative.
 
 These are Algorithms 1 and 2 of Iwata et al., "An Analysis of Sketched IRLS for Accelerated Sparse
-Residual Regression" (ECCV 2020). All columns share each sketch and each pass over the rows.
+Residual Regression" (2020). All columns share each sketch and each pass over the rows.
 """
 
 from dataclasses import dataclass, replace
