@@ -8,7 +8,7 @@ from robustcv.jit import kernel
 def largest_rectangle(mask: np.ndarray) -> tuple[int, int, int, int]:
     """Return x, y, width and height of the largest upright rectangle inside a boolean mask."""
     work = np.zeros((2, mask.shape[1] + 1), np.int64)
-    return _largest_rectangle(np.require(mask, bool, "CW"), work[0], work[1])
+    return _largest_rectangle(np.require(mask, bool, ["C", "W"]), work[0], work[1])
 
 
 @kernel

@@ -164,8 +164,15 @@ def _features(photo: Photo, megapixels: float, effort: int) -> Features:
     if photo.opaque is not None:
         alpha = cv2.resize(photo.opaque, grey.shape[::-1], interpolation=cv2.INTER_NEAREST)
         grey = np.dstack([grey, alpha * np.uint8(255)])
-    amounts = {"limit": 4000, "response": 1e-3 if effort else 5e-4, "enough": 120}
-    return find_features(grey, megapixels=megapixels, effort=effort, full_size=full_size, **amounts)
+    return find_features(
+        grey,
+        megapixels=megapixels,
+        effort=effort,
+        full_size=full_size,
+        limit=4000,
+        response=1e-3 if effort else 5e-4,
+        enough=120,
+    )
 
 
 def _refusal(photos: Sequence[Photo], found: Survey) -> str:

@@ -72,8 +72,8 @@ def track_patches(
     scores, contrasts = np.zeros((2, len(src)))
     side = SIDE + 2 * reach
     _track(
-        np.require(first, np.uint8, "CW"),
-        np.require(second, np.uint8, "CW"),
+        np.require(first, np.uint8, ["C", "W"]),
+        np.require(second, np.uint8, ["C", "W"]),
         np.ascontiguousarray(centres - (SIDE - 1) / 2, np.int64),
         np.ascontiguousarray(linear, np.float64),
         np.empty((4, SIDE * SIDE), np.float32),

@@ -149,7 +149,7 @@ def _split(image: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     if image.ndim == 2:
         return cv2.cvtColor(image, cv2.COLOR_GRAY2BGR), None
     if image.shape[2] == 3:
-        return np.require(image, requirements="CW"), None
+        return np.require(image, requirements=["C", "W"]), None
     alpha = (image[..., 3] > np.iinfo(image.dtype).max // 2) * np.uint8(255)
     # Interpolation reaches two pixels out, and must not fetch the colour hidden under the mask.
     mask = None if alpha.all() else cv2.erode(alpha, np.ones((5, 5), np.uint8))

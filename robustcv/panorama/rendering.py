@@ -148,8 +148,8 @@ def _whites(photos: Sequence[Photo]) -> list[int]:
 
 
 def _part(layer: Layer, region: blending.Region, lift: np.ndarray) -> Part:
-    cell = layer.grid.step**2 * max(np.count_nonzero(layer.within), 1)
-    density = (layer.size[0] * layer.size[1] / cell) ** 0.5
+    area = layer.grid.step**2 * max(int(np.count_nonzero(layer.within)), 1)
+    density = (layer.size[0] * layer.size[1] / area) ** 0.5
     size, where = layer.size, layer.where
     if density > _ALIASING:
         size = max(4, round(size[0] / density)), max(4, round(size[1] / density))

@@ -94,7 +94,7 @@ def _tile(
     if not len(ys):
         return None
     band = slice(ys[0] // step, ys[-1] // step + 2)
-    weighted = part.nodes[band, :, 2].any(0)
+    weighted = part.nodes[band, :, 2].max(0) > 0
     cells = np.flatnonzero(weighted[:-1] | weighted[1:])
     if not len(cells):
         return None

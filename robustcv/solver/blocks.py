@@ -47,7 +47,7 @@ def fit_blocks(
             _add_normal_equations(
                 values, columns, b, x, float(scale), np.zeros((k, k)), gram, right
             )
-            x = np.linalg.solve(gram, right)
+            x[:] = np.linalg.solve(gram, right)
     return x
 
 
