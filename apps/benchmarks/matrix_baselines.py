@@ -34,7 +34,7 @@ def robust_pca(M: np.ndarray, penalty: float | None = None) -> Iterator[np.ndarr
     """Yield the low-rank parts of robust PCA by the inexact ALM of Lin, Chen and Ma (2010).
 
     Each iteration takes one SVD, by way of the smaller Gram matrix while that is accurate enough,
-    since it is about three times as fast.
+    since that is faster.
     """
     penalty = penalty or 1 / np.sqrt(max(M.shape))
     largest = _spectral_norm(M)
@@ -49,7 +49,7 @@ def robust_pca(M: np.ndarray, penalty: float | None = None) -> Iterator[np.ndarr
         dual += mu * misfit
         mu = min(1.5 * mu, most_mu)
         yield L
-        if np.linalg.norm(misfit) < 1e-9 * np.linalg.norm(M):
+        if np.linalg.norm(misfit) < 1e-7 * np.linalg.norm(M):
             return
 
 

@@ -15,7 +15,7 @@ from robustcv.solver.options import SolverOptions
 _MEGAPIXELS, _FEATURES = 0.4, 3000
 _LEAST_INLIERS = 15
 _MOST_ZOOM = 2.0
-_LEAST_LIKENESS = 0.3  # a correlation; repeated patterns can match in a wrong way
+_LEAST_LIKENESS = 0.3  # a correlation; a logo matches even across a cut
 
 
 @dataclass(frozen=True, eq=False)

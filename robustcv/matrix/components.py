@@ -21,6 +21,8 @@ def new_components(
     """Return factors to append to U and V: `most` components, or the strong ones if `wait`."""
     across = _column_scales(Systems(U, M), V, np.ones(len(M)), rng)
     down = _column_scales(Systems(V.T, M.T), U.T, across, rng)
+    if len(V) == 0 and wait and _mostly_positive(M):
+        return down[:, None], across[None]  # the scales are the strongest component
     across *= _CLIP
     clipped = np.empty(M.shape, np.float32)
 
@@ -37,6 +39,11 @@ def new_components(
     return left[:, :count] * down[:, None], right[:count] * values[:, None] * across
 
 
+def _mostly_positive(M: np.ndarray) -> bool:
+    down, across = (max(count // _SAMPLE, 1) for count in M.shape)
+    return bool(np.mean(M[::down, ::across] > 0) > 0.8)
+
+
 def _column_scales(
     systems: Systems, X: np.ndarray, units: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
@@ -48,4 +55,4 @@ def _column_scales(
     def measure(block: np.ndarray) -> np.ndarray:
         return nonzero_medians(sample.residuals(X, slice(None), block) / units[rows, None])
 
-    return fill_unknown(map_columns(measure, np.arange(k), tile_width(len(sample.A))), 1.0)
+    return fill_unknown(map_columns(measure, np.arange(k), tile_width(len(sample.A), 1 << 15)), 1.0)

@@ -10,8 +10,6 @@ import numpy as np
 from robustcv.jit import REORDER, kernel
 from robustcv.solver.column_steps import Systems, as_slice, map_columns, sum_over_rows, tile_width
 
-_TILE_ENTRIES = 1 << 16  # so that a tile's residuals stay near the core
-
 
 def shared_step(
     systems: Systems,
@@ -37,7 +35,7 @@ def shared_step(
     longest_stride = np.clip(0.5 / leverages.max(), 1.8, 8.0)
 
     def step_block(block: np.ndarray) -> np.ndarray:
-        B, X_block = systems.B[:, as_slice(block)], X[:, as_slice(block)]
+        B, X_block = systems.B[:, as_slice(block)], np.ascontiguousarray(X[:, as_slice(block)])
         inverse_floors = 1 / floors[block]
 
         def gradient_and_trace(rows: slice) -> np.ndarray:
@@ -52,7 +50,7 @@ def shared_step(
         total = sum_over_rows(gradient_and_trace, n)
         return total[:d] * (floors[block] / np.maximum(total[d] / d, 1 / longest_stride))
 
-    return map_columns(step_block, np.arange(X.shape[1]), tile_width(n, _TILE_ENTRIES))
+    return map_columns(step_block, np.arange(X.shape[1]), tile_width(n))
 
 
 def weigh_tile(

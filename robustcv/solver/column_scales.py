@@ -98,7 +98,7 @@ class ResidualProbe:
 
     def _by_column(self, measure: Callable[[np.ndarray], np.ndarray], default: float) -> np.ndarray:
         n, k = self._B.shape
-        return fill_unknown(map_columns(measure, np.arange(k), tile_width(n)), default)
+        return fill_unknown(map_columns(measure, np.arange(k), tile_width(n, 1 << 15)), default)
 
 
 def nonzero_medians(R: np.ndarray) -> np.ndarray:

@@ -61,7 +61,13 @@ class Systems:
 def take_rows(B: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
     """Return ``B[rows]``, reading a column-major B in the order that it lies in memory."""
     if isinstance(rows, np.ndarray) and B.flags.f_contiguous:
-        return B.T.take(rows, axis=1).T
+        taken = np.empty((B.shape[1], len(rows)), B.dtype)
+
+        def gather(span: tuple[int, int]) -> None:
+            B.T[slice(*span)].take(rows, axis=1, out=taken[slice(*span)], mode="clip")
+
+        parallel_map(gather, spans(len(taken), max(_TILE_ENTRIES // max(len(rows), 1), 1)))
+        return taken.T
     return B[rows]
 
 

@@ -89,7 +89,8 @@ def test_grey_photos_named_one_by_one_keep_an_older_result(command, scene, tmp_p
 
 def test_hand_held_frames_need_align(command, scene, tmp_path):
     film = shoot(scene, 10, drift=0.3, shake=4)
-    black, other = np.zeros_like(film.frames[0]), film.frames[0][::-1].copy()
+    black, other = np.zeros_like(film.frames[0]), 255 - film.frames[0]
+    other[80:150, 10:130] = film.frames[0][80:150, 10:130]  # like a logo across a cut
     folder = save_photos(tmp_path / "photos", [black, *film.frames, other])
     assert "--align" in command("background", folder, "-o", "blurred.png").err
     result = command("background", folder, "--align", "--masks", "m")
