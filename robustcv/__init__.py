@@ -27,8 +27,11 @@ if TYPE_CHECKING:
     from robustcv.images.files import write_image as write_image
     from robustcv.images.matching import Matches as Matches
     from robustcv.images.matching import match_images as match_images
+    from robustcv.matrix.columns import ColumnSubset as ColumnSubset
     from robustcv.matrix.columns import select_columns as select_columns
+    from robustcv.matrix.factorization import LowRank as LowRank
     from robustcv.matrix.factorization import low_rank as low_rank
+    from robustcv.matrix.subspace import Subspace as Subspace
     from robustcv.matrix.subspace import fit_subspace as fit_subspace
     from robustcv.panorama.result import Panorama as Panorama
     from robustcv.panorama.stitching import stitch_images as stitch_images
@@ -65,9 +68,9 @@ _EXPORTS = {
     "geometry.estimate": ("Estimate", "find_homography", "find_transform"),
     "images.files": ("read_image", "write_image"),
     "images.matching": ("Matches", "match_images"),
-    "matrix.columns": ("select_columns",),
-    "matrix.factorization": ("low_rank",),
-    "matrix.subspace": ("fit_subspace",),
+    "matrix.columns": ("ColumnSubset", "select_columns"),
+    "matrix.factorization": ("LowRank", "low_rank"),
+    "matrix.subspace": ("Subspace", "fit_subspace"),
     "panorama.result": ("Panorama",),
     "panorama.stitching": ("stitch_images",),
     "solver.api": ("sampled_lad", "sketched_lstsq", "solve"),

@@ -71,14 +71,17 @@ def serial_blas() -> Iterator[None]:
 
 def _limit_blas() -> None:
     global _blas, _blas_has_scipy, _undo_blas_limit
-    from threadpoolctl import ThreadpoolController
+    import threadpoolctl
 
+    # From 3.8 it lets one thread alone set OpenBLAS's limit. Our lock already orders the calls.
+    if hasattr(threadpoolctl.OpenBLASController, "clear_controlling_thread"):
+        threadpoolctl.OpenBLASController.clear_controlling_thread(force=True)
     if _undo_blas_limit is not None:
         _undo_blas_limit()
     # Looking for the libraries takes milliseconds. SciPy brings a BLAS of its own.
     if _blas is None or _blas_has_scipy != ("scipy.linalg" in sys.modules):
         _blas_has_scipy = "scipy.linalg" in sys.modules
-        _blas = ThreadpoolController().select(user_api="blas")
+        _blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
     limit = 1 if _blas_holders else _cap
     _undo_blas_limit = _blas.limit(limits=limit).restore_original_limits if limit else None
 

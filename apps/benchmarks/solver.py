@@ -156,7 +156,7 @@ def hard_systems() -> Table:
             ]
         )
     header = ("system", "time", "passes", "gap", "against `A @ x`", "≤ 40×")
-    method = "The same size. Each differs from the first as it says; apps/benchmarks/systems.py makes them."
+    method = "The same size. Each differs from the first as it says."
     return Table("Hard systems", method, header, rows)
 
 
@@ -169,8 +169,8 @@ def run() -> list[Table]:
         *against_itself(A, b, ours),
     ]
     method = (
-        "n = 10⁶ and d = 40 unless stated. A is uniform in [0, 10], the noise is 0.1, and 20% of the "
-        "signs of b are flipped. Wall time on all cores: a median, or one run for the peers that "
-        f"take seconds. `solve` made {fit.passes} passes and proved a gap of {fit.gap:.0e}."
+        "n = 10⁶ and d = 40 unless stated. A is uniform in [0, 10], the noise is 0.1, and 20% of "
+        "the signs of b are flipped. Wall time on all cores: a median, or one run for the peers "
+        f"that take seconds. `solve` made {fit.passes} passes and proved a gap of {fit.gap:.0e}."
     )
     return [Table("A proved ℓ1 optimum", method, HEADER, rows), hard_systems()]

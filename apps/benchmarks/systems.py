@@ -27,6 +27,7 @@ def planted_system(
     if kind not in KINDS:
         raise ValueError(f"no system is named {kind!r}")
     rng = np.random.default_rng(seed)
+    x: np.ndarray
     A, x, errors = _design(kind, n, d, rng), rng.standard_normal(d), noise * rng.standard_normal(n)
     if kind == "ties":
         x, errors = rng.integers(-3, 4, d) * 1.0, rng.choice([-1.0, 0, 0, 1], n)

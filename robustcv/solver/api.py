@@ -137,8 +137,10 @@ def _as_rows(A: Any, b: Any, weights: Any, group: int) -> Rows:
     if is_dask(A):
         return DaskRows(A, b, weights, group)
     block = as_block(A, b, weights)
-    check_count(*block.A.shape, group)
+    check_count(len(block), block.A.shape[1], group)
     check_groups(block, group)
+    if block.weights is not None and not block.weights.any():
+        raise InputError("every weight is zero")
     maps = [part for part in (A, b, weights) if isinstance(getattr(part, "_mmap", None), mmap.mmap)]
     rows = MappedRows(block, group, maps) if maps else Rows(block, group)
     rows.one_side = np.ndim(b) == 1
@@ -201,4 +203,5 @@ def _batched_irls(
 
 
 def _finished(rows: Rows, fits: list[Fit]) -> Fit:
-    return replace(fits[0] if rows.one_side else side_by_side(fits), passes=rows.passes)
+    fit = fits[0] if rows.one_side else side_by_side(fits)
+    return replace(fit, passes=rows.passes)

@@ -39,9 +39,10 @@ class DaskRows(Rows):
         if A.ndim != 2 or A.shape[1] == 0:
             raise InputError(f"A must be a matrix with at least one column, got shape {A.shape}")
         check_shapes(A, b, weights)
-        check_count(*A.shape, group)
+        self.count, self.width = A.shape
+        check_count(A.shape[0], self.width, group)
         self.one_side = b.ndim == 1
-        self.count, self.width, self.sides = *A.shape, 1 if self.one_side else b.shape[1]
+        self.sides = 1 if self.one_side else b.shape[1]
         self.group, self.passes = group, 0
         ends = np.unique(np.cumsum([0, *A.chunks[0]]) // group * group)
         self._starts, heights = ends[:-1].tolist(), tuple(np.diff(ends).tolist())

@@ -12,6 +12,7 @@ from robustcv.solver.tiles import LEAN
 # A column counts as a combination of the earlier ones if what is left of it is this small,
 # relative to the terms that cancelled.
 DEPENDENT = 2e-14
+SINGULAR = 1e-14  # of a pivot in a Gram matrix of such columns, relative to its diagonal entry
 _RUN = 512  # entries of each column that the product kernel keeps in the first-level cache
 
 
@@ -168,10 +169,10 @@ def orthonormalize(
 
 
 @kernel(**LEAN)
-def transpose(rows: np.ndarray, columns: np.ndarray) -> None:
+def transpose(rows: np.ndarray, columns: np.ndarray, start: int, stop: int) -> None:
     """columns = rows.T, a few rows at a time: three times as fast as NumPy's copy."""
-    for first in range(0, len(rows), 32):
-        part = rows[first : first + 32]
+    for first in range(start, stop, 32):
+        part = rows[first : min(first + 32, stop)]
         for j in range(rows.shape[1]):
             target = columns[j, first:]
             for i in range(len(part)):
@@ -205,3 +206,49 @@ def add_sparse_gram(
             scaled, target = weights[i] * values[a], out[indices[a]]
             for c in range(indptr[i], indptr[i + 1]):
                 target[indices[c]] += scaled * values[c]
+
+
+@kernel(**LEAN)
+def mix_columns(columns: np.ndarray, mixes: np.ndarray, start: int, stop: int) -> None:
+    """columns = mixes @ columns over some rows, in place, for lower triangular `mixes`."""
+    for first in range(start, stop, _RUN):
+        count = min(_RUN, stop - first)
+        for j in range(len(columns) - 1, -1, -1):
+            out, row = columns[j, first:], mixes[j]
+            for i in range(count):
+                out[i] *= row[j]
+            for k in range(0, j, 4):
+                a, b = columns[k, first:], columns[min(k + 1, j - 1), first:]
+                c, e = columns[min(k + 2, j - 1), first:], columns[min(k + 3, j - 1), first:]
+                fa, fb = row[k], row[k + 1] if k + 1 < j else 0.0
+                fc, fe = row[k + 2] if k + 2 < j else 0.0, row[k + 3] if k + 3 < j else 0.0
+                for i in range(count):
+                    out[i] += fa * a[i] + fb * b[i] + fc * c[i] + fe * e[i]
+
+
+@kernel(**LEAN)
+def project_sparse(
+    values: np.ndarray, indices: np.ndarray, indptr: np.ndarray, vector: np.ndarray, out: np.ndarray
+) -> None:
+    """out = rows.T @ vector, for CSR rows."""
+    for j in range(len(out)):
+        out[j] = 0.0
+    for i in range(len(vector)):
+        for at in range(indptr[i], indptr[i + 1]):
+            out[indices[at]] += vector[i] * values[at]
+
+
+@kernel(**LEAN)
+def combine_sparse(
+    values: np.ndarray,
+    indices: np.ndarray,
+    indptr: np.ndarray,
+    factors: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """out = rows @ factors, for CSR rows."""
+    for i in range(len(out)):
+        total = 0.0
+        for at in range(indptr[i], indptr[i + 1]):
+            total += values[at] * factors[indices[at]]
+        out[i] = total

@@ -35,21 +35,25 @@ def balance(
     the rows. Newton's method finds it; while nothing is clipped, that takes one step.
     """
     direction, wanted = np.zeros(len(imbalance)), start
-    best = Balance(start, direction, float(np.linalg.norm(imbalance)))
+    best = Balance(start, direction, float(imbalance @ imbalance) ** 0.5)
     slopes, rest = start, imbalance
-    for _ in range(_MAX_STEPS):
+    for turn in range(_MAX_STEPS):
         if best.rest <= enough:
             break
         free = np.where(wanted == slopes, room, 1e-7 * room)
         step = ties.solve(free, -rest)
         moved = ties.times(step)
-        length = _step_length(wanted, room * moved, moved, slopes, lower, upper, float(rest @ step))
+        change = room * moved
+        full = wanted + change
+        length: float | None = 1.0
+        if turn or ((full < lower) | (full > upper)).any():
+            length = _step_length(wanted, change, moved, slopes, lower, upper, float(rest @ step))
         if length is None:
             break
-        direction, wanted = direction + length * step, wanted + length * room * moved
-        slopes = np.clip(wanted, lower, upper)
+        direction, wanted = direction + length * step, wanted + length * change
+        slopes = np.minimum(np.maximum(wanted, lower), upper)
         rest = imbalance + ties.total(slopes - start)
-        if (size := float(np.linalg.norm(rest))) < best.rest:
+        if (size := float(rest @ rest) ** 0.5) < best.rest:
             best = Balance(slopes, direction, size)
         elif size < 1e3 * enough:  # rounding has the last word
             break

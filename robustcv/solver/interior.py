@@ -6,40 +6,38 @@ This is Mehrotra's predictor-corrector method, as Portnoy and Koenker (1997) app
 the central path and not on the constraint, so that huge outliers do not set its scale.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from robustcv.jit import kernel
-from robustcv.solver.dense import substitute
+from robustcv.solver.dense import (
+    SINGULAR,
+    cholesky,
+    combine,
+    combine_sparse,
+    gram_into,
+    project,
+    project_sparse,
+    substitute,
+)
 from robustcv.solver.panel import Panel
+from robustcv.solver.tiles import LEAN
 
 # Rows of the state. BELOW and ABOVE are u - lower and upper - u; the residual is PLUS - MINUS.
-(
-    BELOW,
-    ABOVE,
-    PLUS,
-    MINUS,
-    PER_BELOW,
-    PER_ABOVE,
-    WEIGHT,
-    AIM,
-    PUSH,
-    D_SLOPE,
-    D_PLUS,
-    D_MINUS,
-    SHARE,
-) = range(13)
+BELOW, ABOVE, PLUS, MINUS, PER_BELOW, PER_ABOVE, SHARE = range(7)
+WEIGHT, AIM, PUSH, MOVED, D_SLOPE, D_PLUS, D_MINUS = range(7, 14)
+_GOING, _SOLVED, _STOPPED, _FAILED = range(4)
 
-# Minima vectorise only if NaN is ruled out, so `minimize` checks for it between the kernels.
-_FAST: dict[str, Any] = {"fastmath": True, "_nrt": False}
-_MAX_ITERATIONS = 120
-_PRECISION = 1e-9  # of the barrier, relative to its start; the last step squares it
+_MAX_ITERATIONS = 200
+# Levels of the barrier, which starts at 1.
+_ROUGH, _SETTLED, _EXHAUSTED, _DIVERGED = 5e-4, 1e-7, 1e-17, 1e4
 
 
 class Solution(NamedTuple):
     z: np.ndarray
     slopes: np.ndarray
+    rough: bool
 
 
 def minimize(
@@ -50,52 +48,127 @@ def minimize(
     g: np.ndarray,
     shares: np.ndarray,
     scale: float,
+    rough: bool = False,
 ) -> Solution | None:
     """Solve the problem, or return None if it seems to have no minimum.
 
     Each row has its share of the barrier, 1 on average; a heavy row needs more, or it blocks the
     steps. `scale` is a typical ``(upper - lower) * |r| / shares``. Where the optimum is not unique,
-    the result lies inside the optimal set and not at a corner of it.
+    the result lies inside the optimal set and not at a corner of it. With `rough`, it stops
+    half-way, unless many rows seem to lie on the fit.
     """
-    state = np.empty((13, len(r)))
-    weight, push = state[WEIGHT], state[PUSH]
-    state[SHARE] = shares
-    _start(state, r / scale, lower, upper)
-    z, infeasible, barrier = np.zeros(len(g)), 1.0, 1.0
-    for _ in range(_MAX_ITERATIONS):
-        _prepare(state, lower, upper)
-        factor = panel.factor(weight)
-        step = panel.total(push) + g
-        substitute(factor, step)
-        if barrier < _PRECISION and infeasible < 1e-7:
-            # A full predictor step puts the rows that belong on the fit exactly on it.
-            return Solution((z + step) * scale, np.minimum(lower + state[BELOW], upper))
-        _predict(state, panel.times(step), barrier)
-        step = panel.total(push) + g
-        substitute(factor, step)
-        primal, dual, barrier = _correct(state, panel.times(step))
-        z += primal * step
-        infeasible *= 1 - dual
-        if not 1e-30 < barrier < 1e30:
-            break
-    return None
+    if not len(g) or not (r.any() or g.any()):
+        return Solution(0 * g, 0 * r, False)
+    state, short, progress = np.empty((14, len(r))), np.zeros((3, len(g))), np.ones(2)
+    state[SHARE], short[2] = shares, g
+    _start(state, r, scale, lower, upper)
+    arguments = *panel.arrays(), state, lower, short, progress, _ROUGH * rough, panel.scratch
+    if panel.small:
+        outcome = _iterate(*arguments, np.empty((len(g), len(g))), _MAX_ITERATIONS)
+    else:  # its Gram matrices are worth sharing out among the threads
+        for _ in range(_MAX_ITERATIONS):
+            if (outcome := _iterate(*arguments, panel.gram(state[WEIGHT]), 0)) != _GOING:
+                break
+    if outcome in (_GOING, _FAILED):
+        return None
+    return Solution(short[0] * scale, np.minimum(lower + state[BELOW], upper), outcome == _STOPPED)
 
 
-@kernel(**_FAST)
-def _start(state: np.ndarray, r: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+@kernel(calls=[gram_into], **LEAN)
+def _iterate(
+    columns: np.ndarray,
+    indices: np.ndarray,
+    indptr: np.ndarray,
+    state: np.ndarray,
+    lower: np.ndarray,
+    short: np.ndarray,
+    progress: np.ndarray,
+    rough: float,
+    scratch: np.ndarray,
+    gram: np.ndarray,
+    count: int,
+) -> int:
+    """Take up to `count` iterations, or with 0 take one on the given Gram matrix."""
+    z, step, g = short[0], short[1], short[2]
+    for _ in range(max(count, 1)):
+        barrier, infeasible = progress[0], progress[1]
+        if count:
+            gram_into(columns, state[WEIGHT], 0, len(lower), scratch, gram)
+        cholesky(gram, SINGULAR)
+        _direction(columns, indices, indptr, gram, g, state[PUSH], step, state[MOVED])
+        reach = _predict(state, state[MOVED], barrier)
+        if infeasible < 1e-7 and barrier < (_SETTLED if reach > 0.9999 else _EXHAUSTED):
+            # Every row has chosen a side or the fit. The full predictor step puts the latter on it.
+            for j in range(len(z)):
+                z[j] += step[j]
+            return _SOLVED
+        if infeasible < 1e-3 and barrier < rough and _undecided(state) < 0.05:
+            return _STOPPED
+        _direction(columns, indices, indptr, gram, g, state[PUSH], step, state[MOVED])
+        primal, dual, barrier = _correct(state, state[MOVED])
+        if not 1e-40 < barrier < _DIVERGED:
+            return _FAILED
+        for j in range(len(z)):
+            z[j] += primal * step[j]
+        progress[0], progress[1] = barrier, infeasible * (1 - dual)
+        _prepare(state, lower)
+    return _GOING
+
+
+@kernel(calls=[gram_into], **LEAN)
+def _direction(
+    columns: np.ndarray,
+    indices: np.ndarray,
+    indptr: np.ndarray,
+    factor: np.ndarray,
+    g: np.ndarray,
+    push: np.ndarray,
+    step: np.ndarray,
+    moved: np.ndarray,
+) -> None:
+    """Solve the normal equations for `step`, and find how far it moves each row."""
+    if len(indptr):
+        project_sparse(columns[0], indices, indptr, push, step)
+    else:
+        project(columns, push, step)
+    for j in range(len(g)):
+        step[j] += g[j]
+    substitute(factor, step)
+    if len(indptr):
+        combine_sparse(columns[0], indices, indptr, step, moved)
+    else:
+        combine(columns, step, moved)
+
+
+@kernel(**LEAN)
+def _start(
+    state: np.ndarray, r: np.ndarray, scale: float, lower: np.ndarray, upper: np.ndarray
+) -> None:
     """The point of the central path, at barrier 1, that has these residuals."""
+    below, above, plus, minus = state[BELOW], state[ABOVE], state[PLUS], state[MINUS]
+    share = state[SHARE]
     for i in range(len(r)):
         span = upper[i] - lower[i]
-        share = state[SHARE, i]
-        size = abs(r[i]) * span / share
+        size = abs(r[i]) * span / (scale * share[i])
         near = 2 / (2 + size + np.sqrt(4 + size * size))
-        below, above = (1 - near, near) if r[i] > 0 else (near, 1 - near)
-        state[BELOW, i], state[ABOVE, i] = below * span, above * span
-        state[PLUS, i], state[MINUS, i] = share / (above * span), share / (below * span)
+        below[i] = span * (1 - near if r[i] > 0 else near)
+        above[i] = span * (near if r[i] > 0 else 1 - near)
+    for i in range(len(r)):
+        plus[i], minus[i] = share[i] / above[i], share[i] / below[i]
+    _prepare(state, lower)
 
 
-@kernel(**_FAST)
-def _prepare(state: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+@kernel(**LEAN)
+def _undecided(state: np.ndarray) -> float:
+    """The share of rows whose slope is still far from both its bounds."""
+    below, above, count = state[BELOW], state[ABOVE], 0
+    for i in range(len(below)):
+        count += (below[i] < 9 * above[i]) & (above[i] < 9 * below[i])
+    return count / len(below)
+
+
+@kernel(**LEAN)
+def _prepare(state: np.ndarray, lower: np.ndarray) -> None:
     """Fill in the weights, and the right-hand side of the predictor."""
     below, above, plus, minus = state[BELOW], state[ABOVE], state[PLUS], state[MINUS]
     per_below, per_above, weight, push = (
@@ -113,9 +186,9 @@ def _prepare(state: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         push[i] = weight[i] * (plus[i] - minus[i]) + lower[i] + below[i]
 
 
-@kernel(**_FAST)
-def _predict(state: np.ndarray, moved: np.ndarray, barrier: float) -> None:
-    """From how far the predictor could go, aim the corrector."""
+@kernel(**LEAN)
+def _predict(state: np.ndarray, moved: np.ndarray, barrier: float) -> float:
+    """From how far the predictor could go, aim the corrector. Return that share of its step."""
     below, above, plus, minus = state[BELOW], state[ABOVE], state[PLUS], state[MINUS]
     per_below, per_above, weight = state[PER_BELOW], state[PER_ABOVE], state[WEIGHT]
     aim, push, d_slope, d_plus, d_minus = (
@@ -128,15 +201,17 @@ def _predict(state: np.ndarray, moved: np.ndarray, barrier: float) -> None:
     count, share = len(moved), state[SHARE]
     for i in range(count):
         d_slope[i] = weight[i] * (plus[i] - minus[i] - moved[i])
-    primal = dual = 1.0
+    highest = lowest = 0
     by_primal = by_dual = by_both = 0.0
     for i in range(count):
         up, down = d_slope[i] * per_above[i], -d_slope[i] * per_below[i]
-        dual, primal = max(dual, up, down), max(primal, 1 - up, 1 - down)
+        highest = max(highest, _rank(up), _rank(down))
+        lowest = max(lowest, _rank(-up), _rank(-down))
         more, less = plus[i] * (up - 1), minus[i] * (down - 1)
         by_primal += above[i] * more + below[i] * less
         by_dual += d_slope[i] * (minus[i] - plus[i])
         by_both += d_slope[i] * (less - more)
+    primal, dual = 1 + _ranked(lowest), max(_ranked(highest), 1.0)
     reached = barrier + (by_primal / primal + by_dual / dual + by_both / (primal * dual)) / (
         2 * count
     )
@@ -151,9 +226,10 @@ def _predict(state: np.ndarray, moved: np.ndarray, barrier: float) -> None:
         aim[i] = plus[i] - minus[i] - d_plus[i] + d_minus[i]
     for i in range(count):
         push[i] += weight[i] * (d_minus[i] - d_plus[i])
+    return 1 / max(primal, dual)
 
 
-@kernel(**_FAST)
+@kernel(**LEAN)
 def _correct(state: np.ndarray, moved: np.ndarray) -> tuple[float, float, float]:
     """Take the corrected step. Return its primal and dual lengths, and the new barrier."""
     below, above, plus, minus = state[BELOW], state[ABOVE], state[PLUS], state[MINUS]
@@ -166,13 +242,12 @@ def _correct(state: np.ndarray, moved: np.ndarray) -> tuple[float, float, float]
         d_plus[i] += plus[i] * (d_slope[i] * per_above[i] - 1)
     for i in range(count):
         d_minus[i] -= minus[i] * (d_slope[i] * per_below[i] + 1)
-    primal = dual = 0.0
+    fall = push = _rank(0.999)
     for i in range(count):
-        dual = max(dual, d_slope[i] * per_above[i], -d_slope[i] * per_below[i])
-        primal = max(
-            primal, max(-d_plus[i] * minus[i], -d_minus[i] * plus[i]) / (plus[i] * minus[i])
-        )
-    primal, dual = min(0.9995 / max(primal, 0.5), 1.0), min(0.9995 / max(dual, 0.5), 1.0)
+        push = max(push, _rank(d_slope[i] * per_above[i]), _rank(-d_slope[i] * per_below[i]))
+        both = -1 / (plus[i] * minus[i])
+        fall = max(fall, _rank(d_plus[i] * minus[i] * both), _rank(d_minus[i] * plus[i] * both))
+    primal, dual = 0.999 / _ranked(fall), 0.999 / _ranked(push)  # stop short of the boundary
     total = 0.0
     for i in range(count):
         above[i] -= dual * d_slope[i]
@@ -183,3 +258,14 @@ def _correct(state: np.ndarray, moved: np.ndarray) -> tuple[float, float, float]
         minus[i] += primal * d_minus[i]
         total += below[i] * minus[i]
     return primal, dual, total / (2 * count)
+
+
+@kernel(inline="always")
+def _rank(value: float) -> int:
+    """Integers that order as positive floats do. LLVM vectorises the maximum only of integers."""
+    return np.float64(value).view(np.int64)  # type: ignore[return-value]
+
+
+@kernel(inline="always")
+def _ranked(rank: int) -> float:
+    return np.int64(rank).view(np.float64)

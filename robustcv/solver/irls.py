@@ -8,6 +8,7 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -67,9 +68,10 @@ def irls(
             replace(first, side=0),
             replace(later, side=0),
         )
-        sound = kind != "uniform" or _sees_every_direction(rows, small.block)
+        sound = kind != "uniform" or _sees_every_direction(rows, small.block.A)
     else:
         step = _fresh_sketches(rows, kind, size, rng)
+        sound = kind != "uniform" or _sees_every_direction(rows, probe.rows)
     limit = max_iterations or (50 if options.method == "sketch-iterative" else 200)
     converged = _iterate(
         step, first, later, probe, tol, 1 if shape.code == SQUARE else limit, trace
@@ -114,7 +116,7 @@ def _choose_sketch(rows: Rows, options: SolverOptions) -> tuple[str, int]:
     if kind == "auto":
         kind = "uniform" if options.method == "sketch-once" else "countsketch"
     slow = kind in ("gaussian", "sparse-sign", "cauchy")  # their cost grows with the size
-    usual = 20 * rows.width if slow else max(40 * rows.width, 300, (rows.count or 0) // 100)
+    usual = 20 * rows.width if slow else max(100 * rows.width, 1000, (rows.count or 0) // 100)
     return kind, options.sketch_size or usual
 
 
@@ -218,13 +220,13 @@ class _MixGroups:
         return np.stack(parts, axis=1).reshape(-1, block.A.shape[1] + 1)
 
 
-def _sees_every_direction(rows: Rows, small: Block) -> bool:
+def _sees_every_direction(rows: Rows, drawn: Any) -> bool:
     """Check that what the drawn rows leave free, all rows leave free."""
-    panel = panel_of(small.A, np.ones(len(small)))
+    panel = panel_of(drawn, np.ones(drawn.shape[0]))
     if not len(panel.null):
         return True
     direction = np.einsum("kj,k->j", panel.null, np.sqrt(2 + np.arange(len(panel.null))))
-    seen = rows.reduce(partial(_largest_product, direction), max)
+    seen = rows.reduce(partial(_largest_product, direction), lambda parts: max(parts))
     if seen <= 1e-10 * (np.abs(direction) * panel.lengths).sum():
         return True
     log.warning("the uniform sketch missed rare rows that decide part of x; try sketch='leverage'")

@@ -133,7 +133,7 @@ def evaluate(shape: Shape, residuals: np.ndarray, group: int = 1) -> np.ndarray:
 @kernel(**LEAN)
 def evaluate_into(shape: Shape, residuals: np.ndarray, group: int, out: np.ndarray) -> None:
     """`evaluate`, for other kernels."""
-    code, delta, floor = shape.code, shape.parameter, shape.smoothing**2 + 1e-300
+    code, delta, floor = shape.code, shape.parameter, shape.smoothing**2
     for first in range(0, len(residuals), group):
         square = 0.0
         for i in range(first, first + group):
@@ -141,13 +141,14 @@ def evaluate_into(shape: Shape, residuals: np.ndarray, group: int, out: np.ndarr
         if code == SQUARE:
             cost, weight, bend = square, 2.0, 1.0
         elif code in (LINEAR, POWER):
-            smooth = square + floor
+            smooth = max(square + floor, 1e-300)
             if code == LINEAR:
                 side = shape.upper if residuals[first] > 0 else -shape.lower
                 cost = side * np.sqrt(smooth)
             else:
                 cost = smooth ** (0.5 * delta)
             weight, bend = delta * cost / smooth, 1 - (2 - delta) * square / smooth
+            cost = cost if square + floor else 0.0 * square
         elif code == HUBER:
             size = np.sqrt(square)
             inner = min(size, delta)

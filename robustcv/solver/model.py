@@ -16,14 +16,13 @@ from robustcv.solver.panel import panel_of
 from robustcv.solver.precision import Precision, percentile
 from robustcv.solver.samples import Sample
 from robustcv.solver.survey import Findings
-from robustcv.solver.tiles import LEAN, times
+from robustcv.solver.tiles import LEAN
 
 _ON_THE_FIT = 1e-9  # of the residuals that a solve started from
 
 
 class Optimum(NamedTuple):
     x: np.ndarray
-    residuals: np.ndarray
     slopes: np.ndarray  # a dual solution, times each row's mass
     tied: np.ndarray
     tie: float  # a row is tied if |residual| <= tie * its length
@@ -43,61 +42,82 @@ class Model:
         self.precision = Precision(sample, self.panel)
         self.lengths = self.precision.lengths
 
-    def residuals(self, x: np.ndarray) -> np.ndarray:
-        return self.sample.b - times(self.sample.rows, x)
-
     def warm_start(self) -> np.ndarray:
-        """Take two reweighted steps from zero, which no outlier can pull far."""
-        r, z = self.sample.b, np.zeros(len(self.panel.basis))
-        for _ in range(2):
-            size = np.abs(r)
-            weights = self.sample.mass / np.maximum(size, percentile(size, 0.5))
-            z += self.panel.solve(weights, self.panel.total(weights * r))
-            r = self.sample.b - self.panel.times(z)
-        return self.panel.step(z)
+        """Take one reweighted step from zero, which no outlier can pull far."""
+        b, panel = self.sample.b, self.panel
+        weights = self.sample.mass / np.maximum(np.abs(b), percentile(b, 0.5))
+        return panel.step(panel.solve(weights, panel.total(weights * b)))
 
     def solve(
-        self, x: np.ndarray, tol: float, gradient: np.ndarray | None = None
+        self, x: np.ndarray, tol: float, gradient: np.ndarray | None = None, rough: bool = False
     ) -> Optimum | None:
         """Minimise from x. Return None if the linear term leaves the model without a minimum."""
         panel, sample = self.panel, self.sample
         g = np.zeros(len(panel.basis))
         if gradient is not None:
             g = panel.gradient(gradient) - panel.total(sample.mass * sample.slope)
-        r, best, boost = self.residuals(x), None, 1.0
+        r, best, boost, before = sample.residuals(x), None, 1.0, np.inf
         force = self._span * self.lengths
-        typical = percentile(force, 0.5)
-        shares = np.maximum(force / typical, 1)
-        typical *= (mean := shares.mean())
-        shares /= mean
-        for _ in range(6):  # each round gains nine digits on the residuals it starts from
-            size = np.abs(r) * (np.abs(r) > self.precision.rounding(x) * self.lengths)
-            scale = percentile(self._span * size / shares, 0.6)
-            solution = interior.minimize(panel, r, self.lower, self.upper, g, shares, boost * scale)
+        shares = np.maximum(force, percentile(force, 0.5))
+        mean = float(shares.sum()) / len(shares) if len(shares) else 1.0
+        shares *= 1 / mean
+        per_share = self._span / shares
+        for turn in range(8):  # each turn gains nine digits on the residuals that it starts from
+            real = np.abs(r) > self.precision.rounding(x) * self.lengths
+            # If the first turn did not settle it, most residuals may be huge outliers.
+            scale = percentile(per_share * r * real, 0.6 if best is None else 0.15)
+            if turn > 1 and scale > 0.01 * before:
+                break
+            solution = interior.minimize(
+                panel, r, self.lower, self.upper, g, shares, boost * scale, rough
+            )
             if solution is None:
                 if gradient is not None or best is not None:
                     break
                 boost *= 1e3
                 continue
             x = x + panel.step(solution.z)
-            r = self.residuals(x)
-            tie = max(self.precision.rounding(x), _ON_THE_FIT * scale / typical)
-            best = self._audit(x, r, solution.slopes, g, tie, tol)
+            r = sample.residuals(x)
+            if solution.rough:
+                best = self.unproved(x, solution.slopes)
+                if percentile(per_share * r, 0.6) > 0.1 * scale:
+                    break
+                continue
+            tie = max(self.precision.rounding(x), _ON_THE_FIT * scale / mean)
+            optimum = self._audit(x, r, solution.slopes, g, tie, tol)
+            if not optimum.settled:
+                x = x + self._onto_ties(r, optimum.tied)
+                r = sample.residuals(x)
+                optimum = self._audit(x, r, optimum.slopes, g, tie, tol)
+            if gradient is not None and optimum.gap == 1:
+                break
+            best, rough = optimum, False
             if best.settled:
                 break
+            before, boost = boost * scale, 1.0
         return best
+
+    def _onto_ties(self, r: np.ndarray, tied: np.ndarray) -> np.ndarray:
+        """The step that brings the tied rows onto the fit to the last digit."""
+        which = np.flatnonzero(tied)
+        ties, weights = self.panel.take(which), self._span[which]
+        return self.panel.step(ties.solve(weights, ties.total(weights * r[which])))
+
+    def unproved(self, x: np.ndarray, slopes: np.ndarray) -> Optimum:
+        """Stand in for an optimum that was not found exactly."""
+        untied = np.zeros(len(slopes), np.bool_)
+        return Optimum(x, slopes, untied, 0.0, np.inf, 1.0, False)
 
     def prove(self, found: Findings, x: np.ndarray, tie: float, tol: float) -> tuple[float, bool]:
         """Return the gap of x on the whole problem, and whether it is settled."""
         panel, sample = self.panel, self.sample
         unseen = np.abs(np.einsum("kj,j->k", panel.null, found.gradient))
-        cancelled = np.einsum("kj,j->k", np.abs(panel.null), panel.lengths)
-        if (unseen > 1e-12 * np.sqrt(sample.copies.sum()) * cancelled).any():
+        if (unseen > 1e-12 * np.sqrt(sample.copies.sum()) * panel.null_scales()).any():
             return 1.0, False
-        r = self.residuals(x)
+        r = sample.residuals(x)
         which = np.flatnonzero(np.abs(r) <= 2 * tie * self.lengths)
         weights = sample.weights[which]
-        start, stretch = weights * sample.slope[which], np.sqrt(sample.copies.max())
+        start, stretch = weights * sample.slope[which], np.sqrt(sample.copies.max(initial=1))
         bounds = self.shape.lower * weights, self.shape.upper * weights
         imbalance = panel.gradient(found.gradient)
         dual = balance(panel.take(which), start, *bounds, imbalance, weights, 1e-3 * tol / stretch)
@@ -129,7 +149,7 @@ class Model:
         excess = np.maximum(lower * near, upper * near) - dual.slopes * near
         excess -= self.precision.rounding(x) * span * self.lengths[which]
         return Optimum(
-            x, r, slopes, tied, tie, cost, *self._gap(excess.sum(), dual.rest, cost, r, tol)
+            x, slopes, tied, tie, cost, *self._gap(excess.sum(), dual.rest, cost, r, tol)
         )
 
     def _gap(

@@ -19,11 +19,10 @@ from robustcv.solver.losses import (
 )
 from robustcv.solver.panel import panel_of
 from robustcv.solver.precision import Precision
-from robustcv.solver.samples import Sample, everything, uniform_sample
+from robustcv.solver.samples import Sample, Sizes, everything, uniform_sample
 from robustcv.solver.smooth import descend_whole, smooth_rounds
 from robustcv.solver.storage import Block, Rows
 from robustcv.solver.survey import Findings, Survey
-from robustcv.solver.tiles import times
 from robustcv.threads import spans
 
 _SIDES_AT_ONCE = 16  # each holds a sample of its own
@@ -48,7 +47,9 @@ def find_optimum(
             for side in range(rows.sides)
         ]
     usual, count = size or sample_size(rows), rows.count or 0
-    sizes = usual, count if rows.in_memory else max(usual, _SAMPLE_ENTRIES // rows.width)
+    sizes = Sizes(
+        usual, count if rows.in_memory else max(usual, _SAMPLE_ENTRIES // rows.width), count
+    )
     fits: list[Fit] = []
     for first, last in spans(rows.sides, _SIDES_AT_ONCE):
         runs = [
@@ -81,7 +82,7 @@ def fit_sample(sample: Sample, loss: Loss, group: int, tol: float, trace: Trace)
     """Return the optimum of the problem that the sample's rows make on their own."""
     shape = loss._shape()
     if shape.code == LINEAR and group == 1:
-        return replace(solve_whole(sample, shape, tol, trace), loss=loss)
+        return solve_whole(sample, loss, tol, trace)
     x = np.zeros(sample.rows.shape[1]) if shape.code == SQUARE else robust_start(sample)
     if (scaled := with_scale(loss, sample, group, x)) is not loss and scaled is L1:
         return fit_sample(sample, L1, group, tol, trace)
@@ -90,14 +91,14 @@ def fit_sample(sample: Sample, loss: Loss, group: int, tol: float, trace: Trace)
 
 def robust_start(sample: Sample) -> np.ndarray:
     """Return the l1 fit of a sample."""
-    return solve_whole(with_weight(sample, 1), L1._shape(), 1e-6, Trace()).x
+    return solve_whole(with_weight(sample, 1), L1, 1e-6, Trace()).x
 
 
 def with_scale(loss: Loss, sample: Sample, group: int, x: np.ndarray) -> Loss:
     """Give a loss that has none the scale of the residuals at x, a robust fit of the sample."""
     if not isinstance(loss, ScaledLoss) or loss.delta is not None:
         return loss
-    r = sample.b - times(sample.rows, x)
+    r = sample.residuals(x)
     precision = Precision(sample, panel_of(sample.rows, sample.mass))
     r[np.abs(r) <= 10 * precision.rounding(x) * precision.lengths] = 0
     sizes = np.sqrt((r**2).reshape(-1, group).sum(axis=1))
@@ -124,7 +125,7 @@ def _rounds(
     side: int,
     loss: Loss,
     group: int,
-    sizes: tuple[int, int],
+    sizes: Sizes,
     tol: float,
     max_rounds: int,
     seed: int,

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from robustcv.solver import dense
-from robustcv.solver.storage import row_range
+from robustcv.solver.storage import row_range, sum_parts
 from robustcv.solver.tiles import frozen, is_sparse
 from robustcv.threads import parallel_map, spans
 
-_SINGULAR = 1e-14  # of a pivot, relative to its diagonal entry
-_THREADED_WORK = 2_500_000  # products in each task of a Gram matrix
+_NO_INDICES, _NO_INDPTR = frozen([], np.int32), frozen([], np.int64)
+_WELL_POSED = 1e5  # the condition up to which a Gram matrix keeps enough digits
+_THREADED_WORK = 1_500_000  # products in each task of a Gram matrix
 
 
 class Panel:
@@ -36,14 +37,39 @@ class Panel:
 
     def __init__(self, rows: np.ndarray, weights: np.ndarray) -> None:
         count, width = rows.shape
-        columns = np.empty((width, count))
-        dense.transpose(frozen(rows), columns)
+        self.columns: Any = np.empty((width, count))
+        self.scratch = dense.workspace()
+        rows, tasks = frozen(rows), self._tasks()
+        parallel_map(lambda span: dense.transpose(rows, self.columns, *span), tasks)
+        if len(tasks) > 1 and self._whiten_by_cholesky(weights):
+            return
         self.lengths, mixes, kept = np.empty(width), np.eye(width), np.empty(width, np.bool_)
-        dense.orthonormalize(columns, weights, self.lengths, mixes, kept, np.empty(count))
-        whole = kept.all()
-        self.basis, self.null = (mixes, mixes[:0]) if whole else (mixes[kept], mixes[~kept])
-        self.columns: Any = columns if whole else columns[kept]
-        self._scratch = dense.workspace()
+        dense.orthonormalize(self.columns, weights, self.lengths, mixes, kept, np.empty(count))
+        self.basis, self.null = mixes, mixes[:0]
+        if not kept.all():
+            self.basis, self.null, self.columns = mixes[kept], mixes[~kept], self.columns[kept]
+
+    def _whiten_by_cholesky(self, weights: np.ndarray) -> bool:
+        """Three times as fast as Gram-Schmidt, but only for columns that are far from dependent."""
+        self.lengths, self.basis, kept = _gram_schmidt_mixes(self.gram(weights))
+        if not kept.all() or (_cancelled(self.basis, self.lengths) > _WELL_POSED).any():
+            return False
+        self.null = self.basis[:0]
+        parallel_map(lambda span: dense.mix_columns(self.columns, self.basis, *span), self._tasks())
+        return True
+
+    @property
+    def small(self) -> bool:
+        """Whether one thread should do all the work."""
+        return len(self._tasks()) == 1
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The values, indices and index pointers, for kernels. Dense rows have only values."""
+        return self.columns, _NO_INDICES, _NO_INDPTR
+
+    def null_scales(self) -> np.ndarray:
+        """The size of the terms that cancel when the rows are multiplied by each null direction."""
+        return _cancelled(self.null, self.lengths)
 
     def times(self, z: np.ndarray) -> np.ndarray:
         """How far the step z moves the prediction of each row."""
@@ -57,15 +83,17 @@ class Panel:
         dense.project(self.columns, factors, out)
         return out
 
-    def factor(self, weights: np.ndarray) -> np.ndarray:
-        """The Cholesky factor of the weighted Gram matrix, for `dense.substitute`."""
-        gram = self._gram(weights)
-        dense.cholesky(gram, _SINGULAR)
+    def factor(self, weights: np.ndarray, ridge: float = 0.0) -> np.ndarray:
+        """The Cholesky factor of the weighted Gram matrix plus a ridge, for `dense.substitute`."""
+        gram = self.gram(weights)
+        if ridge:
+            gram[np.diag_indices_from(gram)] += ridge
+        dense.cholesky(gram, dense.SINGULAR)
         return gram
 
-    def solve(self, weights: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        """Solve, in place, with the weighted Gram matrix."""
-        dense.substitute(self.factor(weights), vector)
+    def solve(self, weights: np.ndarray, vector: np.ndarray, ridge: float = 0.0) -> np.ndarray:
+        """Solve, in place, with that matrix."""
+        dense.substitute(self.factor(weights, ridge), vector)
         return vector
 
     def step(self, z: np.ndarray) -> np.ndarray:
@@ -97,21 +125,21 @@ class Panel:
     def _some(self, which: np.ndarray) -> Any:
         return self.columns.take(which, axis=1)
 
-    def _gram(self, weights: np.ndarray) -> np.ndarray:
-        columns = self.columns
-        rank, count = columns.shape
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        """The weighted Gram matrix. Only its lower triangle is meant."""
 
-        def part(span: tuple[int, int], scratch: np.ndarray | None = None) -> np.ndarray:
-            out = np.empty((rank, rank))
-            scratch = dense.workspace() if scratch is None else scratch
-            dense.gram_into(columns, weights, *span, scratch, out)
+        def part(span: tuple[int, int]) -> np.ndarray:
+            out = np.empty((len(self.columns),) * 2)
+            dense.gram_into(self.columns, weights, *span, dense.workspace(), out)
             return out
 
-        tasks = min(rank * rank * count // (2 * _THREADED_WORK), 16)
-        if tasks < 2:
-            return part((0, count), self._scratch)
-        first, *others = parallel_map(part, spans(count, -(-count // (tasks - tasks % 2))))
-        return sum(others, first)
+        tasks = self._tasks()
+        return part(tasks[0]) if len(tasks) == 1 else sum_parts(parallel_map(part, tasks))
+
+    def _tasks(self) -> list[tuple[int, int]]:
+        rank, count = self.columns.shape
+        pairs = min(rank * rank * count // (4 * _THREADED_WORK), 8)
+        return spans(count, -(-count // (2 * pairs))) if pairs else [(0, count)]
 
 
 class SparsePanel(Panel):
@@ -126,18 +154,13 @@ class SparsePanel(Panel):
 
         width = rows.shape[1]
         self.columns = rows.astype(np.float64)
-        gram = self._gram(weights)
-        self.lengths = np.sqrt(np.diagonal(gram))
-        dense.cholesky(gram, 1e-11)
-        kept = np.diagonal(gram) > 0
-        # Inverting the factor row by row repeats Gram-Schmidt on the unit vectors.
-        mixes = np.eye(width)
-        dense.invert_factor(gram, mixes)
+        self.scratch = dense.workspace()
+        self.lengths, mixes, kept = _gram_schmidt_mixes(self.gram(weights))
         self._whitening, self.null = mixes[kept], mixes[~kept]
         left = np.sqrt(np.einsum("i,ij->j", weights, (self.columns @ self.null.T) ** 2))
-        cancelled = np.einsum("kj,j->k", np.abs(mixes), self.lengths)
         self.sound = bool(
-            (left <= 1e-12 * cancelled[~kept]).all() and (cancelled[kept] < 1e5).all()
+            (left <= 1e-12 * self.null_scales()).all()
+            and (_cancelled(self._whitening, self.lengths) < _WELL_POSED).all()
         )
         scales = np.divide(1, self.lengths, out=np.zeros(width), where=kept)
         self.basis = np.diag(scales)[kept]
@@ -162,12 +185,31 @@ class SparsePanel(Panel):
     def _some(self, which: np.ndarray) -> Any:
         return self.columns[which]
 
-    def _gram(self, weights: np.ndarray) -> np.ndarray:
-        rows = self.columns
-        out = np.zeros((rows.shape[1], rows.shape[1]))
-        indices, indptr = frozen(rows.indices, np.int32), frozen(rows.indptr, np.int64)
-        dense.add_sparse_gram(frozen(rows.data), indices, indptr, weights, out)
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        values, indices, indptr = self.arrays()
+        out = np.zeros((self.columns.shape[1],) * 2)
+        dense.add_sparse_gram(values[0], indices, indptr, weights, out)
         return out
+
+    @property
+    def small(self) -> bool:
+        return False
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        rows = self.columns
+        return rows.data[None], frozen(rows.indices, np.int32), frozen(rows.indptr, np.int64)
+
+
+def _gram_schmidt_mixes(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The `lengths`, `mixes` and `kept` of `dense.orthonormalize`, from a Gram matrix."""
+    lengths, mixes = np.sqrt(np.diagonal(gram)), np.eye(len(gram))
+    dense.cholesky(gram, 1e-11)
+    dense.invert_factor(gram, mixes)
+    return lengths, mixes, np.diagonal(gram) > 0
+
+
+def _cancelled(mixes: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    return np.einsum("kj,j->k", np.abs(mixes), lengths)
 
 
 def panel_of(rows: Any, weights: np.ndarray) -> Panel:

@@ -5,7 +5,7 @@ import numpy as np
 from robustcv.jit import kernel
 from robustcv.solver.panel import Panel
 from robustcv.solver.samples import Sample
-from robustcv.solver.tiles import LEAN, flatten, frozen, measure
+from robustcv.solver.tiles import LEAN, measure
 
 _ROUNDING = 8 * float(np.finfo(np.float64).eps)  # of a sum, relative to its terms
 _GLANCE = 128  # values that a percentile is taken from
@@ -21,7 +21,7 @@ class Precision:
         self._column_lengths = panel.lengths
         vectors, out = np.zeros((4, len(panel.lengths))), np.empty((4, len(sample)))
         vectors[3] = column_scales(panel)
-        measure(flatten(sample.rows), 0, len(sample), vectors, out)
+        measure(sample.flat, 0, len(sample), vectors, out)
         self.lengths = np.sqrt(out[3])
         # This gives residuals a scale where x is zero.
         self._small = percentile(sample.b, 0.1, 0.0) / percentile(self.lengths, 0.5)
@@ -40,20 +40,25 @@ def column_scales(panel: Panel) -> np.ndarray:
 
 def percentile(values: np.ndarray, share: float, default: float = 1.0) -> float:
     """Roughly that percentile of the magnitudes that are not zero, or `default` if all are."""
-    some = np.empty(2 * _GLANCE)
-    count = _glance(frozen(values), some)
-    some[:count].sort()
-    return float(some[int(share * count)]) if count else default
+    return _percentile(values, share, default, np.empty(_GLANCE))
 
 
 @kernel(**LEAN)
-def _glance(values: np.ndarray, some: np.ndarray) -> int:
+def _percentile(values: np.ndarray, share: float, default: float, some: np.ndarray) -> float:
     count = 0
-    for step in (len(values) // _GLANCE + 1, 1):
+    for step in (len(values) // len(some) + 1, 1):  # look at all, if nearly all are zero
         if count < 10:
             count = 0
             for i in range(0, len(values), step):
                 if values[i] != 0 and count < len(some):
                     some[count] = abs(values[i])
                     count += 1
-    return count
+    wanted = int(share * count)
+    for value in some[:count]:
+        below = up_to = 0
+        for other in some[:count]:
+            below += other < value
+            up_to += other <= value
+        if below <= wanted < up_to:
+            return value
+    return default

@@ -113,15 +113,22 @@ def _rows_of(A: Any) -> Rows:
     return Rows(Block(A, np.empty((A.shape[0], 0)), None))
 
 
+def _like(A: Any, thin: np.ndarray) -> np.ndarray:
+    """A float32 matrix has no more digits to give, and is five times as fast in its own type."""
+    return thin.astype(np.float32) if A.dtype == np.float32 else thin
+
+
 def _tall_product(A: Any, thin: np.ndarray) -> np.ndarray:
     """A @ thin."""
-    return _rows_of(A).reduce(lambda block: block.A @ thin, np.concatenate)
+    factor = _like(A, thin)
+    return _rows_of(A).reduce(lambda block: block.A @ factor, np.concatenate).astype(np.float64)
 
 
 def _wide_product(thin: np.ndarray, A: Any) -> np.ndarray:
     """thin.T @ A."""
+    thin = _like(A, thin)
 
     def part(block: Block) -> np.ndarray:
-        return (block.A.T @ thin[block.start :][: len(block)]).T
+        return (block.A.T @ thin[block.start :][: len(block)]).T.astype(np.float64)
 
     return _rows_of(A).reduce(part, sum_parts, 16 * thin.shape[1])

@@ -9,7 +9,7 @@ from robustcv.errors import InputError
 from robustcv.jit import kernel
 from robustcv.solver.losses import SQUARE, Shape, evaluate, evaluate_into
 from robustcv.solver.sketches import CountSketch, Sketch, signed_bucket
-from robustcv.solver.storage import Block, row_range
+from robustcv.solver.storage import TOO_LARGE, Block, row_range
 from robustcv.solver.tiles import (
     LEAN,
     Flat,
@@ -56,7 +56,7 @@ class Reweighting:
     def triangle(self, block: Block) -> tuple[np.ndarray, float]:
         """The R of its QR factorisation."""
         r, scales, cost = self._weigh(block)
-        R = np.zeros((0, len(self.x) + 1))
+        R: Any = np.zeros((0, len(self.x) + 1))
         for span in spans(len(r), _TILE):
             tile = _scaled_tile(block, r, scales, *span)
             R = np.linalg.qr(np.vstack([R, tile.toarray() if is_sparse(tile) else tile]), mode="r")
@@ -108,7 +108,7 @@ def unweighted(side: int, width: int, sketch: Sketch | None = None) -> Reweighti
 def _checked(cost: float, block: Block) -> float:
     if not np.isfinite(cost) or (block.weights is not None and block.weights.min(initial=0) < 0):
         block.check_values()
-        raise InputError("the entries of A or b are too large for float64; rescale them")
+        raise InputError(TOO_LARGE)
     return cost
 
 

@@ -8,14 +8,25 @@ the level is lowered (priority sampling: Duffield, Lund and Thorup, 2007).
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from robustcv.errors import InputError
 from robustcv.jit import kernel
-from robustcv.solver.storage import Block, Rows
-from robustcv.solver.tiles import LEAN, draw_key, is_sparse, scramble
+from robustcv.solver.storage import TOO_LARGE, Block, Rows
+from robustcv.solver.tiles import (
+    LEAN,
+    Flat,
+    draw_key,
+    flatten,
+    frozen,
+    is_sparse,
+    multiply,
+    scramble,
+)
 
+_LARGEST = 1e120  # entry, and the inverse of the smallest column, that is safe to square
 _PER_ROW = ("rows", "b", "weights", "index", "pull", "priority", "slope")
 
 
@@ -45,13 +56,38 @@ class Sample:
         """The weight of each row in an unbiased estimate of the cost."""
         return self.copies * self.weights
 
+    @cached_property
+    def flat(self) -> Flat:
+        return flatten(self.rows)
+
+    def residuals(self, x: np.ndarray) -> np.ndarray:
+        out = np.empty(len(self))
+        multiply(self.flat, 0, frozen(x), out)
+        return np.subtract(self.b, out, out=out)
+
     def side(self, column: int) -> "Sample":
         """Choose a right-hand side."""
-        return replace(self, b=np.ascontiguousarray(self.b[:, column]))
+        b, drawn = np.ascontiguousarray(self.b[:, column]), (self.pull, self.priority, self.slope)
+        return Sample(self.rows, b, self.weights, self.index, *drawn, self.level)
 
     def where(self, keep: np.ndarray, level: float) -> "Sample":
         which = np.flatnonzero(keep)
         return replace(self, level=level, **{name: getattr(self, name)[which] for name in _PER_ROW})
+
+
+class Sizes(NamedTuple):
+    """The rows of a usual sample, of the largest that is allowed, and of the system."""
+
+    usual: int
+    most: int
+    rows: int
+
+    def grown(self, size: int) -> int:
+        return min(2 * size, self.most)
+
+    def even(self, size: int, share: float) -> float:
+        """The pull that spends a share of a sample evenly; at full size, it draws every row."""
+        return 1.0 if size >= self.rows else share * size / self.rows
 
 
 def gather(
@@ -76,11 +112,12 @@ def gather(
 
 def everything(block: Block) -> Sample:
     """Take a whole block as a sample."""
-    block.check_values()
-    ones = np.ones(len(block))
+    ones, zeros = np.ones(len(block)), np.zeros(len(block))
     weights = ones if block.weights is None else block.weights
     rows, b, weights = (part.astype(np.float64, copy=False) for part in (block.A, block.b, weights))
-    return Sample(rows, b, weights, np.arange(len(block)), ones, 0 * ones, 0 * ones)
+    sample = Sample(rows, b, weights, np.arange(len(block)), ones, zeros, zeros)
+    check_sample(sample, block)
+    return sample
 
 
 def join(parts: Sequence[Sample], cap: int) -> Sample:
@@ -121,7 +158,7 @@ class _Draw:
         local = np.flatnonzero(priority < self.rate)
         pull = np.full(len(local), self.rate)
         sample = gather(block, local, pull, priority[local] / self.rate, 0 * pull, self.cap)
-        check_sample(sample, block)
+        check_sample(sample, block, whole=False)
         return sample
 
     def merge(self, parts: Sequence[Sample]) -> Sample:
@@ -146,12 +183,30 @@ def uniform_sample(rows: Rows, size: int, rng: np.random.Generator) -> Sample:
     return rows.reduce(draw, draw.merge)
 
 
-def check_sample(sample: Sample, block: Block) -> None:
-    """If the sample holds a bad value, name the first one of its block."""
-    stored = sample.rows.data if is_sparse(sample.rows) else sample.rows
-    finite = all(np.isfinite(part).all() for part in (stored, sample.b, sample.weights))
-    if not finite or (sample.weights < 0).any():
+def check_sample(sample: Sample, block: Block, *, whole: bool = True) -> None:
+    """If the sample holds a bad value, name the first in its block, which may be all rows."""
+    sizes = np.append(_column_squares(sample.rows), _column_squares(sample.b))
+    if block.weights is not None and not ((sample.weights >= 0) & (sample.weights < np.inf)).all():
         block.check_values()
+    if not sizes.max() < _LARGEST**2:
+        block.check_values()
+        raise InputError(TOO_LARGE)
+    # Squares of 1e-200 are zero, as are those of a dummy column that the sample missed.
+    for matrix, drawn in (
+        ((block.A, sample.rows), (block.b, sample.b))
+        if whole and sizes.min() < _LARGEST**-2
+        else ()
+    ):
+        for column in np.flatnonzero(_column_squares(drawn) < _LARGEST**-2):
+            if abs(drawn[:, [column]]).max() > 0 and abs(matrix[:, [column]]).max() < 1 / _LARGEST:
+                raise InputError("a column of A or b is too small to square in float64; rescale it")
+
+
+def _column_squares(matrix: Any) -> np.ndarray:
+    if is_sparse(matrix):
+        with np.errstate(over="ignore"):
+            return np.bincount(matrix.indices, matrix.data**2, matrix.shape[1])
+    return np.einsum("ij,ij->j", matrix, matrix)
 
 
 @kernel(calls=[scramble], **LEAN)

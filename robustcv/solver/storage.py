@@ -7,6 +7,7 @@ something small, and merges those in order.
 import mmap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +18,8 @@ from robustcv.solver.tiles import is_sparse
 from robustcv.threads import parallel_map, spans
 
 Part = TypeVar("Part")
+
+TOO_LARGE = "A or b has entries too large to square in float64; rescale them"
 
 BLOCK_ENTRIES = 1_300_000  # of A in one task of the pool
 BLOCK_ROWS = 131_072
@@ -118,14 +121,6 @@ def pieces(block: Block, group: int, least: int = 0) -> list[tuple[int, int]]:
     return spans(count, -(-size // group) * group)
 
 
-def merged(parts: Iterable[Part], merge: Callable[[Sequence[Part]], Part]) -> Part:
-    """Merge parts as they come, holding two at a time."""
-    held: list[Part] = []
-    for part in parts:
-        held = [merge([*held, part])] if held else [part]
-    return held[0]
-
-
 class Rows:
     """A system in memory."""
 
@@ -144,26 +139,16 @@ class Rows:
     ) -> Part:
         """Make one pass. `least` is a floor on the rows of a task, for jobs with large results."""
         self.passes += 1
-        return merged(
-            (part for block in self._blocks() for part in self._waves(block, job, merge, least)),
-            merge,
-        )
+        held: list[Part] = []
+        for block in self._blocks():
+            tasks = [block.part(*span) for span in pieces(block, self.group, least)]
+            for first, last in spans(len(tasks), WAVE):
+                held = [merge(held + parallel_map(partial(self._run, job), tasks[first:last]))]
+            del block, tasks  # before a source makes the next
+        return held[0]
 
     def _blocks(self) -> Iterator[Block]:
         yield self.block
-
-    def _waves(
-        self,
-        block: Block,
-        job: Callable[[Block], Part],
-        merge: Callable[[Sequence[Part]], Part],
-        least: int,
-    ) -> Iterator[Part]:
-        tasks = pieces(block, self.group, least)
-        for first, last in spans(len(tasks), WAVE):
-            yield merge(
-                parallel_map(lambda span: self._run(job, block.part(*span)), tasks[first:last])
-            )
 
     def _run(self, job: Callable[[Block], Part], block: Block) -> Part:
         return job(block)
@@ -236,8 +221,9 @@ class SourceRows(Rows):
         yield from self._open() if opened is None else opened
 
     def _blocks(self) -> Iterator[Block]:
-        start = 0
-        for number, item in enumerate(self._items()):
+        start, number = 0, -1
+        for item in self._items():  # enumerate would hold on to the last block
+            number += 1
             block = self._checked(item, number, start)
             if (block.A.shape[1], block.b.shape[1]) != (self.width, self.sides):
                 raise InputError(f"block {number} of the source has other columns than the first")
@@ -246,6 +232,7 @@ class SourceRows(Rows):
             check_groups(block, self.group)
             start += len(block)
             yield block
+            del block, item
         if self.count not in (None, start):
             raise InputError(f"the source gave {self.count:,} rows, and then {start:,}")
         check_count(start, self.width, self.group)

@@ -14,9 +14,9 @@ from robustcv.errors import InputError
 from robustcv.jit import kernel
 from robustcv.solver.losses import Shape, evaluate_into
 from robustcv.solver.panel import Panel
-from robustcv.solver.precision import column_scales
+from robustcv.solver.precision import column_scales, percentile
 from robustcv.solver.samples import Sample, gather, join, luck
-from robustcv.solver.storage import Block
+from robustcv.solver.storage import TOO_LARGE, Block
 from robustcv.solver.tiles import (
     LEAN,
     Flat,
@@ -29,16 +29,19 @@ from robustcv.solver.tiles import (
 )
 
 _UNSEEN = 1e60  # the gain on a column that is zero in the whole sample
+_TRUST = 0.4  # the two probes then give about a third of the leverage
 _NULL_GAIN = 1e11  # on other unseen directions: as high as it can be before rounding shows
 
 
 class Pulls(NamedTuple):
     """How strongly a row is drawn, from its residual r and its estimated root leverage l."""
 
+    unit: float  # see `Probes`
     even: float = 0.0  # for every row
     root: float = 0.0  # times l
     square: float = 0.0  # times l²
     band: float = 0.0  # for rows with |r| < reach * l, falling off beyond
+    band_root: float = 0.0  # the same, times l
     reach: float = 0.0
     tied: float = 0.0  # for rows with |r| <= tie * their length
     tie: float = 0.0
@@ -62,8 +65,7 @@ class Survey:
     side: int  # the column of b
     shape: Shape
     group: int
-    x: np.ndarray
-    probes: np.ndarray  # (3, d), from `leverage_probes`
+    vectors: np.ndarray  # (4, d): x and the three `Probes`
     pulls: Pulls
     cap: int
     key: int
@@ -77,7 +79,7 @@ class Survey:
         low, high = np.searchsorted(self.pinned, [block.start, block.start + count])
         pinned = np.append(self.pinned[low:high] - block.start, count)
         gradient, sums, drawn = np.zeros(A.width), np.zeros(3), np.empty((count, 4))
-        common = A, b, weights, block.start, self.shape, np.vstack([self.x, self.probes])
+        common = A, b, weights, block.start, self.shape, self.vectors
         outputs = np.empty((8, tile_rows(A, self.group))), gradient, sums, drawn
         if self.tie_slopes is None:
             found = _survey_smooth(*common, self.pulls, self.key, pinned, self.group, *outputs)
@@ -85,7 +87,7 @@ class Survey:
             found = _survey_linear(*common, self.pulls, self.key, pinned, self.tie_slopes, *outputs)
         if not np.isfinite(sums[0] + gradient.sum()) or weights.min(initial=0) < 0:
             block.check_values()
-            raise InputError("the entries of A or b are too large for float64; rescale them")
+            raise InputError(TOO_LARGE)
         local, pull, priority, slope = drawn[:found].T.copy()
         chosen = replace(block, b=b)
         sample = gather(chosen, local.astype(np.int64), pull, priority, slope, self.cap)
@@ -101,32 +103,30 @@ class Survey:
         )
 
 
-def leverage_probes(panel: Panel, rng: np.random.Generator) -> np.ndarray:
-    """Return three vectors that give a row's leverage roughly, for three more products a row.
+class Probes:
+    """Gives the leverage of any row roughly, for three more products with it.
 
-    Two are random directions after whitening. The third scales the columns for the row's plain
-    length, which steadies the estimate. A row that sees a direction which the panel's rows do
-    not see gets an enormous leverage, and so is certain to be drawn.
+    Mostly that is the row's squared length once the columns are scaled, times `unit`. Two random
+    directions after whitening catch the rows for which that is far too low, and are too noisy to
+    be trusted for less. A row that sees a direction which the panel's rows do not see gets an
+    enormous leverage, and so is certain to be drawn.
     """
-    whitening, lengths = panel.whitening(), panel.lengths
-    cancelled = np.einsum("kj,j->k", np.abs(panel.null), lengths)
-    gains = np.divide(
-        _NULL_GAIN, cancelled, out=np.full(len(cancelled), _UNSEEN), where=cancelled > 0
-    )
-    directions = np.vstack([whitening, panel.null * gains[:, None]])
-    random = np.einsum("pk,kj->pj", rng.standard_normal((2, len(directions))), directions)
-    return np.vstack([random, column_scales(panel)])
 
-
-def measure_rows(sample: Sample, x: np.ndarray, probes: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the residual, root leverage and length of each row, as a survey would find them."""
-    out = np.empty((4, len(sample)))
-    measure(flatten(sample.rows), 0, len(sample), np.vstack([x, probes]), out)
-    return (
-        sample.b - out[0],
-        np.sqrt(0.25 * (out[1] ** 2 + out[2] ** 2) + 0.5 * out[3]),
-        np.sqrt(out[3]),
-    )
+    def __init__(
+        self, sample: Sample, panel: Panel, x: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        cancelled = panel.null_scales()
+        gains = np.full(len(cancelled), _UNSEEN)
+        np.divide(_NULL_GAIN, cancelled, out=gains, where=cancelled > 0)
+        directions = np.vstack([panel.whitening(), panel.null * gains[:, None]])
+        random = np.einsum("pk,kj->pj", rng.standard_normal((2, len(directions))), directions)
+        self.vectors = np.vstack([x, _TRUST * random, column_scales(panel)])
+        out = np.empty((4, len(sample)))
+        measure(sample.flat, 0, len(sample), self.vectors, out)
+        # These three are of the sample's rows.
+        self.residuals, self.exact = sample.b - out[0], panel.leverages()
+        self.unit = percentile(self.exact / np.maximum(out[3], 1e-300), 0.5)
+        self.roots = np.sqrt(np.maximum(self.unit * out[3], out[1] ** 2 + out[2] ** 2))
 
 
 @kernel(calls=[measure, luck], **LEAN)
@@ -157,18 +157,23 @@ def _survey_linear(
         measure(A, first, count, vectors, work)
         for i in range(count if len(weights) else 0):
             weight[i] = given[i]
+        # Each loop writes one array: with more, LLVM gives up on proving that they do not overlap.
+        for i in range(count):
+            residual[i] = target[i] - residual[i]
+        for i in range(count):
+            along[i] = max(pulls.unit * length[i], first_probe[i] ** 2 + second_probe[i] ** 2)
         cost, ties = 0.0, 0
         for i in range(count):
-            r = residual[i] = target[i] - residual[i]
-            leverage = 0.25 * (first_probe[i] ** 2 + second_probe[i] ** 2) + 0.5 * length[i]
-            root = weight[i] * np.sqrt(leverage)
+            square, root = residual[i] ** 2, weight[i] * np.sqrt(along[i])
+            near = pulls.reach**2 * along[i] / (square + 1e-300)
+            near = near * near if near < 1 else 1.0
+            tied = square <= pulls.tie**2 * length[i]
             base = pulls.even + root * (pulls.root + pulls.square * root)
-            near = min(pulls.reach**2 * leverage / (r * r + 1e-300), 1.0)
-            tied = r * r <= pulls.tie**2 * length[i]
-            pull[i] = base + (pulls.tied if tied else pulls.band * near * near)
-            slope[i] = shape.upper if r > 0 else shape.lower
-            cost += weight[i] * slope[i] * r
+            pull[i] = base + (pulls.tied if tied else (pulls.band + pulls.band_root * root) * near)
             ties += tied
+        for i in range(count):
+            slope[i] = shape.upper if residual[i] > 0 else shape.lower
+            cost += weight[i] * slope[i] * residual[i]
         sums[0] += cost
         if ties:
             multiply(A, first, tie_slopes, along[:count])
@@ -228,7 +233,7 @@ def _survey_smooth(
         for head in range(0, count, group):
             weight, leverage = weights[first + head] if len(weights) else 1.0, 0.0
             for i in range(head, head + group):
-                leverage += 0.25 * (first_probe[i] ** 2 + second_probe[i] ** 2) + 0.5 * length[i]
+                leverage += max(pulls.unit * length[i], first_probe[i] ** 2 + second_probe[i] ** 2)
                 along[i] = weight * reweight[i] * residual[i]
                 total += weight * cost[i]
             pull = pulls.even + pulls.square * weight * reweight[head] * leverage

@@ -63,7 +63,7 @@ def flatten(matrix: Any) -> Flat:
 
 def tile_rows(flat: Flat, group: int = 1) -> int:
     """Return the rows of one tile: whole groups, and long runs for a column-major matrix."""
-    rows = 1024 if flat.layout == COLUMN_MAJOR else 64
+    rows = 1024 if flat.layout == COLUMN_MAJOR else 256
     return -(-rows // group) * group
 
 
