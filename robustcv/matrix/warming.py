@@ -9,7 +9,7 @@ from robustcv.matrix.subspace import fit_subspace
 
 def warm() -> None:
     """Run a tiny job of each kind."""
-    M = np.random.default_rng(0).random((600, 12))
+    M = np.random.default_rng(0).standard_normal((600, 12))
     low_rank(M, 1, max_iterations=1)
     low_rank(M, 1, method="sketch-iterative", sketch="countsketch", max_iterations=1)
     for dtype in np.float64, np.float32:
