@@ -72,7 +72,7 @@ class Model:
                 panel, r, self.lower, self.upper, g, shares, boost * scale, rough
             )
             if solution is None:
-                if gradient is not None or best is not None:
+                if gradient is not None:
                     break
                 boost *= 1e3
                 continue

@@ -1,0 +1,69 @@
+"""The kernel cache: its faults may cost a compilation, but never the job or the answer."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+KERNELS = """
+from robustcv.jit import kernel
+from callee import offset
+
+@kernel(calls=[offset])
+def shifted(value):
+    return value + offset()
+"""
+CALLEE = "from robustcv.jit import kernel\n@kernel\ndef offset():\n    return {}\n"
+
+
+@pytest.fixture
+def start(tmp_path):
+    (tmp_path / "kernels.py").write_text(KERNELS)
+    (tmp_path / "callee.py").write_text(CALLEE.format(1))
+    environment = {name: value for name, value in os.environ.items() if "NUMBA" not in name}
+
+    def call(argument, **variables):
+        script = f"from kernels import shifted as f; print(f({argument}), len(f.stats.cache_hits))"
+        words = [sys.executable, "-B", "-c", script]
+        return subprocess.Popen(
+            words, cwd=tmp_path, env=environment | variables, stdout=subprocess.PIPE
+        )
+
+    return call
+
+
+def outcome(process):
+    """The printed result, and whether it came from the cache."""
+    value, hits = process.communicate()[0].split()
+    return value.decode(), hits == b"1"
+
+
+def test_two_first_runs_at_once_leave_a_sound_cache(start):
+    first, second = start("2"), start("2.5")
+    assert [outcome(first)[0], outcome(second)[0]] == ["3", "3.5"]
+    again = [outcome(start("2")), outcome(start("2.5"))]
+    assert [value for value, _ in again] == ["3", "3.5"] and any(cached for _, cached in again)
+
+
+def test_a_damaged_cache_heals_and_an_edited_callee_is_noticed(start, tmp_path):
+    assert outcome(start("2")) == ("3", False)
+    for file in (tmp_path / "__pycache__").iterdir():
+        file.write_bytes(file.read_bytes()[:40])
+    assert outcome(start("2")) == ("3", False)
+    assert outcome(start("2")) == ("3", True)
+    (tmp_path / "callee.py").write_text(CALLEE.format(100))
+    assert outcome(start("2")) == ("102", False)
+
+
+def test_bounds_checks_never_get_unchecked_code(start):
+    outcome(start("2"))
+    assert outcome(start("2", NUMBA_BOUNDSCHECK="1")) == ("3", False)
+
+
+def test_read_only_install_with_and_without_a_home(start, tmp_path):
+    blocked = tmp_path / "__pycache__"
+    blocked.touch()  # no folder can be made here, not even by root
+    assert outcome(start("2", HOME=str(blocked), XDG_CACHE_HOME=str(blocked))) == ("3", False)
+    home = {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    assert [outcome(start("2", **home)), outcome(start("2", **home))] == [("3", False), ("3", True)]
