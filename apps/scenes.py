@@ -138,3 +138,50 @@ def simulated_pair(kind: str, seed: int, *, noise: float = 1.0, detail: float = 
         views = [pose(rng.normal(0, (0.3, 0.3, 2)), (x, rng.normal(0, 0.1), 1.8)) for x in (1, 0)]
     source, target = (cast(scene, view, rays, noise * sigma, rng) for view in views)
     return Pair(source, target, np.linalg.solve(views[1], views[0]))
+
+
+def diagonal(points: np.ndarray) -> float:
+    """Return the length of the bounding box's diagonal."""
+    return float(np.linalg.norm(np.ptp(points, axis=0)))
+
+
+def errors(matrix: np.ndarray, pair: Pair) -> tuple[float, float]:
+    """Return a pose's error in degrees, and its RMS error of position over the diagonal."""
+    if not np.isfinite(matrix).all():
+        return np.inf, np.inf
+    points = pair.source[:: 1 + len(pair.source) // 5000]
+    points = points[np.isfinite(points).all(axis=1)]
+    turn = matrix[:3, :3] @ np.linalg.inv(pair.truth[:3, :3])
+    angle = Rotation.from_matrix(turn / np.cbrt(np.linalg.det(turn))).magnitude()
+    true = move(pair.truth, points)
+    rms = np.sqrt(((move(matrix, points) - true) ** 2).sum(axis=1).mean())
+    return float(np.degrees(angle)), float(rms) / diagonal(true)
+
+
+def disturbed(pair: Pair, seed: int, degrees: float = 10, shift: float = 0.05) -> np.ndarray:
+    """Return the true pose, turned about the centroid and shifted by a share of the diagonal."""
+    axis, direction = (
+        v / np.linalg.norm(v) for v in np.random.default_rng(seed).normal(size=(2, 3))
+    )
+    centroid = move(pair.truth, pair.source.mean(axis=0))
+    away = pose(degrees * axis, centroid + shift * diagonal(pair.source) * direction)
+    return away @ pose(shift=-centroid) @ pair.truth
+
+
+def started_at(pair: Pair, start: np.ndarray) -> Pair:
+    """Return the pair with its source moved by `start`."""
+    return Pair(move(start, pair.source), pair.target, pair.truth @ np.linalg.inv(start))
+
+
+def with_strays(points: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
+    """Add random points in the bounding box, until they are `share` of all."""
+    count = round(len(points) * share / (1 - share))
+    return np.vstack([points, rng.uniform(points.min(axis=0), points.max(axis=0), (count, 3))])
+
+
+def terrain(count: int, rng: np.random.Generator, west: float = 0, relief: float = 1) -> np.ndarray:
+    """Return points on a square of hills, 100 wide, with a noise of 0.02."""
+    x, y = rng.uniform(west, west + 100, count), rng.uniform(0, 100, count)
+    z = 3 * np.sin(x / 9 + np.cos(y / 13)) + 2 * np.cos(y / 7 + x * x / 900)
+    z += np.sin(x / 3.1) * np.sin(y / 4.3)
+    return np.column_stack([x, y, rng.normal(relief * z, 0.02)])

@@ -78,7 +78,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     init = arguments.init if arguments.init in _STARTS else read_pose(arguments.init)
     clouds = [read_cloud(path) for path in arguments.clouds]
-    scans = [Scan(cloud.points, path) for cloud, path in zip(clouds, arguments.clouds)]
+    scans = [Scan(cloud.points, path, cloud.faces) for cloud, path in zip(clouds, arguments.clouds)]
     if len(clouds) == 2:
         _register_pair(clouds, scans, init, arguments)
     else:

@@ -1,13 +1,15 @@
 """One pose that was tried, with the evidence for it."""
 
+import math
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from robustcv.clouds.pairing import Pairing
 from robustcv.clouds.poses import Pivot
-from robustcv.clouds.verdict import NO_VOTES, SURE, TRUSTED, Agreement
+from robustcv.clouds.verdict import NO_VOTES, TRUSTED, Agreement
+
+TIE = 0.03  # of merit
 
 
 @dataclass(eq=False)
@@ -16,21 +18,22 @@ class Attempt:
 
     pose: np.ndarray
     pairing: Pairing
+    pivot: Pivot = field(init=False)  # where the twists of `free` and `certainty` act
     votes: Agreement = NO_VOTES
     score: float = 0.0
     extent: float = 0.0  # the share of a scan that lies on the other
+    misfit: float = 1.0  # the typical residual, over what the scans' own roughness explains
     converged: bool = False
     free: np.ndarray = field(default_factory=lambda: np.empty((0, 7)))
-    certainty: np.ndarray = field(default_factory=lambda: np.zeros((7, 7)))  # of a twist
-    twin_rmse: float | None = None  # if the scans hold the very same points
+    certainty: np.ndarray = field(default_factory=lambda: np.zeros((7, 7)))
+    twin_rmse: float | None = None  # if the scans hold the same points
     twin_overlap: float | None = None
+    doubtful: bool = False  # a better pose may well exist, whatever the score
     symmetric: bool = False  # other poses fit as well
-    objection: str = ""  # a reason to refuse the pose whatever its score
+    objection: str = ""  # a reason to refuse the pose, whatever the score
 
-    @cached_property
-    def pivot(self) -> Pivot:
-        """Where the twists of `free` and `certainty` act. Its first use fixes it."""
-        return self.pairing.pivot(self.pose)
+    def __post_init__(self) -> None:
+        self.pivot = self.pairing.pivot(self.pose)
 
     @property
     def trusted(self) -> bool:
@@ -40,13 +43,13 @@ class Attempt:
     @property
     def sure(self) -> bool:
         """Whether there is no need to look for a better one."""
-        return self.score >= SURE and not self.objection
+        return self.trusted and not self.doubtful
 
     @property
     def merit(self) -> float:
         """What ranks poses."""
-        twins = 0.0 if self.twin_rmse is None else 0.2
-        return self.trusted + self.score + 0.3 * self.extent + twins
+        closeness = -0.04 * math.log(self.misfit + 0.01)
+        return self.trusted + self.score + 0.3 * self.extent + closeness
 
     def differs_from(self, other: "Attempt") -> bool:
         """Tell another pose from the same one found again."""

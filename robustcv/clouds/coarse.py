@@ -23,11 +23,13 @@ _STRETCH = 0.08  # half a step of the scales that are tried
 
 def rough_poses(
     source: Scan, target: Scan, scale: float, coarseness: float, job: Job
-) -> Iterator[np.ndarray]:
-    """Yield poses between the scans' local frames, the likeliest first.
+) -> Iterator[tuple[np.ndarray, int]]:
+    """Yield poses between the scans' local frames, likeliest first, and how many matches agree.
 
     `scale` is the source's, or a guess at it. `coarseness` multiplies the natural voxel.
     """
+    if job.spent:
+        return
     voxel = coarseness * min(scale * source.natural.voxel, target.natural.voxel)
     ours, theirs = source.surface(voxel / scale), target.surface(voxel)
     grain = max(scale * ours.grain, theirs.grain)
@@ -46,15 +48,16 @@ def rough_poses(
             return
         pose = fit_pose(a[group, :3], b[group, :3], scale, job)
         if pose is not None and 0.75 < scale_of(pose) / scale < 1.33:
-            explained |= np.linalg.norm(apply(pose, a[:, :3]) - b[:, :3], axis=1) < 4 * grain
-            yield pose
+            errors = np.linalg.norm(apply(pose, a[:, :3]) - b[:, :3], axis=1)
+            explained |= errors < 4 * grain
+            yield pose, int(np.count_nonzero(errors < 1.5 * grain))
 
 
 def fit_pose(source: np.ndarray, target: np.ndarray, scale: float, job: Job) -> np.ndarray | None:
-    """Return the l1 fit of matched points, which has this `scale` unless the job frees it."""
+    """Return the fit of matched points, which has this `scale` unless the job frees it."""
     model = "similarity" if job.scale else "rigid"
     try:
-        estimate = find_transform(scale * source, target, model=model, estimator="l1")
+        estimate = find_transform(scale * source, target, model=model, estimator="l2")
     except RobustCVError:  # the points lie on a line
         return None
     return estimate.matrix * (scale, scale, scale, 1)

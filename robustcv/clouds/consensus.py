@@ -48,7 +48,7 @@ def compatible_groups(
         yield group
 
 
-@kernel(fastmath=REORDER)
+@kernel(fastmath=REORDER, _nrt=False)
 def _compare(columns: np.ndarray, stretch: float, compatible: np.ndarray) -> None:
     x, y, z, nx, ny, nz = columns[0], columns[1], columns[2], columns[3], columns[4], columns[5]
     u, v, w, mx, my, mz = columns[6], columns[7], columns[8], columns[9], columns[10], columns[11]
@@ -82,7 +82,7 @@ def _compare(columns: np.ndarray, stretch: float, compatible: np.ndarray) -> Non
             )
 
 
-@kernel
+@kernel(_nrt=False)
 def _count_shared(compatible: np.ndarray, bits: np.ndarray, shared: np.ndarray) -> None:
     for i in range(len(bits)):
         for j in range(i):

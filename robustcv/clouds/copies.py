@@ -7,7 +7,7 @@ points inside three thin slabs are compared.
 import numpy as np
 
 from robustcv.clouds.attempt import Attempt
-from robustcv.clouds.poses import apply, inverse, rotation_vector
+from robustcv.clouds.poses import IDENTITY, apply, inverse, rotation_vector
 from robustcv.clouds.scan import Scan
 from robustcv.clouds.surface import Surface, median
 from robustcv.solver.small import fit_rows
@@ -16,7 +16,6 @@ from robustcv.threads import spans
 _SLAB, _REACH, _SAME = 0.12, 0.06, 1e-3  # grains
 _FEW = 3000  # points, all of which are compared
 _FEWEST_TWINS = 10
-_IDENTITY = np.eye(4)
 
 
 def snap(scans: tuple[Scan, Scan], attempt: Attempt, basis: np.ndarray) -> None:
@@ -24,7 +23,7 @@ def snap(scans: tuple[Scan, Scan], attempt: Attempt, basis: np.ndarray) -> None:
     pairing, pose = attempt.pairing, attempt.pose
     asker, searched = scans[::-1] if pairing.backwards else scans
     there, grain = inverse(pose) if pairing.backwards else pose, pairing.searched.grain
-    own = asker.sample(8000)
+    own = asker.sample(6000)
     brought, centre = apply(there, own), apply(there, pairing.outline.mean(axis=0))
     if len(searched.points) > _FEW and len(own) > _FEW // 10:
         inside = _in_slabs(brought, centre, (_SLAB - _REACH) * grain)
@@ -35,7 +34,7 @@ def snap(scans: tuple[Scan, Scan], attempt: Attempt, basis: np.ndarray) -> None:
     if min(len(own), len(others)) < _FEWEST_TWINS:
         return
     surface = Surface(others, np.ones(len(others)), grain)
-    found, _ = surface.nearest(brought, _IDENTITY, _REACH * grain)
+    found, _ = surface.nearest(brought, IDENTITY, _REACH * grain)
     if np.count_nonzero(found >= 0) < max(_FEWEST_TWINS, 0.15 * len(own)):
         return
     source, target = own[found >= 0], surface.points[found[found >= 0]]
@@ -44,6 +43,7 @@ def snap(scans: tuple[Scan, Scan], attempt: Attempt, basis: np.ndarray) -> None:
     twins = gaps < _SAME * pairing.grain(pose)
     if twins.sum() >= max(_FEWEST_TWINS, 0.15 * len(own)) and _is_plausible(snapped, attempt):
         attempt.pose, attempt.twin_rmse = snapped, float(np.sqrt(np.mean(gaps[twins] ** 2)))
+        attempt.misfit = min(attempt.misfit, 0.01 * (1 - twins.sum() / len(own)))
 
 
 def _in_slabs(points: np.ndarray, centre: np.ndarray, half: float) -> np.ndarray:

@@ -48,7 +48,7 @@ def closest(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
     return np.concatenate([match_block(span) for span in spans(len(ours), 128)])
 
 
-@kernel(fastmath=REORDER)
+@kernel(fastmath=REORDER, _nrt=False)
 def _histograms(
     own: np.ndarray, patches: np.ndarray, neighbours: np.ndarray, radius: float, counts: np.ndarray
 ) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from robustcv.clouds.patches import POINT, is_flat
 from robustcv.clouds.polish import Contact
-from robustcv.clouds.poses import SCALE, Pivot, apply
+from robustcv.clouds.poses import SCALE, Pivot, apply, inverse
 from robustcv.clouds.rows import gram, plane_rows
 
 _NOISE_MARGIN = 2.0
@@ -18,6 +18,7 @@ class Freedom(NamedTuple):
 
     held: np.ndarray
     free: np.ndarray
+    slope: float  # the RMS slope of the surface along the motion that it resists least
 
 
 def surface_freedom(contact: Contact, pose: np.ndarray, pivot: Pivot, basis: np.ndarray) -> Freedom:
@@ -26,7 +27,7 @@ def surface_freedom(contact: Contact, pose: np.ndarray, pivot: Pivot, basis: np.
     Noise tilts the normals of a plane too, but differently in each scan. So a motion is held
     only if the mean of the two normals resists it by much more than half their difference does.
     """
-    step = 1 + len(contact.source) // 1500
+    step = 1 + len(contact.source) // 600
     source, target = contact.source[::step].copy(), contact.target[::step].copy()
     mean = plane_rows(source, target, pose, pivot, 0.5)
     noise = plane_rows(source, target, pose, pivot, 0.0).columns - mean.columns
@@ -41,15 +42,15 @@ def point_freedom(points: np.ndarray, pivot: Pivot, basis: np.ndarray) -> Freedo
     return _split(_travel(points, pivot), np.eye(7), basis, 1e-7)
 
 
-def rewind(
-    pose: np.ndarray, start: np.ndarray, free: np.ndarray, pivot: Pivot, points: np.ndarray
-) -> np.ndarray:
-    """Follow the `free` twists until the source's `points` are nearest to where they started."""
+def rewind(pose: np.ndarray, start: np.ndarray, free: np.ndarray, pivot: Pivot) -> np.ndarray:
+    """Follow the `free` twists until the source is as near to its start as they can bring it."""
+    # Points this far out make the turn and the scale count before the shift.
+    points = apply(inverse(pose), pivot.star(20))
     home = apply(start, points)
     for _ in range(30):
         now = apply(pose, points)
         columns = free @ pivot.velocities(now).reshape(7, -1)
-        twist = np.linalg.lstsq(columns.T, (home - now).T.ravel(), rcond=1e-6)[0] @ free
+        twist = np.linalg.lstsq(columns.T, (home - now).T.ravel(), rcond=1e-9)[0] @ free
         twist /= max(1.0, 2 * np.linalg.norm(twist[[0, 1, 2, SCALE]]) / pivot.lever)
         pose = pivot.motion(twist) @ pose
         if np.linalg.norm(twist) < 1e-10 * pivot.lever:
@@ -98,6 +99,6 @@ def _split(hold: np.ndarray, travel: np.ndarray, basis: np.ndarray, limit: float
     twists = whiten @ basis
     strengths, mixes = np.linalg.eigh(twists @ hold @ twists.T)
     if strengths[0] > limit:
-        return Freedom(basis, basis[:0])
+        return Freedom(basis, basis[:0], float(strengths[0]) ** 0.5)
     twists = mixes.T @ twists
-    return Freedom(twists[strengths > limit], twists[strengths <= limit])
+    return Freedom(twists[strengths > limit], twists[strengths <= limit], 0.0)

@@ -12,26 +12,27 @@ from robustcv.clouds.rows import SOURCE_SHARE, plane_rows
 from robustcv.clouds.surface import median
 
 _LAST_REACH = 1.5  # grains
-_FIRST_SAMPLE, _LAST_SAMPLE = 250, 500
+_FIRST_SAMPLE, _LAST_SAMPLE = 128, 256
+_PULL = 0.01 * np.eye(7)
 _MOST_RESCALING = 3.0  # beyond it the source is collapsing onto a spot, or the target is
 
 
 def first_reach(pairing: Pairing, sample: np.ndarray, pose: np.ndarray) -> float:
     """Return three times the median distance to a neighbour."""
-    distances = pairing.pairs(sample[:100], pose, math.inf).distances
+    distances = pairing.pairs(sample[:48], pose, math.inf).distances
     return 3 * median(distances) if len(distances) else 0.0
 
 
 def approach(
-    pairing: Pairing, sample: np.ndarray, pose: np.ndarray, reach: float, job: Job
+    pairing: Pairing, sample: np.ndarray, pose: np.ndarray, reach: float, steps: int, job: Job
 ) -> np.ndarray:
     """Fit the pairs within `reach`, and halve it whenever the pose settles, down to the grain."""
     last = _LAST_REACH * pairing.grain(pose)
     reach = max(reach, 2 * last)
     # Point-to-point rows resist sliding, so they take many more and smaller steps.
-    steps, small, more = (60, 0.002, 4) if job.metric == "point" else (12, 0.04, 1)
+    steps, small = (5 * steps, 0.002) if job.metric == "point" else (steps, 0.04)
     while True:
-        size = more * (_FIRST_SAMPLE if reach > 2 * last else _LAST_SAMPLE)
+        size = _FIRST_SAMPLE if reach > 2 * last else _LAST_SAMPLE
         pose, _ = settle(pairing, sample[:size], pose, reach, small * reach, steps, job)
         if reach <= last or job.spent:
             return pose
@@ -84,22 +85,22 @@ def _step(
     pairs: Pairs, pose: np.ndarray, pivot: Pivot, basis: np.ndarray, reach: float, job: Job
 ) -> np.ndarray:
     plain = job.estimator != "auto"
-    floor = 0.05 * median(pairs.distances) + 1e-9 * pivot.lever
     weights = np.ones(len(pairs.distances)) if plain else (1 - (pairs.distances / reach) ** 2) ** 2
     if job.metric == "point":
         columns, gaps = point_rows(pairs, pose, pivot)
+        columns = columns[basis.argmax(axis=1)]
     else:
         rows = plane_rows(pairs.source, pairs.target, pose, pivot, SOURCE_SHARE[job.metric])
-        columns, gaps = rows.columns, rows.gaps
         if not plain:
-            floor = 0.02 * reach
-            doubt = np.hypot(1, rows.thicknesses / (0.1 * reach)) * (1 + 0.1 * rows.slides**2)
+            doubt = np.hypot(1, rows.thicknesses * (10 / reach)) * (1 + 0.1 * rows.slides**2)
             weights *= rows.cosines**2 / doubt
-    columns = columns[basis.argmax(axis=1)]
-    if job.metric != "point":
         # A faint pull to zero holds the motions that the surfaces leave free.
-        columns = np.concatenate([columns, 0.01 * np.eye(len(basis))], axis=1)
-        gaps = np.concatenate([gaps, np.zeros(len(basis))])
-        weights = np.concatenate([weights, np.full(len(basis), weights.sum())])
+        d = len(basis)
+        columns = np.concatenate([basis @ rows.columns, _PULL[:d, :d]], axis=1)
+        gaps = np.concatenate([rows.gaps, np.zeros(d)])
+        weights = np.concatenate([weights, [weights.sum()] * d])
+    floor = 0.02 * reach
+    if plain or job.metric == "point":
+        floor = 0.05 * median(pairs.distances) + 1e-9 * pivot.lever
     loss = job.estimator if plain else "l1"
     return job.fit(columns, gaps, weights, loss, floor, steps=8 if plain else 4) @ basis

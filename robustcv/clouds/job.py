@@ -16,6 +16,7 @@ from robustcv.solver.small import fit_rows
 
 METRICS = ("symmetric", "plane", "point")
 ESTIMATORS = ("auto", "l1", "l2")
+_AXES = np.eye(7)
 
 
 @dataclass
@@ -54,7 +55,7 @@ class Job:
     def basis(self, *, rigid: bool = False) -> np.ndarray:
         """Return the twists that the pose may follow, one a row."""
         scale = (SCALE,) if self.scale and not rigid else ()
-        return np.eye(7)[[*MOTIONS[self.motion], *scale]]
+        return _AXES.take((*MOTIONS[self.motion], *scale), axis=0)
 
     def fit(
         self,

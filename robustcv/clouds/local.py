@@ -1,25 +1,25 @@
 """From a starting pose to the nearest fit of two surfaces, and the verdict on it."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
-from robustcv.clouds import icp
+from robustcv.clouds import icp, polish
 from robustcv.clouds.attempt import Attempt
 from robustcv.clouds.copies import snap
 from robustcv.clouds.freedom import Freedom, surface_freedom
 from robustcv.clouds.job import Job
 from robustcv.clouds.pairing import Pairing, pair_scans
-from robustcv.clouds.polish import Contact, certainty, find_contact, fit_contact, weigh
+from robustcv.clouds.polish import Contact, Weighted
 from robustcv.clouds.poses import scale_of
 from robustcv.clouds.scan import Scan
-from robustcv.clouds.verdict import HOPELESS, SURE, Agreement, agreement, detail
+from robustcv.clouds.surface import median
+from robustcv.clouds.verdict import HOPELESS, agreement, detail
 
 _ROUNDS = 6
-_SETTLED = 0.25  # grains; after a smaller step the same points would fall in the same balls
+_SETTLED = 0.25  # grains; after a smaller step much the same points would fall in the same balls
 _FEWEST_PATCHES = 10
-_QUICK_VOTE, _FULL_VOTE = 400, 3000
+_QUICK_VOTE, _FULLER_VOTES = 200, (600, 1800)
 _RAW_POINTS = 1_000_000
 _PLAIN_SAMPLE = 100_000
 
@@ -29,118 +29,145 @@ class Refiner:
 
     def __init__(self, source: Scan, target: Scan, job: Job) -> None:
         self.scans, self.job = (source, target), job
+        self._pairings: list[Pairing] = []
         self._samples: dict[Pairing, np.ndarray] = {}
         self._raw: Pairing | None = None
 
-    def from_start(self, start: np.ndarray) -> Iterator[Attempt]:
-        """Yield finished attempts from one start, each pairing points over another reach."""
-        pairing, sample = self._prepared(start)
+    def pairing_at(self, pose: np.ndarray) -> Pairing:
+        """Return a pairing that suits the pose's scale."""
+        scale = scale_of(pose)
+        for pairing in self._pairings:
+            if 0.85 < scale / pairing.scale < 1.18:
+                return pairing
+        self._pairings.append(pair_scans(*self.scans, scale))
+        return self._pairings[-1]
+
+    def from_start(self, start: np.ndarray, reach: float) -> Attempt:
+        """Run ICP on a sample, from `reach` times the usual first reach. `finish` comes next."""
+        pairing = self.pairing_at(start)
         if self.job.estimator != "auto":
-            yield self.finish(Attempt(start, pairing), force=True)
-            return
-        reach = icp.first_reach(pairing, sample, start)
-        tried: list[Attempt] = []
-        for factor in (1, 0.35, 3, 0.1):
-            rough = self.approach(start, factor * reach, self.job.metric)
-            if all(rough.differs_from(other) for other in tried) or self.job.spent:
-                tried.append(Attempt(rough.pose, rough.pairing))
-                yield self.finish(rough)
+            return Attempt(start, pairing)
+        sample = self._sample(pairing)
+        reach *= icp.first_reach(pairing, sample, start)
+        return self._voted(icp.approach(pairing, sample, start, reach, 12, self.job))
 
-    def grain(self, pose: np.ndarray) -> float:
-        """Return the spacing of the points that are searched at this pose."""
-        return self._prepared(pose)[0].grain(pose)
+    def from_guess(self, pose: np.ndarray) -> Attempt:
+        """Take a few steps from a pose that is either close or wrong. `finish` comes next."""
+        pairing = self.pairing_at(pose)
+        with self.job.using("symmetric", "auto"):
+            reach = 4 * pairing.grain(pose)
+            return self._voted(
+                icp.approach(pairing, self._sample(pairing), pose, reach, 5, self.job)
+            )
 
-    def approach(self, pose: np.ndarray, reach: float, metric: str = "symmetric") -> Attempt:
-        """Run ICP on a sample. The attempt's score is a first estimate."""
-        with self.job.using(metric, "auto"):
-            pose = icp.approach(*self._prepared(pose), pose, reach, self.job)
-        attempt = Attempt(pose, self._prepared(pose)[0])
+    def finish(self, attempt: Attempt) -> Attempt:
+        """Take the last steps, unless the pose is hopeless, and judge it."""
+        job, rough, votes = self.job, attempt.pose, attempt.votes
+        plain = job.estimator != "auto"
+        polished = job.metric != "point" and not plain
+        attempt.score = min(attempt.score, HOPELESS)
+        # Where motions are free, the weakest of them says nothing yet.
+        if job.spent or (not plain and votes.score < HOPELESS and votes.overall < 0.75):
+            return attempt
+        if not polished:
+            attempt = self._fit_every_point(attempt)
+        if (last := self._polish(attempt, _ROUNDS if polished else 0)) is None:
+            return attempt
+        contact, freedom, weighted = last
+        pairing, pose = attempt.pairing, attempt.pose
+        votes = votes._replace(detail=detail(pairing, contact, pose))
+        stale = plain or len(freedom.free) or pairing.moved_by(rough, pose) > 0.7
+        for count in _FULLER_VOTES:
+            if stale or not votes._replace(weakest=votes.weakest - 20 / count).convincing:
+                votes = agreement(pairing, pose, freedom.free, count)._replace(detail=votes.detail)
+                stale = False
+        attempt.votes, attempt.free = votes, freedom.free
+        _judge(attempt, weighted, freedom.slope)
+        attempt.certainty = polish.certainty(weighted, contact.repeats)
+        if polished and attempt.trusted and not job.spent:
+            self._perfect(attempt, weighted, freedom.held)
+        return attempt
+
+    def _sample(self, pairing: Pairing) -> np.ndarray:
+        if pairing not in self._samples:
+            self._samples[pairing] = pairing.stable_sample(self.job.rng)
+        return self._samples[pairing]
+
+    def _voted(self, pose: np.ndarray) -> Attempt:
+        attempt = Attempt(pose, self.pairing_at(pose))
         if not self.job.spent:
             attempt.votes = agreement(attempt.pairing, pose, attempt.free, _QUICK_VOTE)
             attempt.score, attempt.extent = attempt.votes.score, attempt.votes.extent
         return attempt
 
-    def finish(self, attempt: Attempt, *, force: bool = False) -> Attempt:
-        """Take the last steps, unless the pose is hopeless, and judge it."""
-        votes, rough, job = attempt.votes, attempt.pose, self.job
-        attempt.score = min(attempt.score, HOPELESS)
-        # Where motions are free, the weakest of them says nothing yet.
-        if not force and (job.spent or (votes.score < HOPELESS and votes.overall < 0.75)):
-            return attempt
-        polished = job.metric != "point" and job.estimator == "auto"
-        if not polished:
-            self._fit_every_point(attempt)
-        outcome = self._polish(attempt, _ROUNDS if polished else 0)
-        if outcome is None:
-            return attempt
-        contact, freedom = outcome
-        pairing, pivot = attempt.pairing, attempt.pairing.pivot(attempt.pose)
-        weighted = weigh(contact, attempt.pose, pivot)
-        attempt.free, attempt.certainty = freedom.free, certainty(weighted, contact.repeats)
-        votes = votes._replace(detail=detail(pairing, contact, attempt.pose))
-        stale = len(freedom.free) or pairing.moved_by(rough, attempt.pose) > 0.3
-        if force or stale or votes.score < SURE:
-            fresh = agreement(pairing, attempt.pose, freedom.free, _FULL_VOTE)
-            votes = fresh._replace(detail=votes.detail)
-        _judge(attempt, votes)
-        # Rows that scatter far less than their patches' thickness suggests may be of one scan.
-        if polished and attempt.trusted and weighted.spread < 0.5 and not job.spent:
-            snap(self.scans, attempt, freedom.held)
-        return attempt
-
-    def _polish(self, attempt: Attempt, rounds: int) -> tuple[Contact, Freedom] | None:
-        pairing, job = attempt.pairing, self.job
+    def _polish(self, attempt: Attempt, rounds: int) -> tuple[Contact, Freedom, Weighted] | None:
+        """Fit the means in balls until the pose settles. Return None if too little is paired."""
+        pairing, pivot, job = attempt.pairing, attempt.pivot, self.job
         for turn in range(max(rounds, 1)):
-            before, pivot = attempt.pose, pairing.pivot(attempt.pose)
-            contact = find_contact(self.scans, pairing, before, job)
+            before = attempt.pose
+            contact = polish.quick_contact(pairing, before, job)
             if len(contact.source) < _FEWEST_PATCHES:
                 return None
             freedom = surface_freedom(contact, before, pivot, job.basis())
-            if not len(freedom.held):
+            if turn == rounds or job.spent or not len(freedom.held):
+                attempt.converged |= not len(freedom.held)
+                return contact, freedom, polish.weigh(contact, before, pivot)
+            pose, weighted = polish.fit_contact(contact, before, pivot, freedom.held, job)
+            step = pairing.moved_by(before, pose)
+            if step > 5:  # the rows contradict each other
                 return None
-            if turn == rounds or job.spent:
-                break
-            attempt.pose = fit_contact(contact, before, pivot, freedom.held, job)
-            step = pairing.moved_by(before, attempt.pose)
-            if step > 5:  # the rows are far too few, or contradict each other
-                attempt.pose = before
-                return None
-            attempt.converged = step < _SETTLED * contact.fineness
+            attempt.pose, attempt.converged = pose, step < _SETTLED
             if attempt.converged:
                 break
-        return contact, freedom
+        return contact, freedom, weighted
 
-    def _fit_every_point(self, attempt: Attempt) -> None:
+    def _perfect(self, attempt: Attempt, weighted: Weighted, held: np.ndarray) -> None:
+        """Spend more on scans that are clean enough to gain from it, or may be one scan."""
+        if not len(held):
+            return
+        if polish.is_clean(weighted, attempt.pairing.grain(attempt.pose)):
+            contact = polish.fine_contact(self.scans, attempt.pairing, attempt.pose, self.job)
+            if len(contact.source) >= _FEWEST_PATCHES:
+                attempt.pose, weighted = polish.fit_contact(
+                    contact, attempt.pose, attempt.pivot, held, self.job
+                )
+                attempt.certainty = polish.certainty(weighted, contact.repeats)
+        if weighted.spread < polish.SMALL_SPREAD and not self.job.spent:
+            snap(self.scans, attempt, held)
+
+    def _fit_every_point(self, attempt: Attempt) -> Attempt:
         """Run ICP as the caller specified it: point-to-point, or a plain fit of all pairs."""
         job, pairing, pose = self.job, attempt.pairing, attempt.pose
         plain, scale = job.estimator != "auto", scale_of(pose)
         if job.metric == "point":
-            self._raw = self._raw or Pairing(*(scan.raw(_RAW_POINTS) for scan in self.scans), scale)
+            if self._raw is None:
+                source, target = (scan.raw(_RAW_POINTS) for scan in self.scans)
+                self._raw = Pairing(source, target, scale)
             pairing = self._raw
         pairing = Pairing(pairing.source, pairing.target, scale, False if plain else None)
         grain = pairing.grain(pose)
         reach = math.inf if plain else 2.5 * grain
         for count, steps in (2000, 150), (_PLAIN_SAMPLE if plain else 20_000, 30):
             sample = pairing.asker.patches(pairing.asker.spread(count))
-            pose, attempt.converged = icp.settle(
-                pairing, sample, pose, reach, 0.003 * grain, steps, job
-            )
-        attempt.pose, attempt.pairing = pose, self._prepared(pose)[0]
-
-    def _prepared(self, pose: np.ndarray) -> tuple[Pairing, np.ndarray]:
-        """Return a pairing that suits the pose's scale, and its sample."""
-        scale = scale_of(pose)
-        for pairing, sample in self._samples.items():
-            if 0.85 < scale / pairing.scale < 1.18:
-                return pairing, sample
-        pairing = pair_scans(*self.scans, scale)
-        self._samples[pairing] = pairing.stable_sample(self.job.rng)
-        return pairing, self._samples[pairing]
+            pose, settled = icp.settle(pairing, sample, pose, reach, 0.003 * grain, steps, job)
+        return Attempt(pose, self.pairing_at(pose), converged=settled)
 
 
-def _judge(attempt: Attempt, votes: Agreement) -> None:
-    attempt.votes, attempt.score, attempt.extent = votes, votes.score, votes.extent
-    if votes.extent < 0.1:
+def _judge(attempt: Attempt, weighted: Weighted, slope: float) -> None:
+    """Score the attempt, and raise the objections that the votes cannot see."""
+    votes, pairing = attempt.votes, attempt.pairing
+    attempt.score, attempt.extent = votes.score, votes.extent
+    grain, gap = pairing.grain(attempt.pose), median(abs(weighted.rows.gaps))
+    attempt.misfit = gap / (median(weighted.rows.thicknesses) + 1e-4 * grain)
+    # On gentle terrain any pose is within a grain of the surface. There a residual counts by how
+    # far the scans could slide before it changed.
+    slack = min(gap / grain / max(slope, 1e-9), 3)
+    unequal = len(pairing.searched) > 2 * len(pairing.asker)
+    attempt.doubtful = (slack > 1 and attempt.misfit > 0.6) or (unequal and len(attempt.free) > 0)
+    attempt.doubtful |= not votes.convincing
+    if votes.extent < 0.1 or attempt.pivot.lever < 2 * grain:
         attempt.objection = "they share too little to check the pose"
-    elif len(attempt.free) and (votes.overall < 0.85 or votes.extent < 0.3):
+    elif slack > 1 and slack * attempt.misfit > 6:
+        attempt.objection = "they lie close, but their relief does not match"
+    elif len(attempt.free) and (votes.overall < 0.85 or votes.extent < 0.3 or votes.detail < 0.5):
         attempt.objection = "they meet only on a plain surface, along which they could lie anywhere"

@@ -15,9 +15,11 @@ from robustcv.clouds.attempt import Attempt
 from robustcv.clouds.job import Job
 from robustcv.clouds.pose_graph import Link, misfit, relax, stiffness_of
 from robustcv.clouds.poses import inverse, shift_by
-from robustcv.clouds.registration import SEARCHES, local_start
+from robustcv.clouds.registration import SEARCHES
 from robustcv.clouds.result import Registration, to_registration
 from robustcv.clouds.scan import Scan
+from robustcv.clouds.stand_ins import with_faces_sampled
+from robustcv.clouds.starts import local_start
 from robustcv.clouds.target import as_scan
 from robustcv.errors import InputError, NoSolutionError
 from robustcv.progress import Progress, silent
@@ -91,6 +93,7 @@ def register_scans(
 
 def place_scans(scans: Sequence[Scan], init: str, job: Job, progress: Progress) -> Placement:
     """Do the work of `register_scans`, and keep the pairs."""
+    scans = with_faces_sampled(scans)
     attempts = _connect(scans, SEARCHES[init], job, progress)
     poses = _chain(attempts)
     if len(poses) < len(scans):
@@ -114,7 +117,7 @@ def place_scans(scans: Sequence[Scan], init: str, job: Job, progress: Progress) 
             )
             continue
         attempt = attempts[link.source, link.target]
-        pairs[link.source, link.target] = to_registration(source, target, attempt, 0, False)
+        pairs[link.source, link.target] = to_registration(source, target, attempt, 0)
     return Placement(_in_first_frame(scans, dict(enumerate(relaxed))), pairs)
 
 
@@ -174,7 +177,7 @@ def _close_loops(
             < _LEAST_OVERLAP
         ):
             return None
-        attempt = align(source, target, start, "nearby", dataclasses.replace(job))
+        attempt = align(source, target, start, "close", dataclasses.replace(job))
         return attempt if attempt.trusted else None
 
     return {pair: found for pair, found in zip(pairs, parallel_map(register, pairs)) if found}

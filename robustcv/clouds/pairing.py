@@ -1,17 +1,17 @@
 """Pairs of nearest points between two surfaces, for a sample that holds every motion."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from robustcv.clouds.patches import NORMAL, THICKNESS, WIDTH, moved
-from robustcv.clouds.poses import Pivot, apply, inverse, scale_of, separation
+from robustcv.clouds.poses import IDENTITY, Pivot, apply, inverse, scale_of, separation
 from robustcv.clouds.rows import gram, plane_rows
 from robustcv.clouds.scan import Scan
 from robustcv.clouds.surface import Surface
 
-_POOL = 800
-_IDENTITY = np.eye(4)
+_POOL = 400
 
 
 class Pairs(NamedTuple):
@@ -38,11 +38,12 @@ class Pairing:
         sparseness = scale * source.grain / target.grain
         # Points this far apart have no normals of their own, and borrow their partners'.
         self.borrows = (1 / sparseness if self.backwards else sparseness) > 4
-        self.outline = self.asker.points.take(self.asker.spread(128), axis=0)
-        self._centre = self.outline.mean(axis=0)
+        self.outline = self.asker.points.take(self.asker.spread(64), axis=0)
+        self._centre = self.outline.sum(axis=0) / len(self.outline)
         distances = np.sqrt(((self.outline - self._centre) ** 2).sum(axis=1))
-        self._lever = max(float(distances.mean()), self.asker.voxel)
+        self._lever = max(float(distances.sum()) / len(distances), self.asker.voxel)
 
+    @cached_property
     def reversed(self) -> "Pairing":
         """Return the pairing in which the other surface asks."""
         return Pairing(self.source, self.target, self.scale, not self.backwards)
@@ -82,7 +83,7 @@ class Pairing:
         as a street full of ground.
         """
         pool = self.asker.patches(self.asker.spread(_POOL))
-        columns = plane_rows(pool, pool, _IDENTITY, Pivot(self._centre, self._lever), 0.0).columns
+        columns = plane_rows(pool, pool, IDENTITY, Pivot(self._centre, self._lever), 0.0).columns
         squares = pool[:, WIDTH] ** 2
         flatness = squares / (squares + 2 * pool[:, THICKNESS] ** 2)
         columns = columns[:6] * flatness

@@ -1,8 +1,8 @@
 """The last steps, in which every point takes part although few are searched for.
 
-Once the pose is close, both scans are thinned on one grid, and their means are compared inside
-the same balls. A ball's two means cover the same piece of surface, so the error that thinning
-makes on curved surfaces cancels, and the noise of all its points averages out.
+Once the pose is close, the two scans' means are compared inside the same balls. A ball's two
+means cover the same piece of surface, so its curvature cancels, and the noise of all its points
+averages out.
 """
 
 import math
@@ -13,14 +13,15 @@ import numpy as np
 from robustcv.clouds.job import Job
 from robustcv.clouds.pairing import Pairing
 from robustcv.clouds.patches import MASS, RADIUS, THICKNESS, WIDTH, moved
-from robustcv.clouds.poses import Pivot, inverse, scale_of
+from robustcv.clouds.poses import IDENTITY, Pivot, apply, inverse, scale_of
 from robustcv.clouds.rows import SOURCE_SHARE, Rows, gram, plane_rows
 from robustcv.clouds.scan import Scan
 from robustcv.clouds.surface import Surface, median
 
-_PLENTY = 120_000  # points, above which a finer grid is worth its time
+SMALL_SPREAD = 0.42  # noise alone gives about 0.3, and a real scanner's distortion 0.5 or more
+_QUICK_SITES = 1100
+_CROWD = 3  # points that a fine cell should hold
 _CAUCHY = 5.0  # deviations
-_IDENTITY = np.eye(4)
 
 
 class Contact(NamedTuple):
@@ -30,7 +31,6 @@ class Contact(NamedTuple):
     target: np.ndarray
     repeats: float  # how many of the patches share a typical point
     share: float  # of the source's normal in a row
-    fineness: float  # the grain used, over the pairing's
 
 
 class Weighted(NamedTuple):
@@ -42,34 +42,56 @@ class Weighted(NamedTuple):
     spread: float  # the robust deviation of ``gaps * precisions``
 
 
-def find_contact(scans: tuple[Scan, Scan], pairing: Pairing, pose: np.ndarray, job: Job) -> Contact:
-    """Pair patches of the two scans, on the grid of the searched one."""
+def quick_contact(pairing: Pairing, pose: np.ndarray, job: Job) -> Contact:
+    """Pair patches of the surfaces that are at hand."""
+    there = inverse(pose) if pairing.backwards else pose
+    return _contact(pairing.asker, pairing.searched, there, IDENTITY, _QUICK_SITES, pairing, job)
+
+
+def fine_contact(scans: tuple[Scan, Scan], pairing: Pairing, pose: np.ndarray, job: Job) -> Contact:
+    """Pair more patches, with both scans thinned on one grid, as fine as their noise allows."""
     asker, searched = scans[::-1] if pairing.backwards else scans
     there = inverse(pose) if pairing.backwards else pose
-    fixed, sites = _finest_useful(searched, pairing), _site_count(asker)
+    fixed = _finest_useful(searched, pairing)
     brought = asker.thinned(fixed.voxel, there)
-    share, repeats = SOURCE_SHARE[job.metric], 1.0
-    centres = brought.spread(sites)
-    if min(brought.counts.mean(), fixed.counts.mean()) > 1.6:
-        noise = median(fixed.patches(fixed.spread(96))[:, THICKNESS], 0.3)
-        radius = min(max(1.5 * fixed.grain, 9 * noise), 2.5 * fixed.grain)
-        points = brought.points.take(centres, axis=0)
-        own = brought.patches_in(points, radius, 3)
-        other = fixed.patches_in(points, own[:, RADIUS])
+    sites = min(max(len(asker.points) // 50, 4000), 20_000)
+    return _contact(brought, fixed, IDENTITY, inverse(there), sites, pairing, job)
+
+
+def is_clean(weighted: Weighted, grain: float) -> bool:
+    """Tell whether thinning, rather than the scans' noise or distortion, limits the accuracy."""
+    return weighted.spread < SMALL_SPREAD and median(weighted.rows.thicknesses) < 0.2 * grain
+
+
+def _contact(
+    asker: Surface,
+    fixed: Surface,
+    there: np.ndarray,
+    home: np.ndarray,
+    sites: int,
+    pairing: Pairing,
+    job: Job,
+) -> Contact:
+    """`there` takes the asker to the fixed surface's frame, and `home` to its own scan's."""
+    share, repeats, scale = SOURCE_SHARE[job.metric], 1.0, scale_of(there)
+    if min(surface.counts.sum() / len(surface) for surface in (asker, fixed)) > 1.6:
+        grain = max(fixed.grain, scale * asker.grain)
+        radius = min(max(1.5 * grain, 9 * _noise(fixed)), 2.5 * grain)
+        points = asker.points.take(asker.spread(sites), axis=0)
+        repeats = max(3 * (radius / grain) ** 2 * len(points) / len(asker), 1)
+        own = asker.patches_in(points, radius / scale, 3)
+        other = fixed.patches_in(apply(there, points), scale * own[:, RADIUS])
         both = ((other[:, MASS] > 0.5) & (other[:, WIDTH] > 0)).nonzero()[0]
         own, other = own.take(both, axis=0), other.take(both, axis=0)
-        repeats = max(3 * (radius / fixed.grain) ** 2 * len(centres) / len(brought), 1)
     else:  # too sparse to average
-        points = brought.patches(brought.spread(2 * sites))
-        own, other, _, _ = Pairing(brought, fixed, 1.0, False).pairs(
-            points, _IDENTITY, 2 * fixed.grain
-        )
+        sample = asker.patches(asker.spread(3 * sites))
+        own, other, _, _ = Pairing(asker, fixed, scale, False).pairs(sample, there, 2 * fixed.grain)
         own[:, MASS] = other[:, MASS] = 6
-        if brought.grain > 1.5 * fixed.grain:
+        if scale * asker.grain > 1.5 * fixed.grain:
             share = 1.0 if pairing.backwards else 0.0
-    own = moved(own, inverse(there))
+    own = own if home is IDENTITY else moved(own, home)
     source, target = (other, own) if pairing.backwards else (own, other)
-    return Contact(source, target, repeats, share, fixed.grain / pairing.searched.grain)
+    return Contact(source, target, repeats, share)
 
 
 def weigh(contact: Contact, pose: np.ndarray, pivot: Pivot) -> Weighted:
@@ -103,27 +125,25 @@ def certainty(weighted: Weighted, repeats: float) -> np.ndarray:
 
 def fit_contact(
     contact: Contact, pose: np.ndarray, pivot: Pivot, basis: np.ndarray, job: Job
-) -> np.ndarray:
+) -> tuple[np.ndarray, Weighted]:
     """Fit the rows in l1, then with Cauchy's loss, which wastes less of Gaussian noise."""
     for loss, width in ("l1", 0.5), ("cauchy", _CAUCHY):
-        rows, precisions, trust, spread = weigh(contact, pose, pivot)
+        rows, precisions, trust, spread = weighted = weigh(contact, pose, pivot)
         columns, gaps = basis @ rows.columns * precisions, rows.gaps * precisions
         x = job.fit(columns, gaps, trust, loss, width * spread)
         pose = pivot.motion(x @ basis) @ pose
     job.iterations += 1
-    return pose
+    return pose, weighted
+
+
+def _noise(surface: Surface) -> float:
+    """Return the thickness of the flatter patches."""
+    return median(surface.patches(surface.spread(100))[:, THICKNESS], 0.3)
 
 
 def _finest_useful(searched: Scan, pairing: Pairing) -> Surface:
     """Return a finer surface where the points are many and their noise is small."""
     surface = pairing.searched
-    points = min(pairing.asker.counts.sum(), surface.counts.sum())
-    if points < 2 * _PLENTY:
-        return surface
-    noise = median(surface.patches(surface.spread(96))[:, THICKNESS], 0.3)
-    voxel = max(surface.voxel * max(math.sqrt(_PLENTY / points), 0.25), 10 * noise)
-    return searched.surface(min(voxel, surface.voxel))
-
-
-def _site_count(asker: Scan) -> int:
-    return min(max(len(asker.points) // 50, 2000), 20_000)
+    crowd = min(s.counts.sum() / len(s) for s in (pairing.asker, surface))
+    voxel = max(surface.voxel * max(math.sqrt(_CROWD / crowd), 0.25), 12 * _noise(surface))
+    return searched.surface(voxel) if voxel < 0.8 * surface.voxel else surface

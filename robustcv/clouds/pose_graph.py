@@ -8,7 +8,6 @@ import numpy as np
 from robustcv.clouds.job import Job
 from robustcv.clouds.poses import Pivot, apply, inverse
 
-_STAR = np.vstack([np.eye(3), -np.eye(3)])
 _STEPS = (("l1", 0.02),) * 4 + (("cauchy", 0.5),) * 4  # loss, and its scale in grains
 
 
@@ -39,7 +38,7 @@ def relax(poses: Sequence[np.ndarray], links: Sequence[Link], job: Job) -> list[
     for loss, scale in _STEPS:
         pivots = {}
         for link in links:
-            middle = apply(poses[link.target], link.pivot.centre + link.pivot.lever * _STAR)
+            middle = apply(poses[link.target], link.pivot.star())
             centre = middle.mean(axis=0)
             pivot = Pivot(centre, float(np.linalg.norm(middle[0] - centre)))
             pivots[link.source] = pivots[link.target] = pivot
@@ -63,7 +62,7 @@ def misfit(link: Link, poses: Sequence[np.ndarray]) -> float:
 
 def _linearise(link: Link, poses: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
     """Return six points in the world, the map from their moves to a misfit, and the misfit."""
-    anchors = link.pivot.centre + link.pivot.lever * _STAR
+    anchors = link.pivot.star()
     by_target = apply(poses[link.target], anchors)
     by_source = apply(poses[link.source] @ inverse(link.pose), anchors)
     moves = np.einsum("ij,kjn->kin", poses[link.target][:3, :3], link.pivot.velocities(anchors))

@@ -16,6 +16,7 @@ MOTIONS = {
     "translation": (3, 4, 5),
 }
 SCALE = 6
+IDENTITY = np.eye(4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,20 +29,32 @@ class Pivot:
     def motion(self, twist: np.ndarray) -> np.ndarray:
         """Return the matrix of a twist: a screw, so that a turn about any axis keeps that axis."""
         x, y, z, u, v, w, growth = twist.tolist()
-        x, y, z, scale = x / self.lever, y / self.lever, z / self.lever, growth / self.lever
-        scale = math.exp(scale)
-        angle = math.sqrt(x * x + y * y + z * z)
+        x, y, z = x / self.lever, y / self.lever, z / self.lever
+        scale, angle = math.exp(growth / self.lever), math.hypot(x, y, z)
         a, b, c = 1.0, 0.5, 1 / 6
         if angle > 1e-5:
             a, b = math.sin(angle) / angle, 2 * (math.sin(angle / 2) / angle) ** 2
             c = (1 - a) / angle**2
-        cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
-        square = cross @ cross
-        matrix = np.eye(4)
-        matrix[:3, :3] = linear = scale * (_EYE + a * cross + b * square)
-        shift = (_EYE + b * cross + c * square) @ (u, v, w)
-        matrix[:3, 3] = shift + self.centre - linear @ self.centre
+
+        def series(p: float, q: float, r: float, first: float, second: float) -> list[float]:
+            """Return v + first * (turn x v) + second * (turn x (turn x v)), for v = (p, q, r)."""
+            i, j, k = y * r - z * q, z * p - x * r, x * q - y * p
+            return [
+                p + first * i + second * (y * k - z * j),
+                q + first * j + second * (z * i - x * k),
+                r + first * k + second * (x * j - y * i),
+            ]
+
+        matrix = IDENTITY.copy()
+        matrix[:3, :3] = [
+            series(*axis, -a, b) for axis in ((scale, 0, 0), (0, scale, 0), (0, 0, scale))
+        ]
+        matrix[:3, 3] = self.centre - matrix[:3, :3] @ self.centre + series(u, v, w, b, c)
         return matrix
+
+    def star(self, levers: float = 1.0) -> np.ndarray:
+        """Return six points round the centre, on the axes."""
+        return self.centre + levers * self.lever * np.vstack([np.eye(3), -np.eye(3)])
 
     def velocities(self, points: np.ndarray) -> np.ndarray:
         """Return how each entry of a twist moves each point, as (7, 3, n)."""
@@ -52,9 +65,6 @@ class Pivot:
         moves[3, 0] = moves[4, 1] = moves[5, 2] = 1
         moves[SCALE] = arms
         return moves
-
-
-_EYE = np.eye(3)
 
 
 def apply(pose: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -69,7 +79,7 @@ def scale_of(pose: np.ndarray) -> float:
 
 def inverse(pose: np.ndarray) -> np.ndarray:
     """Return the inverse of a similarity."""
-    result = np.eye(4)
+    result = IDENTITY.copy()
     result[:3, :3] = linear = pose[:3, :3].T / scale_of(pose) ** 2
     result[:3, 3] = -linear @ pose[:3, 3]
     return result
@@ -77,7 +87,7 @@ def inverse(pose: np.ndarray) -> np.ndarray:
 
 def shift_by(offset: np.ndarray) -> np.ndarray:
     """Return the pose that adds `offset`."""
-    pose = np.eye(4)
+    pose = IDENTITY.copy()
     pose[:3, 3] = offset
     return pose
 
@@ -90,7 +100,7 @@ def rotation_vector(pose: np.ndarray) -> np.ndarray:
     angle = math.atan2(sine, cosine)
     if cosine > -0.9:
         return sines * (angle / sine if sine else 1.0)
-    outer = (turn + turn.T) / 2 - cosine * _EYE  # near a half turn the sines lose the axis
+    outer = (turn + turn.T) / 2 - cosine * np.eye(3)  # near a half turn the sines lose the axis
     axis = outer[np.argmax(np.diag(outer))]
     return axis * math.copysign(angle / math.hypot(*axis), axis @ sines)
 

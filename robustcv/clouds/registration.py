@@ -12,13 +12,15 @@ from robustcv.clouds.alignment import align
 from robustcv.clouds.attempt import Attempt
 from robustcv.clouds.cloud import as_pose
 from robustcv.clouds.job import Job
-from robustcv.clouds.poses import apply, shift_by
 from robustcv.clouds.result import Registration as Registration
-from robustcv.clouds.result import to_registration
+from robustcv.clouds.result import to_registration, with_correspondences
 from robustcv.clouds.scan import Scan
+from robustcv.clouds.stand_ins import as_walls, with_faces_sampled
+from robustcv.clouds.starts import local_start
 from robustcv.clouds.target import as_scan
 from robustcv.errors import InputError, NoSolutionError
 from robustcv.solver.options import SolverOptions
+from robustcv.threads import parallel_map
 
 log = logging.getLogger(__name__)
 
@@ -92,11 +94,14 @@ def register_clouds(
     if max_iterations is not None:
         job.max_iterations = whole_number(max_iterations, "max_iterations", 1)
     search, matrix = _checked_start(init)
-    scans = as_scan(source, "source"), as_scan(target, "target")
-    attempt = align(*scans, local_start(*scans, matrix), search, job)
+    given = parallel_map(lambda named: as_scan(*named), [(source, "source"), (target, "target")])
+    scans, start = _problem(given, matrix, job)
+    attempt = align(*scans, start, search, job)
     stopped = job.stopped and not (attempt.sure and attempt.converged)
     attempt.converged &= not stopped
-    result = to_registration(*scans, attempt, job.iterations, correspondences)
+    result = to_registration(*scans, attempt, job.iterations)
+    if correspondences:
+        result = with_correspondences(result, *given)
     if not attempt.trusted and not stopped:
         raise NoSolutionError(_refusal(*scans, attempt, search, job), result)
     if attempt.symmetric:
@@ -104,14 +109,20 @@ def register_clouds(
     return result
 
 
-def local_start(source: Scan, target: Scan, matrix: np.ndarray) -> np.ndarray:
-    """Return `matrix` between the scans' local frames, as an exact similarity."""
-    u, sizes, vt = np.linalg.svd(matrix[:3, :3])
-    scale = float(sizes.mean())
-    # The source's middle stays where the matrix put it, however far it is from the origin.
-    start = shift_by(apply(matrix, source.origin) - target.origin)
-    start[:3, :3] = (1.0 if abs(scale - 1) < 5e-3 else scale) * u @ vt
-    return start
+def _problem(
+    given: list[Scan], matrix: np.ndarray, job: Job
+) -> tuple[tuple[Scan, Scan], np.ndarray]:
+    """Return the scans to work on, and the start between their local frames."""
+    source, target = with_faces_sampled(given)
+    stays_level = source.level and target.level and abs(matrix[2, :2]).max() < 1e-9
+    if stays_level and (ours := as_walls(source)) and (theirs := as_walls(target)):
+        matrix = matrix.copy()
+        if job.motion != "planar":
+            matrix[2, 3] = target.origin[2] - matrix[2, 2] * source.origin[2]
+        if job.motion != "translation":
+            job.motion = "planar"
+        source, target = ours, theirs
+    return (source, target), local_start(source, target, matrix)
 
 
 def _checked_start(init: Any) -> tuple[str, np.ndarray]:
@@ -122,10 +133,11 @@ def _checked_start(init: Any) -> tuple[str, np.ndarray]:
             )
         return SEARCHES[init], np.eye(4)
     matrix = as_pose(init.matrix if isinstance(init, Registration) else init, "init")
-    sizes = np.linalg.svd(matrix[:3, :3], compute_uv=False)
-    if np.linalg.det(matrix[:3, :3] / sizes[0]) < 0:
+    turn = matrix[:3, :3] / abs(matrix[:3, :3]).max()
+    squares = turn.T @ turn
+    if np.linalg.det(turn) < 0:
         raise InputError("init is a reflection; it must be a rotation, a shift and at most a scale")
-    if sizes[0] > 1.05 * sizes[2]:
+    if abs(3 * squares / squares.trace() - np.eye(3)).max() > 0.05:
         raise InputError("init shears or stretches; it must be a rotation, a shift and one scale")
     return "local", matrix
 

@@ -1,7 +1,7 @@
 """What a registration returns, in the caller's frames and units."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from robustcv.clouds.rows import plane_rows
 from robustcv.clouds.scan import Scan
 from robustcv.threads import thread_count
 
-_MEASURED = 600  # source points behind `overlap` and `rmse`
+_MEASURED = 300  # source points behind `overlap` and `rmse`
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +75,7 @@ class Registration:
         return view._repr_html_()
 
 
-def to_registration(
-    source: Scan, target: Scan, attempt: Attempt, iterations: int, correspondences: bool
-) -> Registration:
+def to_registration(source: Scan, target: Scan, attempt: Attempt, iterations: int) -> Registration:
     """Express an attempt in the clouds' own coordinates."""
     matrix = shift_by(target.origin) @ attempt.pose @ shift_by(-source.origin)
     scale = scale_of(matrix)
@@ -91,9 +89,6 @@ def to_registration(
         twist /= np.linalg.norm(twist[:3]) or np.linalg.norm(twist)
     information = from_origin.T @ attempt.held_certainty()[:SCALE, :SCALE] @ from_origin
     overlap, rmse = _figures(source, attempt)
-    nearest, distances = (
-        _nearest_points(source, target, matrix) if correspondences else (None, None)
-    )
     return Registration(
         matrix=matrix,
         scale=1.0 if abs(scale - 1) < 1e-12 else scale,
@@ -104,8 +99,6 @@ def to_registration(
         free_motions=tuple(names),
         converged=bool(attempt.converged),
         iterations=iterations,
-        nearest=nearest,
-        distances=distances,
         _previews=(source.preview, target.preview),
     )
 
@@ -126,7 +119,7 @@ def _figures(source: Scan, attempt: Attempt) -> tuple[float, float]:
     pose, points = attempt.pose, source.sample(_MEASURED)
     if len(points) < _MEASURED // 10:  # nearly all its points are missing returns
         points = source.natural.points[source.natural.spread(_MEASURED)]
-    pairing = attempt.pairing if not attempt.pairing.backwards else attempt.pairing.reversed()
+    pairing = attempt.pairing if not attempt.pairing.backwards else attempt.pairing.reversed
     sample = np.zeros((len(points), COLUMNS))
     sample[:, POINT] = points
     grain = pairing.grain(pose)
@@ -141,14 +134,13 @@ def _figures(source: Scan, attempt: Attempt) -> tuple[float, float]:
     return len(gaps) / len(points), rmse
 
 
-def _nearest_points(
-    source: Scan, target: Scan, matrix: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def with_correspondences(result: Registration, source: Scan, target: Scan) -> Registration:
+    """Add each source point's nearest target point and its distance."""
     tree, indices = target.exact_tree
     usable = source.usable(source.points)
     nearest, distances = np.full(len(usable), -1), np.full(len(usable), np.inf)
     distances[usable], found = tree.query(
-        apply(matrix, source.points[usable]), workers=thread_count()
+        apply(result.matrix, source.points[usable]), workers=thread_count()
     )
     nearest[usable] = indices[found]
-    return nearest, distances
+    return replace(result, nearest=nearest, distances=distances)

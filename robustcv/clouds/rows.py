@@ -29,7 +29,7 @@ def plane_rows(
     """Return the rows that move ``pose @ source`` onto `target`, patch by patch."""
     out = np.empty((11, len(source)))
     _plane_rows(source, target, pose, pivot.centre, pivot.lever, share, out)
-    return Rows(out[:7], *out[7:])
+    return Rows(out[:7], out[7], out[8], out[9], out[10])
 
 
 def gram(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -39,7 +39,7 @@ def gram(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return out
 
 
-@kernel(fastmath=REORDER)
+@kernel(fastmath=REORDER, _nrt=False)
 def _gram(columns: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     for j in range(len(columns)):
         for k in range(j + 1):
@@ -49,7 +49,7 @@ def _gram(columns: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
             out[j, k] = out[k, j] = total
 
 
-@kernel(fastmath=REORDER)
+@kernel(fastmath=REORDER, _nrt=False)
 def _plane_rows(
     source: np.ndarray,
     target: np.ndarray,

@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from robustcv.clouds.cloud import Column
 from robustcv.clouds.patches import is_flat
+from robustcv.clouds.poses import IDENTITY
 from robustcv.clouds.surface import Surface, median
 from robustcv.clouds.voxels import thin
 from robustcv.errors import InputError
 
 CELLS = 4000  # what a scan is thinned to, within a factor of about 1.7
-_SAMPLE = 512
+_SAMPLE = 400
 _PROBE = 400_000  # points that suffice to choose a voxel
-_PREVIEW = 10_000
+_PREVIEW = 8000
 _KEPT = 8  # surfaces
 _GOLDEN = (math.sqrt(5) - 1) / 2
-_IDENTITY = np.eye(4)
 
 
 class Scan:
@@ -33,19 +34,22 @@ class Scan:
         The median distance from it.
     natural : Surface
         The surface that shows the scan's shape in a few thousand points.
+    level : bool
+        All points are at one height z.
     solid : bool
         The points fill a volume, or are too few to show a surface.
     """
 
-    def __init__(self, points: np.ndarray, name: str) -> None:
-        self.points, self.name = points, name
+    def __init__(self, points: np.ndarray, name: str, faces: Column | None = None) -> None:
+        self.points, self.name, self.faces = points, name, faces
         sample, self._skip_zeros = _distinct_sample(points, name)
-        self.origin = np.partition(sample, len(sample) // 2, axis=0)[len(sample) // 2].copy()
+        self.origin = np.array([median(values) for values in sample.T])
         offsets = sample - self.origin
         with np.errstate(over="ignore"):
             self.radius = median(np.sqrt(np.einsum("ij,ij->i", offsets, offsets)))
         if not 1e-60 < self.radius < 1e60:
             raise InputError(f"{name}: a cloud of radius {self.radius:g} cannot be worked on")
+        self.level = bool(abs(offsets[:, 2]).max() < 1e-6 * self.radius)
         self._has_strays = False
         self.natural, self.solid = self._natural_surface()
         self._surfaces: dict[int, Surface] = {}
@@ -62,7 +66,7 @@ class Scan:
             self._surfaces = surfaces
         return surfaces[rung]
 
-    def thinned(self, voxel: float, pose: np.ndarray = _IDENTITY) -> Surface:
+    def thinned(self, voxel: float, pose: np.ndarray = IDENTITY) -> Surface:
         """Return a new surface, on the grid of the frame that `pose` leads to."""
         points, counts = thin(self.points, self.origin, pose, voxel, self._skip_zeros)
         if self._has_strays:
@@ -73,12 +77,13 @@ class Scan:
         """Return about `most` of the distinct points, or all of them, not averaged."""
         points = even_sample(self.points, most)
         voxel = 1e-4 * self.radius
-        return Surface(*thin(points, self.origin, _IDENTITY, voxel, self._skip_zeros), voxel)
+        return Surface(*thin(points, self.origin, IDENTITY, voxel, self._skip_zeros), voxel)
 
     @cached_property
     def preview(self) -> np.ndarray:
         """A copy of enough points to draw the scan."""
-        return self.points[:: 1 + len(self.points) // _PREVIEW].copy()
+        points = self.points[:: 1 + len(self.points) // _PREVIEW]
+        return np.array(points.T, order="C").T  # NumPy is slow at copying rows of three
 
     @cached_property
     def exact_tree(self) -> tuple[Any, np.ndarray]:
@@ -91,7 +96,7 @@ class Scan:
     def sample(self, most: int) -> np.ndarray:
         """Return up to `most` of the points that take part, in the local frame."""
         points = even_sample(self.points, most)
-        return points[self.usable(points)] - self.origin
+        return points.compress(self.usable(points), axis=0) - self.origin
 
     def usable(self, points: np.ndarray) -> np.ndarray:
         """Tell which of these points of the scan take part."""
@@ -106,12 +111,14 @@ class Scan:
         probe = even_sample(self.points, _PROBE // 4) if len(self.points) > _PROBE else self.points
         voxel, finest = self.radius / 22, 0.0
         for _ in range(7):
-            points, counts = thin(probe, self.origin, _IDENTITY, voxel, self._skip_zeros)
+            points, counts = thin(probe, self.origin, IDENTITY, voxel, self._skip_zeros)
             surface = Surface(points, counts, voxel)
-            self._has_strays = _light_cells_are_strays(surface)
+            flat = _flat_share(surface, surface.spread(100))
+            self._has_strays = flat < 0.8 and _light_cells_are_strays(surface)
             if self._has_strays:
                 surface = Surface(*_without_light_cells(points, counts), voxel)
-            solid = len(surface) < 60 or _flat_share(surface, surface.spread(96)) < 0.33
+                flat = _flat_share(surface, surface.spread(100))
+            solid = len(surface) < 60 or flat < 0.33
             excess = len(surface) / CELLS
             if solid and excess > 0.15:
                 voxel = finest = 1.6 * surface.grain
@@ -130,7 +137,9 @@ def even_sample(points: np.ndarray, most: int) -> np.ndarray:
     if n <= most:
         return points
     turns = np.arange(most)
-    return points[((turns + turns * _GOLDEN % 1) * (n / most)).astype(np.intp)]
+    jitter = turns * _GOLDEN
+    chosen = ((turns + jitter - np.floor(jitter)) * (n / most)).astype(np.intp)
+    return points.take(chosen, axis=0) if points.flags.c_contiguous else points[chosen]
 
 
 def _distinct_sample(points: np.ndarray, name: str) -> tuple[np.ndarray, bool]:
@@ -138,12 +147,16 @@ def _distinct_sample(points: np.ndarray, name: str) -> tuple[np.ndarray, bool]:
     most = _SAMPLE
     while True:
         sample = np.asarray(even_sample(points, most), np.float64)
-        with np.errstate(all="ignore"):
-            keys = sample[:, 0] + _GOLDEN * sample[:, 1] + math.pi * sample[:, 2]
-        zeros = ~sample.any(axis=1)
+        x, y, z = sample.T
+        zeros = (x == 0) & (y == 0) & (z == 0)
         skip_zeros = np.count_nonzero(zeros) > 1 and len(points) > 100
-        kept = np.flatnonzero(np.isfinite(keys) & ~(zeros & skip_zeros))
-        sample = sample[np.sort(kept[np.unique(keys[kept], return_index=True)[1]])]
+        with np.errstate(all="ignore"):
+            keys = np.where(zeros & skip_zeros, np.nan, x + _GOLDEN * y + math.pi * z)
+        order = keys.argsort()
+        keys = keys.take(order)
+        distinct = np.isfinite(keys)
+        distinct[1:] &= keys[1:] != keys[:-1]
+        sample = sample.take(order[distinct], axis=0)
         if len(sample) >= _SAMPLE // 4 or most >= len(points):
             break
         most *= 8
@@ -171,7 +184,7 @@ def _light_cells_are_strays(surface: Surface) -> bool:
     light = np.flatnonzero(surface.counts <= _light_limit(surface.counts))
     if len(light) < 0.35 * len(surface):
         return False
-    return _flat_share(surface, light[:: 1 + len(light) // 96]) < 0.35
+    return _flat_share(surface, light[:: 1 + len(light) // 100]) < 0.35
 
 
 def _without_light_cells(points: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

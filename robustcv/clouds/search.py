@@ -5,10 +5,8 @@ import numpy as np
 from robustcv.clouds.tree import Tree
 from robustcv.jit import REORDER, kernel
 
-_STACK = 64
+STACK = 64
 _ZERO = np.float32(0)
-_FEWEST = 6.5  # points, in effect, that a ball must hold to have a normal
-_GROWTH = 1.45
 _FINITE = REORDER | {"nnan", "ninf"}  # a tree and its queries hold only finite points
 
 
@@ -20,7 +18,7 @@ def nearest(
     Where none is within `reach`, the index is -1 and the distance is `reach`.
     """
     found, distances = np.empty(len(points), np.int64), np.empty(len(points))
-    stack, gaps = np.empty(_STACK, np.int64), np.empty(_STACK, np.float32)
+    stack, gaps = np.empty(STACK, np.int64), np.empty(STACK, np.float32)
     _nearest(*tree, points, pose, min(reach, 1e17), found, distances, stack, gaps)
     return found, distances
 
@@ -28,23 +26,11 @@ def nearest(
 def within(tree: Tree, points: np.ndarray, radius: float, most: int) -> np.ndarray:
     """Return up to `most` of the tree's points within `radius` of each point, then -1s."""
     found = np.full((len(points), most + 1), -1, np.int32)
-    _within(*tree, points, radius, found, np.empty(_STACK, np.int64))
+    _within(*tree, points, radius, found, np.empty(STACK, np.int64))
     return found
 
 
-def ball_moments(tree: Tree, balls: np.ndarray, growths: int) -> np.ndarray:
-    """Return the weighted moments of the tree's points in each ball, given as (x, y, z, radius).
-
-    Weights fall smoothly to zero at the rim. A ball that holds few points, or only a line of
-    them, grows up to `growths` times. A row is the mean (3), the covariance (xx, yy, zz, xy, xz,
-    yz), the radius, and the sum of the weights.
-    """
-    moments = np.empty((len(balls), 11))
-    _moments(*tree, balls, growths, moments, np.empty(_STACK, np.int64))
-    return moments
-
-
-@kernel(fastmath=_FINITE, no_cpython_wrapper=True, forceinline=True)
+@kernel(fastmath=_FINITE, no_cpython_wrapper=True, forceinline=True, _nrt=False)
 def _gap(boxes: np.ndarray, node: int, x: float, y: float, z: float) -> float:
     """The squared distance from a point to a node's box."""
     at = np.uint64(node)
@@ -54,7 +40,7 @@ def _gap(boxes: np.ndarray, node: int, x: float, y: float, z: float) -> float:
     return a * a + b * b + c * c
 
 
-@kernel(fastmath=_FINITE)
+@kernel(fastmath=_FINITE, _nrt=False)
 def _nearest(
     leaves: np.ndarray,
     boxes: np.ndarray,
@@ -98,7 +84,7 @@ def _nearest(
         found[i], distances[i] = index, np.sqrt(best)
 
 
-@kernel(fastmath=_FINITE)
+@kernel(fastmath=_FINITE, _nrt=False)
 def _within(
     leaves: np.ndarray,
     boxes: np.ndarray,
@@ -129,53 +115,41 @@ def _within(
         found[i, count] = -1
 
 
-@kernel(fastmath=_FINITE)
-def _moments(
+@kernel(fastmath=_FINITE, no_cpython_wrapper=True, _nrt=False)
+def ball_moments(
     leaves: np.ndarray,
     boxes: np.ndarray,
     links: np.ndarray,
-    balls: np.ndarray,
-    growths: int,
-    out: np.ndarray,
     stack: np.ndarray,
-) -> None:
-    for i in range(len(balls)):
-        x, y, z = np.float32(balls[i, 0]), np.float32(balls[i, 1]), np.float32(balls[i, 2])
-        radius, turn = balls[i, 3], 0
-        while True:
-            limit, inverse = np.float32(radius * radius), np.float32(1 / (radius * radius))
-            held = mass = sx = sy = sz = xx = yy = zz = xy = xz = yz = _ZERO
-            stack[0], depth = 0, 1
-            while depth:
-                depth -= 1
-                node = stack[depth]
-                if links[node] > 0:
-                    stack[depth] = links[node]
-                    depth += _gap(boxes, np.int64(links[node]), x, y, z) < limit
-                    stack[depth] = node + 1
-                    depth += _gap(boxes, node + 1, x, y, z) < limit
-                    continue
-                leaf = ~links[node]
-                for k in range(leaves.shape[2]):
-                    a, b, c = leaves[leaf, 0, k] - x, leaves[leaf, 1, k] - y, leaves[leaf, 2, k] - z
-                    share = max(limit - (a * a + b * b + c * c), _ZERO) * inverse
-                    held += share
-                    w = share * leaves[leaf, 3, k]
-                    wa, wb, wc = w * a, w * b, w * c
-                    mass, sx, sy, sz = mass + w, sx + wa, sy + wb, sz + wc
-                    xx, yy, zz = xx + wa * a, yy + wb * b, zz + wc * c
-                    xy, xz, yz = xy + wa * b, xz + wa * c, yz + wb * c
-            per = 1 / (mass + 1e-30)
-            mx, my, mz = sx * per, sy * per, sz * per
-            cxx, cyy, czz = xx * per - mx * mx, yy * per - my * my, zz * per - mz * mz
-            cxy, cxz, cyz = xy * per - mx * my, xz * per - mx * mz, yz * per - my * mz
-            # Over the squared trace, these minors are 1/4 for a disc and 0 for a line.
-            minors = cxx * cyy + cxx * czz + cyy * czz - cxy * cxy - cxz * cxz - cyz * cyz
-            trace = cxx + cyy + czz
-            if turn == growths or (2 * held > _FEWEST and minors > 0.08 * trace * trace):
-                break
-            radius, turn = radius * _GROWTH, turn + 1
-        out[i, 0], out[i, 1], out[i, 2] = x + mx, y + my, z + mz
-        out[i, 3], out[i, 4], out[i, 5] = cxx, cyy, czz
-        out[i, 6], out[i, 7], out[i, 8] = cxy, cxz, cyz
-        out[i, 9], out[i, 10] = radius, mass
+    ball: tuple[float, float, float, float],
+) -> tuple[float, ...]:
+    """Sum the tree's points in a ball (x, y, z, radius), with weights that fade towards its rim.
+
+    Returns how many there are in effect, their weight, and their weighted offsets from the centre:
+    x, y, z, xx, yy, zz, xy, xz, yz.
+    """
+    x, y, z = np.float32(ball[0]), np.float32(ball[1]), np.float32(ball[2])
+    limit, inverse = np.float32(ball[3] * ball[3]), np.float32(1 / (ball[3] * ball[3]))
+    held = mass = sx = sy = sz = xx = yy = zz = xy = xz = yz = _ZERO
+    stack[0], depth = 0, 1
+    while depth:
+        depth -= 1
+        node = stack[np.uint64(depth)]
+        link = np.int64(links[np.uint64(node)])
+        if link > 0:
+            stack[np.uint64(depth)] = link
+            depth += _gap(boxes, link, x, y, z) < limit
+            stack[np.uint64(depth)] = node + 1
+            depth += _gap(boxes, node + 1, x, y, z) < limit
+            continue
+        leaf = np.uint64(~link)
+        for k in range(leaves.shape[2]):
+            a, b, c = leaves[leaf, 0, k] - x, leaves[leaf, 1, k] - y, leaves[leaf, 2, k] - z
+            share = max(limit - (a * a + b * b + c * c), _ZERO) * inverse
+            held += share
+            w = share * leaves[leaf, 3, k]
+            wa, wb, wc = w * a, w * b, w * c
+            mass, sx, sy, sz = mass + w, sx + wa, sy + wb, sz + wc
+            xx, yy, zz = xx + wa * a, yy + wb * b, zz + wc * c
+            xy, xz, yz = xy + wa * b, xz + wa * c, yz + wb * c
+    return held + held, mass, sx, sy, sz, xx, yy, zz, xy, xz, yz

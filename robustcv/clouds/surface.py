@@ -1,5 +1,7 @@
 """A thinned cloud, ready to be searched."""
 
+import math
+
 import numpy as np
 
 from robustcv.clouds import search
@@ -8,12 +10,15 @@ from robustcv.clouds.tree import build_tree
 
 _BALL = 1.8  # grains: about a dozen points of a surface
 _GROWTHS = 5
+_ROW = np.dtype((np.void, 8 * COLUMNS))  # NumPy copies rows faster as single items
 
 
 def median(values: np.ndarray, share: float = 0.5) -> float:
     """Return the median, or another quantile, at a tenth of NumPy's overhead."""
     rank = int(share * len(values))
-    return float(np.partition(values, rank)[rank])
+    values = values.copy()
+    values.partition(rank)
+    return float(values[rank])
 
 
 class Surface:
@@ -34,12 +39,14 @@ class Surface:
     def __init__(self, points: np.ndarray, counts: np.ndarray, voxel: float) -> None:
         self.voxel = voxel
         # The cap keeps a heap of duplicates from outweighing the surface round it.
-        weights = np.minimum(counts, 4 * median(counts, 0.95))
-        self._tree, order = build_tree(points / voxel, weights)
+        weights = np.minimum(counts, 4 * median(counts[:: 1 + len(counts) // 500], 0.95))
+        self._tree, order = build_tree(points, weights, voxel)
         self.points, self.counts = points.take(order, axis=0), counts.take(order)
-        boxes = self._tree.boxes[self._tree.links < 0].astype(np.float64)
-        diagonals = np.sqrt(((boxes[:, 3:] - boxes[:, :3]) ** 2).sum(axis=1))
-        self.grain = voxel * max(1.0, median(diagonals, 0.3) / 7)
+        boxes = self._tree.boxes.compress(self._tree.links < 0, axis=0)
+        sides = boxes[:, 3:] - boxes[:, :3]
+        diagonal = math.sqrt(median(np.einsum("ij,ij->i", sides, sides), 0.3))
+        self.grain = voxel * max(1.0, diagonal / 7)
+        self._radius = np.array([_BALL * self.grain])
         self._patches = np.empty((len(points), COLUMNS))
         self._fitted = np.zeros(len(points), bool)
 
@@ -49,7 +56,7 @@ class Surface:
     def spread(self, count: int) -> np.ndarray:
         """Return the indices of at most `count` points from all over the surface."""
         m = len(self.points)
-        return np.arange(m) if m <= count else np.arange(count) * m // count
+        return np.arange(m) if m <= count else np.arange(0, count * m, m) // count
 
     def nearest(
         self, points: np.ndarray, pose: np.ndarray, reach: float
@@ -67,9 +74,9 @@ class Surface:
         missing = indices[~self._fitted.take(indices)]
         if len(missing):
             points = self.points.take(missing, axis=0)
-            fitted = self.patches_in(points, _BALL * self.grain, _GROWTHS)
+            fitted = fit_patches(self._tree, self.voxel, points, self._radius, _GROWTHS)
             fitted[:, POINT] = points
-            self._patches[missing] = fitted
+            self._patches.view(_ROW)[missing] = fitted.view(_ROW)
             self._fitted[missing] = True
         return self._patches.take(indices, axis=0)
 
@@ -77,6 +84,4 @@ class Surface:
         self, centres: np.ndarray, radii: np.ndarray | float, growths: int = 0
     ) -> np.ndarray:
         """Return the patch through the mean of the points in each ball."""
-        balls = np.empty((len(centres), 4))
-        balls[:, :3], balls[:, 3] = centres, radii
-        return fit_patches(self._tree, self.voxel, balls, growths)
+        return fit_patches(self._tree, self.voxel, centres, np.array(radii, ndmin=1), growths)

@@ -26,10 +26,10 @@ class Target:
             self._scan: Scan = cloud._scan
             return
         name = _name_of(cloud, "target")
-        points = as_cloud(cloud, name).points
-        points = points.view() if _is_path(cloud) else np.array(points, order="C")
+        read = as_cloud(cloud, name)
+        points = read.points.view() if _is_path(cloud) else np.array(read.points, order="C")
         points.flags.writeable = False
-        self._scan = Scan(points, name)
+        self._scan = Scan(points, name, read.faces)
 
     @property
     def points(self) -> np.ndarray:
@@ -50,7 +50,8 @@ def as_scan(cloud: Any, name: str) -> Scan:
     if isinstance(cloud, Target):
         return cloud._scan
     name = _name_of(cloud, name)
-    return Scan(as_cloud(cloud, name).points, name)
+    read = as_cloud(cloud, name)
+    return Scan(read.points, name, read.faces)
 
 
 def _is_path(cloud: Any) -> bool:

@@ -18,30 +18,37 @@ class Tree(NamedTuple):
     links: np.ndarray  # (nodes,): the right child, or ~leaf
 
 
-def build_tree(points: np.ndarray, weights: np.ndarray) -> tuple[Tree, np.ndarray]:
-    """Return the tree of at least one finite point, and the order in which it holds them."""
+def build_tree(points: np.ndarray, weights: np.ndarray, unit: float) -> tuple[Tree, np.ndarray]:
+    """Return the tree of ``points / unit``, and the order in which it holds them.
+
+    There must be at least one point, and all must be finite.
+    """
     n = len(points)
     count = -(-n // LEAF)
-    columns = np.empty((4, count * LEAF), np.float32)
-    columns[:3, :n], columns[:3, n:], columns[3, n:] = points.T, _NOWHERE, 0
+    tree = Tree(
+        np.empty((count, 4, LEAF), np.float32),
+        np.empty((2 * count - 1, 6), np.float32),
+        np.empty(2 * count - 1, np.int32),
+    )
+    columns = np.empty((5, n), np.float32)
+    np.divide(points.T, unit, out=columns[:3], casting="same_kind")
+    columns[3] = weights
     order = np.arange(n, dtype=np.uint32)
-    boxes, links = np.empty((2 * count - 1, 6), np.float32), np.empty(2 * count - 1, np.int32)
-    _split(columns, order, boxes, links, np.empty(n, np.float32), np.empty((64, 3), np.int64))
-    columns[:3, :n], columns[3, :n] = columns[:3].take(order, axis=1), weights.take(order)
-    leaves = np.ascontiguousarray(columns.reshape(4, count, LEAF).transpose(1, 0, 2))
-    return Tree(leaves, boxes, links), order
+    _split(*tree, columns, order, np.empty((64, 3), np.int64))
+    return tree, order
 
 
-@kernel
+@kernel(_nrt=False)
 def _split(
-    columns: np.ndarray,
-    order: np.ndarray,
+    leaves: np.ndarray,
     boxes: np.ndarray,
     links: np.ndarray,
-    keys: np.ndarray,
+    columns: np.ndarray,
+    order: np.ndarray,
     stack: np.ndarray,
 ) -> None:
-    """Halve each node's leaves along its longest side."""
+    """Halve each node's leaves along its longest side. The last row of `columns` is scratch."""
+    keys = columns[4]
     n = len(order)
     stack[0, 0], stack[0, 1], stack[0, 2] = 0, 0, (n + LEAF - 1) // LEAF
     depth = 1
@@ -60,6 +67,12 @@ def _split(
                 longest, length = axis, high - low
         if last - first == 1:
             links[node] = ~first
+            for row in range(4):
+                for k in range(LEAF):
+                    padding = _NOWHERE if row < 3 else 0.0
+                    leaves[first, row, k] = (
+                        columns[row, order[start + k]] if start + k < n else padding
+                    )
             continue
         for i in range(start, stop):
             keys[np.uint64(i)] = columns[longest, order[np.uint64(i)]]
@@ -78,7 +91,7 @@ def _split(
                 boxes[node, 3 + axis] = max(boxes[node + 1, 3 + axis], boxes[right, 3 + axis])
 
 
-@kernel(no_cpython_wrapper=True)
+@kernel(no_cpython_wrapper=True, _nrt=False)
 def _select(keys: np.ndarray, order: np.ndarray, start: int, stop: int, rank: int) -> None:
     """Quickselect, with no branch on the data: put the smallest keys before `rank`."""
     while start < rank < stop:

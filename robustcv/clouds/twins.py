@@ -39,8 +39,10 @@ class TwinFinder:
         asker = self.pairing.asker
         self._sample = asker.patches(job.rng.permutation(asker.spread(_SAMPLE)))
         self._tree = _tree_of(self.pairing.searched.points)
-        # On surfaces some points are twins by the sensor's pattern, so nearly all must be.
-        self._least_share = 0.2 if source.solid or target.solid else 0.75
+        # A lattice has twins at many poses, and so has a sensor's pattern on a surface.
+        spacings = self._tree.query(self.pairing.searched.points[:200], 3)[0]
+        regular = np.mean(spacings[:, 2] - spacings[:, 1] < 1e-4 * spacings[:, 2]) > 0.3
+        self._least_share = 0.9 if regular else 0.2 if source.solid or target.solid else 0.75
 
     def from_start(self, start: np.ndarray) -> Iterator[Attempt]:
         """Yield attempts from one start: pairing far and wide, then only nearby."""
@@ -102,13 +104,15 @@ class TwinFinder:
             attempt, *((target, source) if self.pairing.backwards else (source, target))
         )
         attempt.extent = float(twins.mean())
-        attempt.score = 1 - 0.3 * min(limit, 1)
+        attempt.score, attempt.misfit = 0.9, median(ratios[twins])
+        # Among few points, or with only some of them twins, another pose could do better.
+        attempt.doubtful = attempt.extent < 0.9 or (len(ratios) <= _FEW and attempt.misfit > 1e-3)
         attempt.twin_overlap = attempt.extent * len(self.pairing.asker) / len(self.pairing.source)
         return attempt
 
     def _fit_twins(self, attempt: Attempt, source: np.ndarray, target: np.ndarray) -> None:
-        pivot, job = self.pairing.pivot(attempt.pose), self.job
-        held, attempt.free = point_freedom(target, pivot, job.basis())
+        pivot, job = attempt.pivot, self.job
+        held, attempt.free, _ = point_freedom(target, pivot, job.basis())
         for turn in range(4):
             points = apply(attempt.pose, source)
             columns, gaps = pivot.velocities(points), (target - points).T
@@ -139,7 +143,11 @@ def _twin_limit(ratios: np.ndarray, others: int, least_share: float) -> float | 
     choices = np.cumsum(np.log((n - k + 1) / k))
     chances = choices + 2 * (k - 2) * np.log(np.maximum(ordered, 1e-4))
     chances += 2 * math.log(n * others)  # the poses that the search could have settled on
-    chances[(k < 3) | (ordered > 0.5) | (k / n < np.maximum(least_share, 0.2 + 1.2 * ordered))] = 0
+    chances[
+        (k < 3)
+        | (ordered > 0.5)
+        | (k / n < np.maximum(max(least_share, min(4 / n, 1)), 0.2 + 1.2 * ordered))
+    ] = 0
     best = int(chances.argmin())
     return max(float(ordered[best]), 1e-4) if chances[best] < -3 else None
 

@@ -13,7 +13,7 @@ import numpy as np
 from robustcv.clouds.pairing import Pairing
 from robustcv.clouds.patches import RADIUS, WIDTH, is_flat, moved
 from robustcv.clouds.polish import Contact
-from robustcv.clouds.poses import SCALE
+from robustcv.clouds.poses import IDENTITY, SCALE
 from robustcv.clouds.rows import gram, plane_rows
 from robustcv.clouds.surface import Surface
 from robustcv.jit import REORDER, kernel
@@ -23,7 +23,6 @@ from robustcv.jit import REORDER, kernel
 HOPELESS, TRUSTED, SURE = 0.5, 0.605, 0.68
 _REACH, _TOLERANCE = 6.0, 0.6  # grains
 _DOUBT = 0.025  # the share of the points asked that is taken to disagree, besides those that do
-_IDENTITY = np.eye(4)
 
 
 class Agreement(NamedTuple):
@@ -38,6 +37,12 @@ class Agreement(NamedTuple):
     def score(self) -> float:
         """The figure that decides."""
         return 0.55 * self.weakest + 0.25 * self.overall + 0.2 * self.detail
+
+    @property
+    def convincing(self) -> bool:
+        """Whether no wrong pose is known to do as well."""
+        broad = self.overall >= 0.77 and self.extent >= 0.4 and self.detail >= 0.65
+        return self.score >= (TRUSTED + 0.01 if broad else SURE)
 
 
 NO_VOTES = Agreement(0.0, 0.0, 0.0)
@@ -54,7 +59,7 @@ class _Votes(NamedTuple):
 
 def agreement(pairing: Pairing, pose: np.ndarray, free: np.ndarray, count: int) -> Agreement:
     """Ask `count` points of each surface. Motions along the `free` twists are not judged."""
-    ways = [pairing] if pairing.borrows else [pairing, pairing.reversed()]
+    ways = [pairing] if pairing.borrows else [pairing, pairing.reversed]
     votes = [_votes(way, pairing, pose, count) for way in ways]
     columns, weights, over, on = (np.concatenate(parts, axis=-1) for parts in list(zip(*votes))[:4])
     if not over.any():
@@ -74,7 +79,7 @@ def agreement(pairing: Pairing, pose: np.ndarray, free: np.ndarray, count: int) 
 
 def detail(pairing: Pairing, contact: Contact, pose: np.ndarray) -> float:
     """Return the share of the patches, covered alike by both scans, that match closely."""
-    step = 1 + len(contact.source) // 700
+    step = 1 + len(contact.source) // 450
     source, target = contact.source[::step].copy(), contact.target[::step].copy()
     rows = plane_rows(source, target, pose, pairing.pivot(pose), 0.5)
     weights = _rarity(target if pairing.backwards else source, pairing.asker, 0.003)
@@ -97,7 +102,7 @@ def _votes(way: Pairing, pairing: Pairing, pose: np.ndarray, count: int) -> _Vot
     over = weights * ((rows.slides < 1) & is_flat(own))
     on = over * np.exp(-(rows.gaps**2) / (2 * ((_TOLERANCE * grain) ** 2 + rows.thicknesses**2)))
     whole = rarity.sum() if pairing.borrows else (rarity * is_flat(sample)).sum() + 1e-9
-    columns = plane_rows(own, own, _IDENTITY, pivot, 0.0).columns[:SCALE]
+    columns = plane_rows(own, own, IDENTITY, pivot, 0.0).columns[:SCALE]
     return _Votes(columns, weights, over, on, float(on.sum() / whole), len(sample))
 
 
@@ -110,7 +115,7 @@ def _rarity(patches: np.ndarray, surface: Surface, common: float) -> np.ndarray:
     return common / (common + counts / len(others))
 
 
-@kernel(fastmath=REORDER)
+@kernel(fastmath=REORDER, _nrt=False)
 def _count_coplanar(
     patches: np.ndarray, planes: np.ndarray, grain: float, counts: np.ndarray
 ) -> None:

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from robustcv.jit import REORDER, kernel
+from robustcv.jit import kernel
 from robustcv.threads import parallel_map, spans
 
-_BLOCK = 1 << 18
-_FARTHEST = 1e12  # voxels; beyond it a point is skipped, as NaN is
+_BLOCK = 1 << 18  # points with one hash table
+_CHUNK = 512  # points whose cells are worked out by one vectorised loop
+_FARTHEST = 1e9  # voxels; beyond it a point is skipped, as NaN is
 # A turn that lays no cell wall along an axis, where floors and image grids would lie on it.
 _TILT = np.linalg.qr([[0.83, -0.41, 0.29], [0.47, 0.79, -0.37], [-0.23, 0.53, 0.89]])[0]
+_ONES = np.empty(0)  # stands for a count of one for each point
 
 
 def thin(
@@ -21,74 +23,100 @@ def thin(
     to_grid = _TILT @ pose[:3] / voxel
 
     def thin_block(span: tuple[int, int]) -> np.ndarray:
-        block = np.ascontiguousarray(points[span[0] : span[1]], np.float64).view()
-        return _cells(block, origin, to_grid, skip_zeros)
+        return _cells(points[span[0] : span[1]], _ONES, origin, to_grid, skip_zeros)
 
     parts = parallel_map(thin_block, spans(len(points), _BLOCK))
     cells = parts[0]
     if len(parts) > 1:
         cells = np.concatenate(parts)
         parts.clear()
-        cells = _cells(cells, np.zeros(3), np.eye(3, 4), False)
+        cells = _cells(cells[:, :3], cells[:, 3].copy(), np.zeros(3), np.eye(3, 4), False)
     return cells[:, :3] @ (voxel * _TILT), cells[:, 3].copy()
 
 
 def _cells(
-    points: np.ndarray, origin: np.ndarray, to_grid: np.ndarray, skip_zeros: bool
-) -> np.ndarray:
-    n = len(points)
-    points.flags.writeable = False
-    table = np.zeros(1 << (n + n // 4).bit_length(), np.int32)
-    cells = np.empty((n, 4))
-    count = _accumulate(points, origin, to_grid, skip_zeros, table, np.empty(n, np.int64), cells)
-    return cells[:count].copy()
-
-
-@kernel(fastmath=REORDER - {"reassoc"})  # the origin must be subtracted first
-def _accumulate(
     points: np.ndarray,
+    counts: np.ndarray,
     origin: np.ndarray,
     to_grid: np.ndarray,
     skip_zeros: bool,
+) -> np.ndarray:
+    """Return a row (centroid, count) for each cell, in the grid's coordinates."""
+    n = len(points)
+    flat = np.ascontiguousarray(points, np.float64).reshape(-1)
+    flat.flags.writeable = False
+    table = np.zeros(1 << (n + n // 4).bit_length(), np.uint32)
+    cells, keys = np.empty((n + 1, 4)), np.empty(n + 1, np.uint64)
+    chunk = np.empty((4, _CHUNK))
+    hashes = chunk[3].view(np.uint64)
+    used = _gather(flat, counts, origin, to_grid, skip_zeros, chunk, hashes, table, keys, cells)
+    return cells[1 : used + 1] if n < _BLOCK else cells[1 : used + 1].copy()
+
+
+@kernel(fastmath={"contract"}, no_cpython_wrapper=True, _nrt=False)
+def _locate(
+    flat: np.ndarray, origin: np.ndarray, to_grid: np.ndarray, skip_zeros: bool, chunk: np.ndarray
+) -> None:
+    """Write each point's grid coordinates, and a number for its cell that is 0 if it is skipped."""
+    a, b, c, d = to_grid[0, 0], to_grid[0, 1], to_grid[0, 2], to_grid[0, 3]
+    e, f, g, h = to_grid[1, 0], to_grid[1, 1], to_grid[1, 2], to_grid[1, 3]
+    k, m, n, o = to_grid[2, 0], to_grid[2, 1], to_grid[2, 2], to_grid[2, 3]
+    x0, y0, z0 = origin[0], origin[1], origin[2]
+    for i in range(len(flat) // 3):
+        x, y, z = flat[3 * i], flat[3 * i + 1], flat[3 * i + 2]
+        missing = skip_zeros & (x == 0) & (y == 0) & (z == 0)
+        x, y, z = x - x0, y - y0, z - z0
+        u, v, w = a * x + b * y + c * z + d, e * x + f * y + g * z + h, k * x + m * y + n * z + o
+        # Whole numbers times unrelated irrationals give each cell its own sum.
+        cell = (
+            np.rint(u) * np.pi + np.rint(v) * 1.7099759466766968 + np.rint(w) * 0.5772156649015329
+        )
+        usable = (abs(u) + abs(v) + abs(w) < _FARTHEST) & ~missing
+        chunk[0, i], chunk[1, i], chunk[2, i] = u, v, w
+        chunk[3, i] = cell + 0.3010299956639812 if usable else 0.0
+
+
+@kernel(_nrt=False)
+def _gather(
+    flat: np.ndarray,
+    counts: np.ndarray,
+    origin: np.ndarray,
+    to_grid: np.ndarray,
+    skip_zeros: bool,
+    chunk: np.ndarray,
+    hashes: np.ndarray,
     table: np.ndarray,
     keys: np.ndarray,
     cells: np.ndarray,
 ) -> int:
-    """Fill `cells` with (centroid, count). A fourth column of `points` holds counts."""
-    mask, count = len(table) - 1, 0
-    counted = points.shape[1] > 3
-    a, b, c, d = to_grid[0, 0], to_grid[0, 1], to_grid[0, 2], to_grid[0, 3]
-    e, f, g, h = to_grid[1, 0], to_grid[1, 1], to_grid[1, 2], to_grid[1, 3]
-    k, m, n, o = to_grid[2, 0], to_grid[2, 1], to_grid[2, 2], to_grid[2, 3]
-    for i in range(len(points)):
-        x, y, z = points[i, 0], points[i, 1], points[i, 2]
-        if skip_zeros and x == 0 and y == 0 and z == 0:
-            continue
-        x, y, z = x - origin[0], y - origin[1], z - origin[2]
-        u, v, w = a * x + b * y + c * z + d, e * x + f * y + g * z + h, k * x + m * y + n * z + o
-        if not abs(u) + abs(v) + abs(w) < _FARTHEST:
-            continue
-        key = (
-            np.int64(np.floor(u + 0.5)) * 0x2545F4914F6CDD1D
-            + np.int64(np.floor(v + 0.5)) * 0x5851F42D4C957F2D
-            + np.int64(np.floor(w + 0.5)) * 0x61C8864680B583EB
-        )
-        slot = (key >> 32) & mask
-        while table[np.uint64(slot)] and keys[np.uint64(table[np.uint64(slot)] - 1)] != key:
-            slot = (slot + 1) & mask
-        if not table[np.uint64(slot)]:
-            keys[count] = key
-            for axis in range(4):
-                cells[count, axis] = 0.0
-            count += 1
-            table[slot] = count
-        cell = np.uint64(table[np.uint64(slot)] - 1)
-        mass = points[i, 3] if counted else 1.0
-        cells[cell, 0] += mass * u
-        cells[cell, 1] += mass * v
-        cells[cell, 2] += mass * w
-        cells[cell, 3] += mass
-    for i in range(count):
+    """Average the points into rows 1, 2, ... of `cells`, and return how many there are."""
+    n, mask, used = len(flat) // 3, np.uint64(len(table) - 1), 0
+    for start in range(0, n, _CHUNK):
+        stop = min(start + _CHUNK, n)
+        _locate(flat[3 * start : 3 * stop], origin, to_grid, skip_zeros, chunk)
+        for i in range(stop - start):
+            key = hashes[i]
+            if not key:
+                continue
+            slot = (
+                ((key ^ (key >> np.uint64(31))) * np.uint64(0x61C8864680B583EB)) >> np.uint64(32)
+            ) & mask
+            cell = table[slot]
+            while cell and keys[cell] != key:
+                slot = (slot + np.uint64(1)) & mask
+                cell = table[slot]
+            if not cell:
+                used += 1
+                table[slot] = cell = np.uint32(used)
+                keys[cell] = key
+                cells[cell, 0] = cells[cell, 1] = cells[cell, 2] = cells[cell, 3] = 0.0
+            count = counts[start + i] if len(counts) else 1.0
+            cells[cell, 0] += count * chunk[0, i]
+            cells[cell, 1] += count * chunk[1, i]
+            cells[cell, 2] += count * chunk[2, i]
+            cells[cell, 3] += count
+    for i in range(1, used + 1):
+        share = 1 / cells[i, 3]
         for axis in range(3):
-            cells[i, axis] /= cells[i, 3]
-    return count
+            cells[i, axis] *= share
+    return used
