@@ -249,7 +249,7 @@ def run() -> list[Table]:
         ),
         score_table(
             "From a 10° start",
-            "Stanford Bunny and Dragon, 3DMatch kitchen, KITTI and one more LiDAR pair. Each source "
+            "Stanford Bunny and Dragon, 3DMatch kitchen, KITTI and one more LiDAR pair. A source "
             "starts twice, 10° and 5% of its diagonal from the reference pose, which is good to "
             "about 0.1°. LiDAR sweeps start where they were recorded, which for KITTI is too far "
             "for ICP alone. RMS errors are of position, over the diagonal.",

@@ -139,7 +139,7 @@ def _register_pair(
     _report({**names, **_fields(result), "centroid_shift": moved}, arguments)
     _print_matrices([result.matrix])
     _describe(result, moved)
-    _show(clouds, [result.matrix, np.eye(4)], _figures(result), arguments)
+    _show(clouds, [result.matrix, np.eye(4)], _figures(result) | {"Centre moved": moved}, arguments)
 
 
 def _register_many(clouds: list[Cloud], scans: list[Scan], arguments: argparse.Namespace) -> None:

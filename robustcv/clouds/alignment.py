@@ -12,7 +12,7 @@ from robustcv.clouds.job import Job
 from robustcv.clouds.local import Refiner
 from robustcv.clouds.poses import scale_of
 from robustcv.clouds.scan import Scan
-from robustcv.clouds.starts import allowed_poses, centred_starts, is_nearby, likely_scales
+from robustcv.clouds.starts import allowed_poses, centred_starts, likely_scales, remoteness
 from robustcv.clouds.twins import TwinFinder
 from robustcv.clouds.verdict import SURE
 
@@ -28,9 +28,8 @@ def align(source: Scan, target: Scan, start: np.ndarray, init: str, job: Job) ->
     `init` is "auto", "global", "local", or "close" for a start that needs no second try.
     """
     search = _Search(source, target, start, job)
-    {"auto": search.auto, "global": search.anywhere, "local": search.local, "close": search.close}[
-        init
-    ]()
+    strategies = {"auto": search.auto, "global": search.anywhere, "local": search.local}
+    strategies.get(init, search.close)()
     return search.best
 
 
@@ -63,9 +62,8 @@ class _Search:
             # Matched shapes rescue a start that ICP cannot use, and expose a pose that only
             # just passed.
             rivals = self._by_shapes(scale_of(self.start), _COARSENESS[0])
-            radius = max(self.source.radius * scale_of(self.start), self.best.pivot.lever)
             starts = [self.start, *centred_starts(self.source, self.target, self.start, self.job)]
-            self._take(r for r in rivals if any(is_nearby(r.pose, s, radius) for s in starts))
+            self._take(r for r in rivals if any(self._remoteness(r, s) < 1 for s in starts))
             best = self.best
             for rival in rivals:
                 if best.trusted and rival.merit > best.merit + 2 * TIE and rival.differs_from(best):
@@ -117,7 +115,15 @@ class _Search:
         for start, reach in itertools.product(starts, reaches):
             attempt = self.refiner.from_start(start, reach)
             if self._is_new(attempt) or self.job.spent:
-                yield self.refiner.finish(attempt)
+                attempt = self.refiner.finish(attempt)
+                # ICP that has wandered far has reached one fit of possibly many.
+                if attempt.score < 0.88 and self._remoteness(attempt, start) > 0.6:
+                    attempt.doubtful = True
+                yield attempt
+
+    def _remoteness(self, attempt: Attempt, start: np.ndarray) -> float:
+        radius = max(self.source.radius * scale_of(start), attempt.pivot.lever)
+        return remoteness(attempt.pose, start, radius)
 
     def _by_twins(self, starts: list[np.ndarray]) -> Iterator[Attempt]:
         for start in starts:

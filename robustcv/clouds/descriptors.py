@@ -45,7 +45,7 @@ def closest(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
         products -= halves
         return products.argmax(axis=1)
 
-    return np.concatenate([match_block(span) for span in spans(len(ours), 128)])
+    return np.concatenate(parallel_map(match_block, spans(len(ours), 128)))
 
 
 @kernel(fastmath=REORDER, _nrt=False)

@@ -24,7 +24,7 @@ from robustcv.clouds.target import as_scan
 from robustcv.errors import InputError, NoSolutionError
 from robustcv.progress import Progress, silent
 from robustcv.solver.options import SolverOptions
-from robustcv.threads import parallel_map
+from robustcv.threads import parallel_map, serial_blas
 
 log = logging.getLogger(__name__)
 
@@ -91,6 +91,7 @@ def register_scans(
     return place_scans(scans, init, job, progress or silent).poses
 
 
+@serial_blas()
 def place_scans(scans: Sequence[Scan], init: str, job: Job, progress: Progress) -> Placement:
     """Do the work of `register_scans`, and keep the pairs."""
     scans = with_faces_sampled(scans)

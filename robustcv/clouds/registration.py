@@ -20,13 +20,14 @@ from robustcv.clouds.starts import local_start
 from robustcv.clouds.target import as_scan
 from robustcv.errors import InputError, NoSolutionError
 from robustcv.solver.options import SolverOptions
-from robustcv.threads import parallel_map
+from robustcv.threads import parallel_map, serial_blas
 
 log = logging.getLogger(__name__)
 
 SEARCHES = {"auto": "auto", "identity": "local", "global": "global"}
 
 
+@serial_blas()
 def register_clouds(
     source: Any,
     target: Any,

@@ -12,6 +12,7 @@ from robustcv.clouds.poses import IDENTITY
 from robustcv.clouds.surface import Surface, median
 from robustcv.clouds.voxels import thin
 from robustcv.errors import InputError
+from robustcv.threads import serial_blas
 
 CELLS = 4000  # what a scan is thinned to, within a factor of about 1.7
 _SAMPLE = 400
@@ -40,6 +41,7 @@ class Scan:
         The points fill a volume, or are too few to show a surface.
     """
 
+    @serial_blas()
     def __init__(self, points: np.ndarray, name: str, faces: Column | None = None) -> None:
         self.points, self.name, self.faces = points, name, faces
         sample, self._skip_zeros = _distinct_sample(points, name)

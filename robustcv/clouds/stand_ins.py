@@ -27,12 +27,12 @@ def as_walls(scan: Scan) -> Scan | None:
     from scipy.spatial import cKDTree
 
     points = scan.thinned(scan.radius / 100).points
-    coarse = scan.thinned(scan.radius / 25).points[:, :2]
-    if len(coarse) < 20:
+    coarse = scan.thinned(scan.radius / 40).points[:, :2]
+    if len(coarse) < 20 or np.linalg.matrix_rank(coarse - coarse[0], 1e-6 * scan.radius) < 2:
         return None
     groups = coarse[cKDTree(coarse).query(coarse[:: 1 + len(coarse) // 300], 6)[1]]
     spreads = np.linalg.svd(groups - groups.mean(axis=1, keepdims=True), compute_uv=False)
-    if median(spreads[:, 1] / spreads[:, 0]) > 0.25:
+    if median(spreads[:, 1] / spreads[:, 0]) > 0.4:
         return None
     walls = np.repeat(points[None] + scan.origin, len(_WALL_HEIGHTS), axis=0)
     walls[:, :, 2] += scan.radius * _WALL_HEIGHTS[:, None]

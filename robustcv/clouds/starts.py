@@ -11,7 +11,6 @@ from robustcv.clouds.scan import Scan
 
 _SCALE_STEP, _SCALE_STEPS = 2**0.25, 7
 _MOST_TILT = 0.4  # radians between a rough pose and the nearest that the motion allows
-_NEARBY_TURN = math.radians(45)
 
 
 def local_start(source: Scan, target: Scan, matrix: np.ndarray) -> np.ndarray:
@@ -49,10 +48,10 @@ def likely_scales(source: Scan, target: Scan, start: np.ndarray, job: Job) -> li
     return scales if not 0.1 < abs(math.log(given / ratio)) < 3 else [ratio, given, *scales[1:]]
 
 
-def is_nearby(pose: np.ndarray, start: np.ndarray, radius: float) -> bool:
-    """Tell whether `pose` is one that a caller who gave this start could have meant."""
+def remoteness(pose: np.ndarray, start: np.ndarray, radius: float) -> float:
+    """Return how far a pose is from the start: 1 for a turn of 45 degrees or a shift of `radius`."""
     turn = math.hypot(*rotation_vector(pose @ inverse(start)))
-    return turn < _NEARBY_TURN and math.dist(pose[:3, 3], start[:3, 3]) < radius
+    return max(turn / math.radians(45), math.dist(pose[:3, 3], start[:3, 3]) / radius)
 
 
 def allowed_poses(poses: Iterable[np.ndarray], start: np.ndarray, job: Job) -> Iterator[np.ndarray]:

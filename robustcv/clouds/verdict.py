@@ -31,21 +31,32 @@ class Agreement(NamedTuple):
     weakest: float  # of the points over the other scan, those on it, for the worst-held motion
     overall: float  # the same for all motions together
     extent: float  # of one scan's points, those on the other; the larger of the two
+    variety: float  # the mean weight of the points that agree: low where planes are all
     detail: float = 0.8  # of the last step's patches, those that match closely
 
     @property
     def score(self) -> float:
         """The figure that decides."""
-        return 0.55 * self.weakest + 0.25 * self.overall + 0.2 * self.detail
+        # Curved surfaces do not match closely by chance, so detail makes up for a weak motion.
+        # The walls of two rooms do, so scenes of planes must agree better.
+        credit = max(self.overall * self.detail - self.weakest, 0) / 2 * (1 - self.plainness)
+        mixed = 0.55 * (self.weakest + credit) + 0.25 * self.overall + 0.2 * self.detail
+        return mixed - 0.07 * self.plainness
+
+    @property
+    def plainness(self) -> float:
+        """From 0 to 1: how far all that agrees lies in a few planes."""
+        return min(max((0.19 - self.variety) / 0.07, 0.0), 1.0)
 
     @property
     def convincing(self) -> bool:
-        """Whether no wrong pose is known to do as well."""
-        broad = self.overall >= 0.77 and self.extent >= 0.4 and self.detail >= 0.65
-        return self.score >= (TRUSTED + 0.01 if broad else SURE)
+        """Whether the pose is well clear of the wrong ones that come nearest to passing."""
+        if self.variety > 0.3 and self.overall >= 0.77 and self.detail >= 0.65:
+            return self.score >= TRUSTED + 0.01
+        return self.score >= (SURE - 0.04 * self.plainness if self.extent >= 0.6 else SURE + 0.04)
 
 
-NO_VOTES = Agreement(0.0, 0.0, 0.0)
+NO_VOTES = Agreement(0.0, 0.0, 0.0, 0.0)
 
 
 class _Votes(NamedTuple):
@@ -74,7 +85,8 @@ def agreement(pairing: Pairing, pose: np.ndarray, free: np.ndarray, count: int) 
     whiten = np.linalg.inv(np.linalg.cholesky(possible))
     weakest = np.linalg.eigvalsh(whiten @ gram(columns, on) @ whiten.T)[0]
     overall = on.sum() / (over.sum() + doubt * weights.sum())
-    return Agreement(float(weakest), float(overall), max(vote.extent for vote in votes))
+    extent, variety = max(vote.extent for vote in votes), on.sum() / ((on / weights).sum() + 1e-9)
+    return Agreement(float(weakest), float(overall), extent, float(variety))
 
 
 def detail(pairing: Pairing, contact: Contact, pose: np.ndarray) -> float:

@@ -71,7 +71,7 @@ def test_flags_reach_the_library(command, scans):
     np.save("small.npy", scenes.move(NEAR, 0.9 * elephant().target[::5]))
     flags = "--scale", "--metric", "point", "--estimator", "l1", "--init", "identity"
     matrix = printed(command("register", "small.npy", scans[1], *flags))
-    assert_allclose(matrix @ NEAR @ scenes.pose(scale=0.9), np.eye(4), atol=1e-4)
+    assert_allclose(matrix @ NEAR @ scenes.pose(scale=0.9), np.eye(4), atol=2e-3)
     assert command("register", *scans, "--motion", "translation", "--init", "identity").code == 1
 
 

@@ -99,7 +99,7 @@ def test_correspondences_are_the_nearest_raw_points():
 def test_information_predicts_the_scatter_of_the_pose():
     rng, squares = np.random.default_rng(0), []
     for _ in range(12):
-        source, target = (scenes.terrain(20_000, rng) + (300, -200, 50) for _ in range(2))
+        source, target = (scenes.terrain(20_000, rng) + np.array([300, -200, 50]) for _ in range(2))
         result = register_clouds(*(rng.normal(points, 0.05) for points in (source, target)))
         turn = Rotation.from_matrix(result.matrix[:3, :3]).as_rotvec()
         twist = np.array([*turn, *result.matrix[:3, 3]])
@@ -116,7 +116,8 @@ from robustcv.geometry import warming as geometry
 from tests.clouds.pairs import elephant, scenes, FAR
 def versions():
     modules = [m for name, m in list(sys.modules.items()) if name.startswith("robustcv.")]
-    return sum(len(f.signatures) for m in modules for f in vars(m).values() if isinstance(f, Dispatcher))
+    kernels = [f for m in modules for f in vars(m).values() if isinstance(f, Dispatcher)]
+    return sum(len(f.signatures) for f in kernels)
 source, target, truth = elephant()
 geometry.warm(), warming.warm()
 before = versions()

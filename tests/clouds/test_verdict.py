@@ -28,6 +28,12 @@ def test_a_wild_start_gives_the_right_pose_or_none(kind):
     assert refused
 
 
+def test_rooms_are_not_matched_by_their_walls_alone():
+    first, second = (simulated("indoor", seed, detail=0.6) for seed in (1, 2))
+    with pytest.raises(NoSolutionError):
+        register_clouds(first.source, second.target)
+
+
 def test_a_mirror_image_is_refused():
     source, target, _ = simulated("object", 0)
     with pytest.raises(NoSolutionError):
