@@ -103,7 +103,7 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
     If calls raise, no more are started and the error of the earliest item is raised.
     """
     work = list(items)
-    helpers = min(thread_count(), len(work)) - 1
+    helpers = len(work) > 1 and min(thread_count(), len(work)) - 1
     if helpers < 1:
         return [function(item) for item in work]
     results: list[Any] = [None] * len(work)

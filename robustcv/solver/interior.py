@@ -25,8 +25,8 @@ from robustcv.solver.panel import Panel
 from robustcv.solver.tiles import LEAN
 
 # Rows of the state. BELOW and ABOVE are u - lower and upper - u; the residual is PLUS - MINUS.
-BELOW, ABOVE, PLUS, MINUS, PER_BELOW, PER_ABOVE, SHARE = range(7)
-WEIGHT, AIM, PUSH, MOVED, D_SLOPE, D_PLUS, D_MINUS = range(7, 14)
+BELOW, ABOVE, PLUS, MINUS, PER_BOTH, SHARE = range(6)
+WEIGHT, PUSH, MOVED, D_SLOPE, D_PLUS, D_MINUS = range(6, 12)
 _GOING, _SOLVED, _STOPPED, _FAILED = range(4)
 
 _MAX_ITERATIONS = 200
@@ -59,7 +59,7 @@ def minimize(
     """
     if not len(g) or not (r.any() or g.any()):
         return Solution(0 * g, 0 * r, False)
-    state, short, progress = np.empty((14, len(r))), np.zeros((3, len(g))), np.ones(2)
+    state, short, progress = np.empty((12, len(r))), np.zeros((3, len(g))), np.ones(2)
     state[SHARE], short[2] = shares, g
     _start(state, r, scale, lower, upper)
     arguments = *panel.arrays(), state, lower, short, progress, _ROUGH * rough, panel.scratch
@@ -71,7 +71,8 @@ def minimize(
                 break
     if outcome in (_GOING, _FAILED):
         return None
-    return Solution(short[0] * scale, np.minimum(lower + state[BELOW], upper), outcome == _STOPPED)
+    slopes = np.minimum(lower + np.maximum(state[BELOW], 0), upper)
+    return Solution(short[0] * scale, slopes, outcome == _STOPPED)
 
 
 @kernel(calls=[gram_into], **LEAN)
@@ -101,6 +102,8 @@ def _iterate(
             # Every row has chosen a side or the fit. The full predictor step puts the latter on it.
             for j in range(len(z)):
                 z[j] += step[j]
+            for i in range(len(lower)):
+                state[BELOW, i] += state[D_SLOPE, i]
             return _SOLVED
         if infeasible < 1e-3 and barrier < rough and _undecided(state) < 0.05:
             return _STOPPED
@@ -171,93 +174,67 @@ def _undecided(state: np.ndarray) -> float:
 def _prepare(state: np.ndarray, lower: np.ndarray) -> None:
     """Fill in the weights, and the right-hand side of the predictor."""
     below, above, plus, minus = state[BELOW], state[ABOVE], state[PLUS], state[MINUS]
-    per_below, per_above, weight, push = (
-        state[PER_BELOW],
-        state[PER_ABOVE],
-        state[WEIGHT],
-        state[PUSH],
-    )
+    weight, push = state[WEIGHT], state[PUSH]
     for i in range(len(below)):
-        both = 1 / (below[i] * above[i])
-        per_below[i], per_above[i] = both * above[i], both * below[i]
-    for i in range(len(below)):
-        weight[i] = 1 / (plus[i] * per_above[i] + minus[i] * per_below[i])
-    for i in range(len(below)):
-        push[i] = weight[i] * (plus[i] - minus[i]) + lower[i] + below[i]
+        value = below[i] * above[i] / (plus[i] * below[i] + minus[i] * above[i])
+        weight[i], push[i] = value, value * (plus[i] - minus[i]) + lower[i] + below[i]
 
 
 @kernel(**LEAN)
 def _predict(state: np.ndarray, moved: np.ndarray, barrier: float) -> float:
     """From how far the predictor could go, aim the corrector. Return that share of its step."""
     below, above, plus, minus = state[BELOW], state[ABOVE], state[PLUS], state[MINUS]
-    per_below, per_above, weight = state[PER_BELOW], state[PER_ABOVE], state[WEIGHT]
-    aim, push, d_slope, d_plus, d_minus = (
-        state[AIM],
-        state[PUSH],
-        state[D_SLOPE],
-        state[D_PLUS],
-        state[D_MINUS],
-    )
-    count, share = len(moved), state[SHARE]
-    for i in range(count):
-        d_slope[i] = weight[i] * (plus[i] - minus[i] - moved[i])
+    weight, push, share, per_both = state[WEIGHT], state[PUSH], state[SHARE], state[PER_BOTH]
+    d_slope, d_plus, d_minus = state[D_SLOPE], state[D_PLUS], state[D_MINUS]
     highest = lowest = 0
     by_primal = by_dual = by_both = 0.0
-    for i in range(count):
-        up, down = d_slope[i] * per_above[i], -d_slope[i] * per_below[i]
+    for i in range(len(moved)):
+        change, per = weight[i] * (plus[i] - minus[i] - moved[i]), 1 / (above[i] * below[i])
+        up, down = change * per * below[i], -change * per * above[i]
         highest = max(highest, _rank(up), _rank(down))
         lowest = max(lowest, _rank(-up), _rank(-down))
         more, less = plus[i] * (up - 1), minus[i] * (down - 1)
         by_primal += above[i] * more + below[i] * less
-        by_dual += d_slope[i] * (minus[i] - plus[i])
-        by_both += d_slope[i] * (less - more)
-    primal, dual = 1 + _ranked(lowest), max(_ranked(highest), 1.0)
-    reached = barrier + (by_primal / primal + by_dual / dual + by_both / (primal * dual)) / (
-        2 * count
-    )
-    target = barrier * min(max(reached / barrier, 0.0), 1.0) ** 3
-    for i in range(count):
-        change = d_slope[i] * per_above[i]
-        d_plus[i] = (target * share[i] + d_slope[i] * plus[i] * (change - 1)) * per_above[i]
-    for i in range(count):
-        change = d_slope[i] * per_below[i]
-        d_minus[i] = (target * share[i] + d_slope[i] * minus[i] * (change + 1)) * per_below[i]
-    for i in range(count):
-        aim[i] = plus[i] - minus[i] - d_plus[i] + d_minus[i]
-    for i in range(count):
-        push[i] += weight[i] * (d_minus[i] - d_plus[i])
-    return 1 / max(primal, dual)
+        by_dual += change * (minus[i] - plus[i])
+        by_both += change * (less - more)
+        d_slope[i], per_both[i] = change, per
+    primal, dual = 1 / (1 + _ranked(lowest)), 1 / max(_ranked(highest), 1.0)
+    fall = (primal * by_primal + dual * by_dual + primal * dual * by_both) / (2 * len(moved))
+    target = barrier * min(max(1 + fall / barrier, 0.0), 1.0) ** 3
+    for i in range(len(moved)):
+        change, per_above, per_below = d_slope[i], per_both[i] * below[i], per_both[i] * above[i]
+        more = (target * share[i] + change * plus[i] * (change * per_above - 1)) * per_above
+        less = (target * share[i] + change * minus[i] * (change * per_below + 1)) * per_below
+        d_plus[i], d_minus[i], push[i] = more, less, push[i] + weight[i] * (less - more)
+    return min(primal, dual)
 
 
 @kernel(**LEAN)
 def _correct(state: np.ndarray, moved: np.ndarray) -> tuple[float, float, float]:
     """Take the corrected step. Return its primal and dual lengths, and the new barrier."""
     below, above, plus, minus = state[BELOW], state[ABOVE], state[PLUS], state[MINUS]
-    per_below, per_above, weight = state[PER_BELOW], state[PER_ABOVE], state[WEIGHT]
-    aim, d_slope, d_plus, d_minus = state[AIM], state[D_SLOPE], state[D_PLUS], state[D_MINUS]
-    count = len(moved)
-    for i in range(count):
-        d_slope[i] = weight[i] * (aim[i] - moved[i])
-    for i in range(count):
-        d_plus[i] += plus[i] * (d_slope[i] * per_above[i] - 1)
-    for i in range(count):
-        d_minus[i] -= minus[i] * (d_slope[i] * per_below[i] + 1)
+    weight, per_both = state[WEIGHT], state[PER_BOTH]
+    d_slope, d_plus, d_minus = state[D_SLOPE], state[D_PLUS], state[D_MINUS]
     fall = push = _rank(0.999)
-    for i in range(count):
-        push = max(push, _rank(d_slope[i] * per_above[i]), _rank(-d_slope[i] * per_below[i]))
-        both = -1 / (plus[i] * minus[i])
-        fall = max(fall, _rank(d_plus[i] * minus[i] * both), _rank(d_minus[i] * plus[i] * both))
+    for i in range(len(moved)):
+        change = weight[i] * (plus[i] - minus[i] - d_plus[i] + d_minus[i] - moved[i])
+        up, down = change * per_both[i] * below[i], -change * per_both[i] * above[i]
+        more, less = d_plus[i] + plus[i] * (up - 1), d_minus[i] + minus[i] * (down - 1)
+        per = -1 / (plus[i] * minus[i])
+        push = max(push, _rank(up), _rank(down))
+        fall = max(fall, _rank(more * minus[i] * per), _rank(less * plus[i] * per))
+        d_slope[i], d_plus[i], d_minus[i] = change, more, less
     primal, dual = 0.999 / _ranked(fall), 0.999 / _ranked(push)  # stop short of the boundary
     total = 0.0
-    for i in range(count):
+    for i in range(len(moved)):
         above[i] -= dual * d_slope[i]
         plus[i] += primal * d_plus[i]
         total += above[i] * plus[i]
-    for i in range(count):
+    for i in range(len(moved)):
         below[i] += dual * d_slope[i]
         minus[i] += primal * d_minus[i]
         total += below[i] * minus[i]
-    return primal, dual, total / (2 * count)
+    return primal, dual, total / (2 * len(moved))
 
 
 @kernel(inline="always")

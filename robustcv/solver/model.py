@@ -139,18 +139,17 @@ class Model:
         """Clean the interior-point method's slopes into a dual solution, and bound the gap."""
         tied = np.empty(len(r), np.bool_)
         cost = _snap(r, self.lengths, tie, self.lower, self.upper, slopes, tied)
-        which = np.flatnonzero(tied)
-        lower, upper, span, near = self.lower[which], self.upper[which], self._span[which], r[which]
-        imbalance = self.panel.total(slopes) + g
-        dual = balance(
-            self.panel.take(which), slopes[which], lower, upper, imbalance, span, 1e-3 * tol
-        )
-        slopes[which] = dual.slopes
-        excess = np.maximum(lower * near, upper * near) - dual.slopes * near
+        which = tied.nonzero()[0]
+        lower, upper, near = self.lower[which], self.upper[which], r[which]
+        imbalance, span, free = self.panel.total(slopes) + g, upper - lower, slopes[which]
+        if (rest := float(imbalance @ imbalance) ** 0.5) > 1e-3 * tol:
+            free, _, rest = balance(
+                self.panel.take(which), free, lower, upper, imbalance, span, 1e-3 * tol
+            )
+            slopes[which] = free
+        excess = np.maximum(lower * near, upper * near) - free * near
         excess -= self.precision.rounding(x) * span * self.lengths[which]
-        return Optimum(
-            x, slopes, tied, tie, cost, *self._gap(excess.sum(), dual.rest, cost, r, tol)
-        )
+        return Optimum(x, slopes, tied, tie, cost, *self._gap(excess.sum(), rest, cost, r, tol))
 
     def _gap(
         self, excess: float, rest: float, cost: float, r: np.ndarray, tol: float

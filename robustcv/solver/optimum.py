@@ -75,7 +75,7 @@ def sample_size(rows: Rows) -> int:
     least = 100 * rows.width + 1000
     if rows.count is None:
         return max(least, 400_000 // rows.width)
-    return max(least, int((1.0 if rows.in_memory else 2.0) * np.sqrt(rows.count * rows.width)))
+    return max(least, int((1.0 if rows.in_memory else 2.0) * (rows.count * rows.width) ** 0.5))
 
 
 def fit_sample(sample: Sample, loss: Loss, group: int, tol: float, trace: Trace) -> Fit:

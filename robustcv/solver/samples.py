@@ -185,7 +185,7 @@ def uniform_sample(rows: Rows, size: int, rng: np.random.Generator) -> Sample:
 
 def check_sample(sample: Sample, block: Block, *, whole: bool = True) -> None:
     """If the sample holds a bad value, name the first in its block, which may be all rows."""
-    sizes = np.append(_column_squares(sample.rows), _column_squares(sample.b))
+    sizes = np.concatenate([_column_squares(sample.rows), _column_squares(sample.b)])
     if block.weights is not None and not ((sample.weights >= 0) & (sample.weights < np.inf)).all():
         block.check_values()
     if not sizes.max() < _LARGEST**2:
@@ -206,7 +206,20 @@ def _column_squares(matrix: Any) -> np.ndarray:
     if is_sparse(matrix):
         with np.errstate(over="ignore"):
             return np.bincount(matrix.indices, matrix.data**2, matrix.shape[1])
-    return np.einsum("ij,ij->j", matrix, matrix)
+    out = np.zeros(matrix.shape[1])
+    _add_column_squares(frozen(matrix), out)
+    return out
+
+
+@kernel(**LEAN)
+def _add_column_squares(matrix: np.ndarray, out: np.ndarray) -> None:
+    for first in range(0, len(matrix), 256):
+        part = matrix[first : first + 256]
+        for j in range(len(out)):
+            total = 0.0
+            for i in range(len(part)):
+                total += part[i, j] * part[i, j]
+            out[j] += total
 
 
 @kernel(calls=[scramble], **LEAN)

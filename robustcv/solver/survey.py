@@ -157,7 +157,6 @@ def _survey_linear(
         measure(A, first, count, vectors, work)
         for i in range(count if len(weights) else 0):
             weight[i] = given[i]
-        # Each loop writes one array: with more, LLVM gives up on proving that they do not overlap.
         for i in range(count):
             residual[i] = target[i] - residual[i]
         for i in range(count):
