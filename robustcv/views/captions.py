@@ -40,11 +40,12 @@ class Sheet:
         draw.text(
             (x + indent, letter / 4), label, palette.INK if swatch else palette.FAINT_INK, plain
         )
-        draw.text((x + lead, letter / 4), first, palette.INK, bold)
+        ink = palette.VERMILION if label == "Warning" else palette.INK
+        draw.text((x + lead, letter / 4), first, ink, bold)
         for line in rest:
             self.new_line()
             draw, x = self._room(0)
-            draw.text((x + lead, letter / 4), line, palette.INK, bold)
+            draw.text((x + lead, letter / 4), line, ink, bold)
             self.new_line()
 
     def sentence(self, text: str) -> None:

@@ -124,7 +124,7 @@ def view_clouds(
     names : list of str, optional
         For the legend. By default, the names of the files.
     figures : dict, optional
-        Text or numbers to show beside the clouds, by label.
+        Text or numbers to show beside the clouds, by label. A "Warning" is highlighted.
     up : {"auto", "x", "y", "z", "-x", "-y", "-z"}
         The axis that points up. "auto" judges it from the shape of the first cloud that stays put.
     max_points : int

@@ -40,7 +40,8 @@ function scaleOf(scene, { coloring, range, up }) {
   const [low, high] = heightRange(scene.outlines.after, up, 0.01).map(
     (height) => height * scene.unit + dot(scene.origin, up),
   );
-  return { ...scale, low, high: Math.max(high, low + 1e-3 * scene.unit, low + 1e-9 * Math.abs(low)) };
+  const leastSpan = Math.max(1e-3 * scene.unit, 1e-9 * Math.abs(low));
+  return { ...scale, low, high: Math.max(high, low + leastSpan) };
 }
 
 // The heights on the stage between which `points` lie, but for a share at each end.

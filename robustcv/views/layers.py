@@ -11,6 +11,7 @@ from robustcv.threads import parallel_map, spans
 
 _NEIGHBOURS = 12
 _BLOCK = 16_384
+_FINEST = 1e-50  # a length whose square, and whose ratio to any other, is still a float
 _FARTHEST = 1e12  # radii from the centre; beyond lie placeholders such as FLT_MAX
 
 
@@ -38,7 +39,7 @@ class Layer:
 def usable_rows(points: np.ndarray, name: str) -> np.ndarray:
     """Tell which points exist. Sensors write NaN, or many times (0, 0, 0), for no return."""
     x, y, z = points.T
-    largest = min(1e100, float(np.finfo(points.dtype).max) / 2)
+    largest = min(1 / _FINEST, float(np.finfo(points.dtype).max) / 2)
     usable = (np.abs(x) < largest) & (np.abs(y) < largest) & (np.abs(z) < largest)
     zeros = (x == 0) & (y == 0) & (z == 0)
     if 1 < np.count_nonzero(zeros) < np.count_nonzero(usable):
@@ -80,7 +81,8 @@ def scale_of(pose: np.ndarray) -> float:
 def _centre_and_radius(sample: np.ndarray) -> tuple[np.ndarray, float]:
     centre = np.median(sample, axis=0)
     distances = np.linalg.norm(sample - centre, axis=1)
-    return centre, float(np.median(distances[distances > 0])) if distances.any() else 1.0
+    distances = distances[distances > _FINEST]
+    return centre, float(np.median(distances)) if len(distances) else 1.0
 
 
 def _evenly(points: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:

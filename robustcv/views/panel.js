@@ -33,7 +33,9 @@ function listChoices(id, names, choose) {
 }
 
 function markChoice(id, name) {
-  for (const button of byId(id).children) button.setAttribute("aria-pressed", button.value === name);
+  for (const button of byId(id).children) {
+    button.setAttribute("aria-pressed", button.value === name);
+  }
 }
 
 function listScans(layers, toggle, frame) {
@@ -50,13 +52,17 @@ function listScans(layers, toggle, frame) {
 }
 
 function listFigures(id, figures) {
-  const rows = figures.flatMap(([label, value]) => [element("dt", {}, label), element("dd", {}, value)]);
+  const rows = figures.flatMap(([label, value]) => [
+    element("dt", {}, label),
+    element("dd", { className: label === "Warning" ? "warning" : "" }, value),
+  ]);
   byId(id).querySelector("dl").replaceChildren(...rows);
   byId(id).hidden = !rows.length;
 }
 
 function listNotes(notes) {
-  byId("notes").querySelector("ul").replaceChildren(...notes.map((note) => element("li", {}, note)));
+  const items = notes.map((note) => element("li", {}, note));
+  byId("notes").querySelector("ul").replaceChildren(...items);
   byId("notes").hidden = !notes.length;
 }
 
@@ -66,7 +72,8 @@ function listMatrices(layers) {
     const table = element("table", {}, ...matrix.map((row) => element("tr", {}, ...row.map(cell))));
     const copy = element("button", { title: "Copy with every digit" }, "Copy");
     copy.onclick = () => copyText(matrix.map((row) => row.join(" ") + "\n").join(""), copy);
-    const header = element("header", {}, element("h2", {}, "Matrix of ", element("bdi", {}, name)), copy);
+    const title = element("h2", {}, "Matrix of ", element("bdi", {}, name));
+    const header = element("header", {}, title, copy);
     const body = element("div", { className: "matrix" }, table);
     byId("matrices").append(element("section", {}, header, body));
   }

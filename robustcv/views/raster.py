@@ -66,7 +66,7 @@ def _nearest(
     size: tuple[int, int],
     grain: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return for each pixel the nearest disc, or -1, and its depth, or infinity."""
+    """Return for each pixel the nearest disc, or -1, and its relative depth, or infinity."""
     (width, height), focal, pad = size, camera.focal(size), 2 * _LARGEST
     depth = np.maximum(seen[:, 2], 1e-3 * camera.distance)
     x, y = width / 2 + focal * seen[:, 0] / depth, height / 2 - focal * seen[:, 1] / depth
@@ -74,7 +74,8 @@ def _nearest(
     inside &= np.abs(y - height / 2) < (height + pad) / 2 - 1
     reach = np.rint(2 * np.clip(focal * radii / depth, 0.6 * grain, _LARGEST)) / 2
     # Two scans that coincide exactly take turns in front.
-    depth = depth * (1 + np.random.default_rng(0).random(len(depth)) * (0.05 / focal))
+    depth = np.minimum(depth / camera.distance, 1e30)
+    depth *= 1 + np.random.default_rng(0).random(len(depth)) * (0.05 / focal)
     stride = width + 2 * pad
     # A key is a float32 depth above a disc's number, so the least key is the nearest disc.
     keys = np.full((height + 2 * pad) * stride, _EMPTY)

@@ -57,6 +57,8 @@ class Scene:
         still = [np.eye(4)] * len(clouds)
         self.poses = {"after": still} if poses is None else {"before": still, "after": list(poses)}
         self.moving = [i for i, pose in enumerate(self.poses["after"]) if (pose != still[0]).any()]
+        if poses is not None and not self.moving:
+            self.moving = [0]  # the identity is a result too, and is shown as one
         self._anchor = next((i for i in range(len(clouds)) if i not in self.moving), 0)
         T_world_anchor = self.poses["after"][self._anchor] @ self.layers[self._anchor].T_cloud_layer
         self.origin, self.unit = T_world_anchor[:3, 3], scale_of(T_world_anchor)
@@ -87,7 +89,9 @@ class Scene:
         return Discs(
             np.concatenate([moved(layer.points, place) for layer, place in placed]),
             np.concatenate([_turned(layer.normals, place) for layer, place in placed]),
-            np.concatenate([layer.radii * np.float64(scale_of(place)) for layer, place in placed]),
+            np.concatenate(
+                [layer.radii.astype(float) * scale_of(place) for layer, place in placed]
+            ),
         )
 
     def colors(self, state: str, coloring: str) -> np.ndarray:

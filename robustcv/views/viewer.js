@@ -35,7 +35,8 @@ function draw(isRough) {
   if (canvas.height !== image.height) canvas.height = image.height;
   canvas.getContext("2d").putImageData(image, 0, 0);
   showRuler((scene.unit * camera.distance) / (scene.focal * Math.min(width, height)));
-  if (isRough) effort = clamp(effort * Math.sqrt(FRAME_TIME / (performance.now() - began)), 0.03, 1);
+  const spent = performance.now() - began;
+  if (isRough) effort = clamp(effort * Math.sqrt(FRAME_TIME / spent), 0.03, 1);
   else canvas.setAttribute("aria-busy", false);
 }
 
@@ -137,12 +138,14 @@ function onKey(event) {
   const actions = {
     b: () => choose({ state: states[0] }),
     a: () => choose({ state: "after" }),
-    r: () => colorings.includes("residual") && choose({ coloring: coloring === "residual" ? "scan" : "residual" }),
+    r: () => scene.scales.residual && choose({ coloring: next(["residual", "scan"], coloring) }),
     c: () => choose({ coloring: next(colorings, coloring) }),
     0: reset,
   };
   // On a button or a box, the space bar presses it.
-  if (!event.target.matches("button, input")) actions[" "] = () => choose({ state: next(states, state) });
+  if (!event.target.matches("button, input")) {
+    actions[" "] = () => choose({ state: next(states, state) });
+  }
   const action = isShortcut(event) && actions[event.key.toLowerCase()];
   if (!action) return;
   event.preventDefault();
@@ -174,8 +177,10 @@ function connectControls() {
       frame();
     });
   byId("expand").hidden = !document.fullscreenEnabled;
-  byId("expand").onclick = () =>
-    document.fullscreenElement ? document.exitFullscreen() : document.documentElement.requestFullscreen();
+  byId("expand").onclick = () => {
+    if (document.fullscreenElement) document.exitFullscreen();
+    else document.documentElement.requestFullscreen();
+  };
   new ResizeObserver(() => {
     if (isFramed) frame();
     redraw();

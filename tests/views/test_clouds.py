@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from PIL import ImageFont
@@ -117,6 +117,8 @@ def test_eight_threads_give_the_same_bytes_and_leave_the_input_alone():
 
 @pytest.mark.filterwarnings("error")
 @settings(max_examples=25)
+@example([np.zeros((1, 3)), np.full((1, 3), 3e38)])
+@example([np.array([[0, 0, 0], [1e-160, 0, 0]]), np.ones((1, 3))])
 @given(
     st.lists(
         arrays(

@@ -166,6 +166,11 @@ def test_matrix_and_figures_are_shown_and_copied_with_every_digit(visit):
     assert np.array_equal(np.loadtxt(io.StringIO(tab.page.input_value("textarea"))), matrix)
 
 
+def test_an_identity_matrix_is_shown_too(visit):
+    tab = visit(view_registration(dome(99), dome(99), np.eye(4)))
+    assert np.array_equal(np.loadtxt(io.StringIO(tab.text("table"))), np.eye(4))
+
+
 def test_utm_coordinates_draw_as_at_the_origin_however_far_one_zooms(visit):
     pictures = []
     for offset in (np.array([0, 0, -0.5]), UTM):  # float32 would round UTM to half of this dome

@@ -81,20 +81,25 @@ def test_register_opens_a_window_whose_key_switches_the_view(samples, tmp_path):
         assert not has_ramp(caption)
 
         xdotool(display, "mousemove 600 400 key space")
-        near = tuple(palette.ramp(np.array(0.25)).tolist())
-        residual, caption = wait_for(display, process, lambda p: hue(p, near).sum() > 1000)
-        assert hue(residual, ORANGE).sum() < hue(after, ORANGE).sum() / 20
+        few = hue(after, ORANGE).sum() / 20
+        residual, caption = wait_for(display, process, lambda p: hue(p, ORANGE).sum() < few)
+        assert hue(residual, palette.ramp(np.array(0.15)).tolist()).sum() > 1000
         assert has_ramp(caption)
 
         xdotool(display, "key space")
         before, caption = wait_for(display, process, has_both_scans)
         assert mingled(before, ORANGE, BLUE) < 0.5
 
-        xdotool(display, "mousedown 1 mousemove 800 420 mouseup 1")
-        _, turned = wait_for(display, process, lambda p: np.mean(p != before) > 0.1)
+        def has_turned(points):
+            # Open3D asks where the pointer is only when it handles the press, so keep it moving.
+            xdotool(display, "mousemove_relative 15 0")
+            return np.mean(points != before) > 0.1
+
+        xdotool(display, "mousedown 1")
+        _, turned = wait_for(display, process, has_turned)
         assert np.mean(np.abs(turned.astype(int) - caption) > 60) < 0.02  # the caption stays put
 
-        xdotool(display, "key q")
+        xdotool(display, "mouseup 1 mousemove 600 400 key q")
         out, err = process.communicate(timeout=PATIENCE)
     assert process.returncode == 0, err
     assert "error" not in err
