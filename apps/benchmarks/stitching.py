@@ -5,6 +5,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -52,8 +53,8 @@ def _cases(cases: dict[str, Any], paths: dict[str, list[str]]) -> tuple[Table, l
     for name, case in cases.items():
         photos = [cv2.imread(path) for path in paths[name]]
         repeats = 1 if len(photos) > 7 or name in LARGE else 3
-        ours, panorama = timed(lambda photos=photos: _ours(photos), repeats)  # type: ignore[misc]
-        theirs, (kept, size) = timed(lambda n=name, p=photos: _peer(n, p), repeats, warm=False)  # type: ignore[misc]
+        ours, panorama = timed(partial(_ours, photos), repeats)
+        theirs, (kept, size) = timed(partial(_peer, name, photos), repeats, warm=False)
         used = panorama.used if panorama else []
         right += [group in (case["expected"] or [[]]) for group in (used, kept)]
         ratios.append(theirs / ours)
@@ -62,12 +63,13 @@ def _cases(cases: dict[str, Any], paths: dict[str, list[str]]) -> tuple[Table, l
             closed = panorama.report()["canvas"]["wraps"] and (0, len(photos) - 1) in links
         expected = len(case["expected"][0]) if case["expected"] else 0
         sizes = [_size(panorama.image.shape if panorama else ()), _size(size)]
-        times = [duration(ours), duration(theirs), f"{theirs / ours:.1f}×"]
+        times = [duration(ours), duration(theirs), f"{theirs / ours:.2f}×"]
         rows.append([name, expected, len(used), len(kept), *sizes, *times])
     header = ["case", "photos expected", "used", "used by OpenCV", "size", "OpenCV's size"]
     method = (
         "`stitch_images` and `cv2.Stitcher.stitch` in a warm process, on decoded arrays, with no "
-        "options, except that OpenCV is told that the scans are scans."
+        "options, except that OpenCV is told that the scans are scans. Where photos stay apart, "
+        "robustcv searches larger copies before it gives up on them, and so can be the slower."
     )
     median, count = statistics.median(ratios), len(cases)
     counts = [f"{found} of {count}" for found in right]
@@ -133,8 +135,8 @@ def _rig(world: np.ndarray) -> list[str]:
     height, width = panorama.mask.shape
     across, down = np.linspace(0, 1279, width, dtype="f4"), np.linspace(0, 719, height, dtype="f4")
     maps = np.meshgrid(across, down)
-    ours = timed(lambda: panorama.compose(frames), 51)[0]
-    remap = timed(lambda: cv2.remap(frames[0], *maps, cv2.INTER_LINEAR), 51)[0]
+    jobs = partial(panorama.compose, frames), partial(cv2.remap, frames[0], *maps, cv2.INTER_LINEAR)
+    ours, remap = np.median([[timed(job, 9)[0] for job in jobs] for _ in range(15)], axis=0)
     row = ["`compose`, two 720p frames", duration(ours), f"bilinear remap: {duration(remap)}"]
     return [*row, f"{ours / remap:.2f}×", "≤ 3×", verdict(ours <= 3 * remap)]
 

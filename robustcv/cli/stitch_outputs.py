@@ -68,7 +68,8 @@ class Outputs:
         for pair in pairs:
             first, second = (self.photos[index] for index in pair.images)
             verdict = "not linked" if pair.matrix is None else "linked"
-            title = f"{first.name} and {second.name}: {verdict}"
+            names = (f"{index}: {self.photos[index].name}" for index in pair.images)
+            title = f"{' and '.join(names)} ({verdict})"
             drawn = draw_matches(read(first), read(second), pair, pair.inliers, title=title)
             self._write_debug("matches-{}-{}.jpg".format(*pair.images), drawn)
         log.info("wrote the debug pictures to %s", self.debug)

@@ -60,7 +60,7 @@ def read_alignment(report: Any) -> Alignment:
         raise InputError(f"expected a Panorama or its report, got {type(report).__name__}")
     try:
         count = len(report["used"]) + len(report["left_out"])
-        used = tuple(checks.whole_number(index, "used", 0, count - 1) for index in report["used"])
+        used = tuple(_whole(index, "used", 0, count - 1) for index in report["used"])
         model = checks.one_of(report["model"], "model", MODELS)
         canvas = _read_canvas(report["canvas"])
         cameras = tuple(_read_camera(fields, canvas) for fields in report["cameras"])
@@ -93,8 +93,14 @@ def _numbers(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     return array
 
 
+def _whole(value: Any, name: str, low: int = 0, high: int | None = None) -> int:
+    """Accept 3.0 for 3: JSON has one kind of number, and some writers add the point."""
+    pointed = isinstance(value, float) and value.is_integer()
+    return checks.whole_number(int(value) if pointed else value, name, low, high)
+
+
 def _size(value: Any) -> tuple[int, int]:
-    width, height = (checks.whole_number(side, "size", 1) for side in value)
+    width, height = (_whole(side, "size", 1) for side in value)
     return width, height
 
 
@@ -120,7 +126,7 @@ def _read_camera(fields: Mapping[str, Any], canvas: Canvas) -> Camera:
 
 
 def _read_crop(value: Any, canvas: Canvas) -> tuple[int, int, int, int]:
-    x, y, width, height = (checks.whole_number(number, "crop") for number in value)
+    x, y, width, height = (_whole(number, "crop") for number in value)
     if not (0 < width <= canvas.size[0] - x and 0 < height <= canvas.size[1] - y):
         raise InputError("crop must lie inside the canvas")
     return x, y, width, height

@@ -20,7 +20,7 @@ _DARKEST, _BRIGHTEST = 0.02, 0.97  # outside these, noise or clipping hides the 
 _TERMS = 5  # of one photo: three gains and two shapes
 _STIFFNESS = (0.002, 0.002, 0.002, 0.15, 0.1)  # the pull of each term to zero
 _VIGNETTING_STIFFNESS = 0.03
-_BLOWN_FROM = 0.8
+_BLOWN_FROM = 0.9  # the share of white from which a blown photo's levels rise back to it
 _KNEE = 0.7  # above this share of white, brightened highlights are eased down to fit
 
 

@@ -162,8 +162,7 @@ def _edge_colours(part: Part, photo: Photo, curves: np.ndarray) -> np.ndarray:
     levels = colours_at(photo, where).astype(np.intp) * (
         curves.shape[1] // (256**photo.dtype.itemsize - 1)
     )
-    colours = curves.take(levels + np.arange(3) * curves.shape[1]) * lift
-    return np.minimum(colours, curves.shape[1] - 1)
+    return curves.take(levels + np.arange(3) * curves.shape[1]) * lift
 
 
 def painted_copy(

@@ -113,7 +113,10 @@ class Panorama:
         interpolated bilinearly, and so is a little softer than `image`.
         """
         photos = require_sizes(list_photos(frames, "frames"), self._alignment)
-        parallel_map(Photo.decode, photos)
+        for photo in photos:
+            if isinstance(photo.source, np.ndarray):  # too little work to hand to a thread
+                photo.decode()
+        parallel_map(Photo.decode, [photo for photo in photos if photo.kept is None])
         return self._alignment.cropped(self._rig.compose(photos))
 
     def locate(self, index: int, points: Any) -> np.ndarray:

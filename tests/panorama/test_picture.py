@@ -1,5 +1,6 @@
 """Exposure, seams, blending, masks and depths, against the picture the photos were cut from."""
 
+import json
 import pickle
 
 import cv2
@@ -53,6 +54,15 @@ def test_vignetting_is_undone(placed):
     panorama = stitch_images([(half * falloff).astype("u1") for half in halves()], alignment=placed)
     assert np.ptp(brightness(panorama)) < 0.05  # 0.24 in the photos
     assert np.ptp(brightness(panorama, 1)) < 0.04
+
+
+def test_a_blown_sky_that_vignetting_lifts_past_white_leaves_no_step(placed):
+    y, x = np.mgrid[-160:160, -235:235]
+    falloff = np.exp(-0.6 * (x * x + y * y) / (160**2 + 235**2))[..., None]
+    left, right = ((half * falloff).astype("u1") for half in halves())
+    left[:60], right[:60] = 255, 200 * falloff[:60]
+    sky = stitch_images([left, right], alignment=placed).image[:30]
+    assert difference(sky[:, 4:], sky[:, :-4]).max() <= 4
 
 
 def test_blending_spreads_a_step_widely_and_keeps_detail(placed):
@@ -148,6 +158,11 @@ def test_an_alignment_gives_the_same_picture_again(turning):
     assert stitch_images(photos, alignment=turning, scale=0.5).mask.all()
     with pytest.raises(InputError, match="applied as it is"):
         stitch_images(photos, alignment=turning, projection="sphere")
+
+
+def test_whole_numbers_of_a_report_may_have_a_point(placed):
+    pointed = json.loads(json.dumps(placed), parse_int=float)
+    assert np.array_equal(stitch_images(halves(), alignment=pointed).image, WHOLE)
 
 
 def test_compose_stitches_new_frames():
