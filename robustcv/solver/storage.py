@@ -21,7 +21,7 @@ Part = TypeVar("Part")
 
 TOO_LARGE = "A or b has entries too large to square in float64; rescale them"
 
-BLOCK_ENTRIES = 1_300_000  # of A in one task of the pool
+BLOCK_ENTRIES = 2_000_000  # of A in one task of the pool
 BLOCK_ROWS = 131_072
 WAVE = 32  # tasks between merges: it bounds the memory of partial results
 
