@@ -25,7 +25,8 @@ KEYFRAME_STEP = 0.1  # of the typical range, travelled between keyframes
 
 def track(sweeps: Iterable[np.ndarray], motion: str = "free") -> Iterator[np.ndarray]:
     """Yield ``T_world_sensor`` for each (n, 3) sweep."""
-    T_world_sensor, T_last_sensor = np.eye(4), np.eye(4)
+    T_world_sensor: np.ndarray = np.eye(4)
+    T_last_sensor: np.ndarray = np.eye(4)
     keyframes: deque[np.ndarray] = deque(maxlen=KEYFRAMES)
     local_map, keyframe_place = None, np.full(3, np.inf)
     for number, sweep in enumerate(sweeps):

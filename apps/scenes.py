@@ -1,6 +1,6 @@
 """Simulated scans with exact truth, for the benchmarks and the tests: objects, rooms, streets."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -21,7 +21,7 @@ class Scene(NamedTuple):
     boxes: list[np.ndarray]
 
 
-def pose(turn: object = (0, 0, 0), shift: object = (0, 0, 0), scale: object = 1.0) -> np.ndarray:
+def pose(turn: Any = (0, 0, 0), shift: Any = (0, 0, 0), scale: Any = 1.0) -> np.ndarray:
     """Return the matrix that scales, turns by a rotation vector in degrees, and shifts."""
     matrix = np.eye(4)
     matrix[:3, :3] = Rotation.from_rotvec(np.array(turn, float), degrees=True).as_matrix()

@@ -129,7 +129,7 @@ def target_rows(label: str, scores: dict[str, Score]) -> list[tuple[str, ...]]:
         ratio = own.median(figure) / min(score.median(figure) for score in rivals.values())
         measure = f"{label}: median {words} error over the best peer's"
         rows.append((measure, "≤ 1.1", f"{ratio:.2f}", verdict(ratio <= 1.1)))
-    return rows
+    return list(rows)
 
 
 def speed_rows(scores: dict[str, Score]) -> list[tuple[str, ...]]:

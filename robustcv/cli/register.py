@@ -126,15 +126,16 @@ def _register_pair(
     options = {
         name: getattr(arguments, name) for name in ("scale", "motion", "metric", "estimator")
     }
+    source, target = scans
     try:
-        result = register_clouds(*scans, init=init, **options, **solver_keywords(arguments))
+        result = register_clouds(source, target, init=init, **options, **solver_keywords(arguments))
     except NoSolutionError as error:
         figures = {"Warning": "This pose is not to be trusted.", **_figures(error.result)}
         _show(clouds, [error.result.matrix, np.eye(4)], figures, arguments)
         raise
     if arguments.output is not None:
         write_cloud(arguments.output, clouds[0].transformed(result.matrix))
-    moved = _centroid_shift(scans[0], result.matrix)
+    moved = _centroid_shift(source, result.matrix)
     names = dict(zip(("source", "target"), arguments.clouds))
     _report({**names, **_fields(result), "centroid_shift": moved}, arguments)
     _print_matrices([result.matrix])

@@ -75,11 +75,13 @@ class _Search:
         self.close()
         if not self._done:
             self._take(self._without_start())
+            self._prefer_no_turn()
             self._retry_start()
 
     def anywhere(self) -> None:
         """Look everywhere. The start only decides between poses that fit equally well."""
         self._take(self._without_start())
+        self._prefer_no_turn()
         if not self.best.trusted or len(self.best.free):  # plain shapes have nothing to match
             found, self.best = self.best, self._untried
             self.close()
@@ -94,13 +96,37 @@ class _Search:
         """Keep the best, or the earlier of two equals. Stop at one that leaves no doubt."""
         for attempt in attempts:
             if attempt.trusted and len(attempt.free):
-                attempt.pose = rewind(attempt.pose, self.start, attempt.free, attempt.pivot)
-            if attempt.merit > self.best.merit + TIE * self.best.trusted:
+                attempt = self._rewound(attempt)
+            margin = TIE * (3 if len(self.best.free) and len(attempt.free) else 1)
+            if attempt.merit > self.best.merit + margin * self.best.trusted:
                 self.best = attempt
             elif attempt.trusted and not attempt.differs_from(self.best):
                 self.best.doubtful = False  # the search has led back to it
             if self._done:
                 return
+
+    def _rewound(self, attempt: Attempt) -> Attempt:
+        """Undo what the pose has slid along its free motions."""
+        before = attempt.pose
+        attempt.pose = rewind(before, self.start, attempt.free, attempt.pivot)
+        # Over a long way, a small error in those motions lifts the source off the surface.
+        if attempt.twin_overlap is None and attempt.pairing.moved_by(before, attempt.pose) > 3:
+            again = self.refiner.finish(self.refiner.from_guess(attempt.pose))
+            if again.trusted and len(again.free) == len(attempt.free):
+                attempt.pose = rewind(again.pose, self.start, again.free, again.pivot)
+                attempt.free, attempt.pivot = again.free, again.pivot
+                attempt.certainty, attempt.twin_rmse = again.certainty, again.twin_rmse
+        return attempt
+
+    def _prefer_no_turn(self) -> None:
+        """A symmetric shape may have more fits than were found, so try the start's own attitude."""
+        if self.best.symmetric and self._has_surfaces and not self.job.spent:
+            start = [self.start, *centred_starts(self.source, self.target, self.start, self.job)][
+                -1
+            ]
+            attempt = self.refiner.finish(self.refiner.from_start(start, 1.0))
+            if attempt.merit > self.best.merit - 2 * TIE and not len(attempt.free):
+                self.best, attempt.symmetric = attempt, True
 
     def _retry_start(self) -> None:
         """If nothing is trusted yet, try other reaches, and the start with the centres matched."""
@@ -117,8 +143,8 @@ class _Search:
             if self._is_new(attempt) or self.job.spent:
                 attempt = self.refiner.finish(attempt)
                 # ICP that has wandered far has reached one fit of possibly many.
-                if attempt.score < 0.88 and self._remoteness(attempt, start) > 0.6:
-                    attempt.doubtful = True
+                if attempt.score < 0.88 or len(attempt.free):
+                    attempt.doubtful |= self._remoteness(attempt, start) > 0.6
                 yield attempt
 
     def _remoteness(self, attempt: Attempt, start: np.ndarray) -> float:

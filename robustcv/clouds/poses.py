@@ -36,8 +36,9 @@ class Pivot:
             a, b = math.sin(angle) / angle, 2 * (math.sin(angle / 2) / angle) ** 2
             c = (1 - a) / angle**2
 
-        def series(p: float, q: float, r: float, first: float, second: float) -> list[float]:
-            """Return v + first * (turn x v) + second * (turn x (turn x v)), for v = (p, q, r)."""
+        def series(v: tuple[float, float, float], first: float, second: float) -> list[float]:
+            """Return v + first * (turn x v) + second * (turn x (turn x v))."""
+            p, q, r = v
             i, j, k = y * r - z * q, z * p - x * r, x * q - y * p
             return [
                 p + first * i + second * (y * k - z * j),
@@ -47,9 +48,9 @@ class Pivot:
 
         matrix = IDENTITY.copy()
         matrix[:3, :3] = [
-            series(*axis, -a, b) for axis in ((scale, 0, 0), (0, scale, 0), (0, 0, scale))
+            series(axis, -a, b) for axis in ((scale, 0, 0), (0, scale, 0), (0, 0, scale))
         ]
-        matrix[:3, 3] = self.centre - matrix[:3, :3] @ self.centre + series(u, v, w, b, c)
+        matrix[:3, 3] = self.centre - matrix[:3, :3] @ self.centre + series((u, v, w), b, c)
         return matrix
 
     def star(self, levers: float = 1.0) -> np.ndarray:

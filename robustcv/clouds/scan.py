@@ -18,6 +18,7 @@ CELLS = 4000  # what a scan is thinned to, within a factor of about 1.7
 _SAMPLE = 400
 _PROBE = 400_000  # points that suffice to choose a voxel
 _PREVIEW = 8000
+_FINEST = 1e-4  # voxel, over the radius
 _KEPT = 8  # surfaces
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -58,7 +59,7 @@ class Scan:
 
     def surface(self, voxel: float) -> Surface:
         """Return the surface whose voxel is within a fifth of `voxel`."""
-        rung = round(2 * math.log2(voxel / self.natural.voxel))
+        rung = round(2 * math.log2(max(voxel, _FINEST * self.radius) / self.natural.voxel))
         if rung == 0:
             return self.natural
         surfaces = self._surfaces
@@ -78,8 +79,11 @@ class Scan:
     def raw(self, most: int) -> Surface:
         """Return about `most` of the distinct points, or all of them, not averaged."""
         points = even_sample(self.points, most)
-        voxel = 1e-4 * self.radius
-        return Surface(*thin(points, self.origin, IDENTITY, voxel, self._skip_zeros), voxel)
+        voxel = _FINEST * self.radius
+        surface = Surface(*thin(points, self.origin, IDENTITY, voxel, self._skip_zeros), voxel)
+        if len(surface) < 3:
+            raise InputError(f"{self.name}: its points lie in fewer than 3 distinct places")
+        return surface
 
     @cached_property
     def preview(self) -> np.ndarray:

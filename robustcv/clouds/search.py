@@ -1,5 +1,7 @@
 """Queries of a `Tree`: the nearest point, the points in a ball, and the moments of a ball."""
 
+from typing import Any
+
 import numpy as np
 
 from robustcv.clouds.tree import Tree
@@ -31,7 +33,7 @@ def within(tree: Tree, points: np.ndarray, radius: float, most: int) -> np.ndarr
 
 
 @kernel(fastmath=_FINITE, no_cpython_wrapper=True, forceinline=True, _nrt=False)
-def _gap(boxes: np.ndarray, node: int, x: float, y: float, z: float) -> float:
+def _gap(boxes: np.ndarray, node: int, x: float, y: float, z: float) -> Any:
     """The squared distance from a point to a node's box."""
     at = np.uint64(node)
     a = max(boxes[at, 0] - x, x - boxes[at, 3], _ZERO)
@@ -122,7 +124,7 @@ def ball_moments(
     links: np.ndarray,
     stack: np.ndarray,
     ball: tuple[float, float, float, float],
-) -> tuple[float, ...]:
+) -> tuple[Any, ...]:
     """Sum the tree's points in a ball (x, y, z, radius), with weights that fade towards its rim.
 
     Returns how many there are in effect, their weight, and their weighted offsets from the centre:

@@ -49,7 +49,7 @@ def likely_scales(source: Scan, target: Scan, start: np.ndarray, job: Job) -> li
 
 
 def remoteness(pose: np.ndarray, start: np.ndarray, radius: float) -> float:
-    """Return how far a pose is from the start: 1 for a turn of 45 degrees or a shift of `radius`."""
+    """Return a pose's distance from the start: 1 for a 45 degree turn or a shift of `radius`."""
     turn = math.hypot(*rotation_vector(pose @ inverse(start)))
     return max(turn / math.radians(45), math.dist(pose[:3, 3], start[:3, 3]) / radius)
 

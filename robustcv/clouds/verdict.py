@@ -38,10 +38,11 @@ class Agreement(NamedTuple):
     def score(self) -> float:
         """The figure that decides."""
         # Curved surfaces do not match closely by chance, so detail makes up for a weak motion.
-        # The walls of two rooms do, so scenes of planes must agree better.
+        # The walls of two rooms do, so a scene of planes must agree better, or nearly all.
         credit = max(self.overall * self.detail - self.weakest, 0) / 2 * (1 - self.plainness)
         mixed = 0.55 * (self.weakest + credit) + 0.25 * self.overall + 0.2 * self.detail
-        return mixed - 0.07 * self.plainness
+        unexplained = min(max((0.8 - self.extent) / 0.2, 0.0), 1.0)
+        return mixed - 0.07 * self.plainness * unexplained
 
     @property
     def plainness(self) -> float:
@@ -53,7 +54,7 @@ class Agreement(NamedTuple):
         """Whether the pose is well clear of the wrong ones that come nearest to passing."""
         if self.variety > 0.3 and self.overall >= 0.77 and self.detail >= 0.65:
             return self.score >= TRUSTED + 0.01
-        return self.score >= (SURE - 0.04 * self.plainness if self.extent >= 0.6 else SURE + 0.04)
+        return self.score >= (SURE if self.extent >= 0.6 else SURE + 0.04)
 
 
 NO_VOTES = Agreement(0.0, 0.0, 0.0, 0.0)

@@ -96,8 +96,8 @@ def test_free_twists_are_about_the_targets_origin():
     assert_allclose(np.linalg.norm(twists[:, :3], axis=1), [1, 1, 1])
 
 
-def test_a_symmetric_shape_gives_a_pose_that_fits_and_a_warning(caplog):
+def test_a_symmetric_shape_gives_the_fit_nearest_the_start_and_a_warning(caplog):
     source, target = samplings(box, 20_000, 0.003)
     result = register_clouds(source + 11, target, init="global")
-    assert_allclose(abs(result.matrix[:3, :3]), np.eye(3), atol=1e-3)
+    assert_allclose(result.matrix[:3, :3], np.eye(3), atol=1e-3)
     assert "symmetric" in caplog.text

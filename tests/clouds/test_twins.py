@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from apps import scenes
-from robustcv import Cloud, NoSolutionError, register_clouds
+from robustcv import Cloud, InputError, NoSolutionError, register_clouds
 from tests.clouds.pairs import FAR, NEAR, exactly_registered, moved_apart, registered
 
 
@@ -36,6 +36,17 @@ def test_noise_crops_and_scale(n):
 def test_unrelated_points_are_refused(n):
     with pytest.raises(NoSolutionError, match="no surface"):
         register_clouds(volume(n, 1), volume(n, 2))
+
+
+def test_sizes_that_differ_a_trillionfold_are_refused():
+    with pytest.raises(NoSolutionError):
+        register_clouds(1e-6 * volume(50, 1), 1e6 * volume(700, 2))
+
+
+def test_three_points_in_two_places_are_bad_input():
+    points = np.array([[0, 0, 0], [1, 1, 1], [1, 1, 1 + 1e-9]]) * (1, 2, 3) + (0, 0, 1)
+    with pytest.raises(InputError, match="fewer than 3"):
+        register_clouds(points + np.array([[0, 5, 0], [0, 0, 0], [0, 0, 0]]), points)
 
 
 def test_a_lattice_is_not_matched_by_a_few_of_its_points():
