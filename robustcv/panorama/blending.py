@@ -20,6 +20,7 @@ from robustcv.panorama.seams import NOBODY
 
 _SPARE_WEIGHT = 1e-4  # of a photo that fills in where the owner of a node may end
 _BLACK = 0.03  # of white; added to levels before their ratio is taken
+_STRETCH = 8  # nodes
 _COARSEST_SIDE = 6  # nodes across the top of the pyramid, which sets how far a step is spread
 
 
@@ -29,6 +30,14 @@ class Region:
 
     weights: np.ndarray  # float32, above 0 where the photo is painted
     edge: tuple[np.ndarray, ...]  # the rows and columns of the nodes on its seams
+
+
+@dataclass(frozen=True, eq=False)
+class Edges:
+    """Two numbers for each node of each region's edge, one region after another."""
+
+    points: np.ndarray  # the same for one node of the grid, in whichever region
+    stretches: np.ndarray  # the same along a short stretch of one region's edge
 
 
 def make_regions(layers: Sequence[Layer], owners: np.ndarray) -> list[Region]:
@@ -52,19 +61,24 @@ def _grown(mask: np.ndarray) -> np.ndarray:
     return cv2.dilate(mask.view(np.uint8), None).view(bool)
 
 
-def meeting_points(layers: Sequence[Layer], regions: Sequence[Region]) -> np.ndarray:
-    """Number the nodes of all regions' edges, so that the same node has the same number."""
+def number_edges(layers: Sequence[Layer], regions: Sequence[Region]) -> Edges:
+    """Return the numbering of all regions' edges."""
     numbers = [layer.node_numbers(*region.edge) for layer, region in zip(layers, regions)]
-    return np.unique(np.concatenate(numbers), return_inverse=True)[1]
+    blocks = [
+        index << 40 | region.edge[0].astype(np.int64) // _STRETCH << 20 | region.edge[1] // _STRETCH
+        for index, region in enumerate(regions)
+    ]
+    return Edges(*(np.unique(np.concatenate(k), return_inverse=True)[1] for k in (numbers, blocks)))
 
 
 def seam_steps(
-    colours: Sequence[np.ndarray], grey: Sequence[bool], points: np.ndarray, white: int
+    colours: Sequence[np.ndarray], grey: Sequence[bool], edges: Edges, white: int
 ) -> list[np.ndarray]:
     """Return, for each region's edge, the ratios that bring its `colours` to the mean there.
 
     Each is (n, 4): the weighted excess over 1 of three ratios, and the weight.
     """
+    points, stretches = edges.points, edges.stretches
     levels = np.concatenate(colours) + _BLACK * white
     lengths, count = [len(part) for part in colours], np.bincount(points)[points]
     if any(grey):  # only brightness is matched to a grey photo, or it would drain the colour
@@ -72,8 +86,10 @@ def seam_steps(
         levels[meets_grey] = (levels[meets_grey] * LUMA).sum(1, keepdims=True)
     means = np.stack([np.bincount(points, channel)[points] for channel in levels.T], 1)
     excess = np.clip(means / (count[:, None] * levels), 0.5, 2) - 1
-    # A large step is more likely an edge that the photos place apart than a change of light.
-    weights = ((count > 1) / (1 + 100 * (excess**2).mean(1)))[:, None]
+    # A step unlike those beside it is an edge that the photos place apart, not a change of light.
+    overall = excess.mean(1)
+    unusual = overall - (np.bincount(stretches, overall) / np.bincount(stretches))[stretches]
+    weights = ((count > 1) / (1 + 200 * unusual**2))[:, None]
     steps = np.hstack([excess * weights, weights]).astype(np.float32)
     return np.split(steps, np.cumsum(lengths)[:-1])
 
@@ -108,7 +124,7 @@ def spread(
     for level in reversed(range(levels)):
         if level < levels - 1:
             field = cv2.pyrUp(field, dstsize=pyramid[level].shape[1::-1])
-        coarser = 0.15 / 2**level  # the weight of a line halves from each level to the next
+        coarser = 0.07 / 2**level  # the weight of a line halves from each level to the next
         _add_band(pyramid[level], coarser, rest, field)
     return cv2.resize(field, None, fx=base, fy=base)[: shape[0], : shape[1]]
 

@@ -26,7 +26,7 @@ _BASE, _LEVELS = 8, 3  # the shifts vary over 8 nodes, and fade over some 40
 def mend_tears(
     photos: Sequence[Photo], layers: Sequence[Layer], regions: Sequence[Region], points: np.ndarray
 ) -> list[Layer]:
-    """Return the layers, shifted near their seams. `points` come from `meeting_points`."""
+    """Return the layers, shifted near their seams. `points` are those of their `Edges`."""
     owners = np.repeat(np.arange(len(layers)), [len(region.edge[0]) for region in regions])
     nodes = np.concatenate([np.transpose(region.edge) for region in regions])
     order = np.argsort(points, kind="stable")

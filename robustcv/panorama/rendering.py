@@ -47,7 +47,7 @@ class Plan:
     parts: Sequence[Part]
     exposure: Exposure
     owners: np.ndarray  # the part that each node of the draft belongs to
-    points: np.ndarray  # see `meeting_points`
+    edges: blending.Edges
     order: Sequence[int]  # the photo of each part
 
     def nearest_owners(self) -> np.ndarray:
@@ -88,10 +88,10 @@ def make_plan(
     drafts, lifts = zip(*parallel_map(draft, indices))
     owners = find_seams(layers, drafts, [photo.grey for photo in photos], progress)
     regions = blending.make_regions(layers, owners)
-    points = blending.meeting_points(layers, regions)
-    layers = mend_tears(photos, layers, regions, points) if mend else layers
+    edges = blending.number_edges(layers, regions)
+    layers = mend_tears(photos, layers, regions, edges.points) if mend else layers
     parts = [_part(*each) for each in zip(layers, regions, lifts)]
-    return Plan(canvas, parts, exposure, owners, points, order)
+    return Plan(canvas, parts, exposure, owners, edges, order)
 
 
 class Tones:
@@ -101,7 +101,7 @@ class Tones:
         self.plan, dtype, white = plan, common_type(photos), max(_whites(photos))
         self.curves = [plan.exposure.curves(index, dtype, white) for index in range(len(photos))]
         colours = [_edge_colours(*each) for each in zip(plan.parts, photos, self.curves)]
-        self.steps = blending.seam_steps(colours, [p.grey for p in photos], plan.points, white)
+        self.steps = blending.seam_steps(colours, [p.grey for p in photos], plan.edges, white)
 
     def gains(self, index: int) -> np.ndarray:
         """Return the factors at a part's nodes, which blend it and undo its vignetting."""

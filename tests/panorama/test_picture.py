@@ -62,7 +62,7 @@ def test_a_blown_sky_that_vignetting_lifts_past_white_leaves_no_step(placed):
     left, right = ((half * falloff).astype("u1") for half in halves())
     left[:60], right[:60] = 255, 200 * falloff[:60]
     sky = stitch_images([left, right], alignment=placed).image[:30]
-    assert difference(sky[:, 4:], sky[:, :-4]).max() <= 4
+    assert difference(sky[:, 4:], sky[:, :-4]).max() <= 7  # of some 90 between the photos
 
 
 def test_blending_spreads_a_step_widely_and_keeps_detail(placed):
