@@ -107,12 +107,15 @@ def near_starts(cases: list[Case], count: int) -> list[list[np.ndarray]]:
 
 
 def score_table(title: str, method: str, scores: dict[str, Score]) -> Table:
-    header = ("method", "pairs solved", "median error", "median RMS error", "median time")
+    errors = "median error", "on the pairs that the best peer solves", "median RMS error"
+    header = "method", "pairs solved", *errors, "median time"
+    best = max((s for name, s in scores.items() if name != OURS), key=lambda score: score.solved)
     rows = [
         (
             name,
             f"{score.solved} of {len(score.right)}",
             f"{score.median('degrees'):.3g}°",
+            f"{np.median(np.median(score.degrees[best.right.all(axis=1)], axis=1)):.3g}°",
             f"{100 * score.median('rms'):.2g}%",
             duration(score.median("seconds")),
         )

@@ -58,16 +58,11 @@ class _Search:
     def local(self) -> None:
         """Find the best pose near the start, and refuse it if a far one is clearly better."""
         self.close()
-        if self.job.estimator == "auto" and self._has_surfaces and not self._done:
-            # Matched shapes rescue a start that ICP cannot use, and expose a pose that only
-            # just passed.
-            rivals = self._by_shapes(scale_of(self.start), _COARSENESS[0])
-            starts = [self.start, *centred_starts(self.source, self.target, self.start, self.job)]
-            self._take(r for r in rivals if any(self._remoteness(r, s) < 1 for s in starts))
-            best = self.best
-            for rival in rivals:
-                if best.trusted and rival.merit > best.merit + 2 * TIE and rival.differs_from(best):
-                    best.objection = "another pose, far from the start, fits better"
+        if self.job.estimator == "auto" and self._has_surfaces:
+            if not self._done:
+                self._look_round(_COARSENESS[0])
+            if not (self.best.trusted or self.best.objection or self.job.spent):
+                self._look_round(_COARSENESS[1])
         self._retry_start()
 
     def auto(self) -> None:
@@ -104,6 +99,16 @@ class _Search:
                 self.best.doubtful = False  # the search has led back to it
             if self._done:
                 return
+
+    def _look_round(self, coarseness: float) -> None:
+        """Match shapes, to rescue a start that ICP cannot use or expose a pose that just passed."""
+        rivals = self._by_shapes(scale_of(self.start), coarseness)
+        starts = [self.start, *centred_starts(self.source, self.target, self.start, self.job)]
+        self._take(r for r in rivals if any(self._remoteness(r, start) < 1 for start in starts))
+        best = self.best
+        for rival in rivals:
+            if rival.trusted and rival.merit > best.merit + 2 * TIE and rival.differs_from(best):
+                best.objection = "another pose, far from the start, fits better"
 
     def _rewound(self, attempt: Attempt) -> Attempt:
         """Undo what the pose has slid along its free motions."""
@@ -143,7 +148,7 @@ class _Search:
             if self._is_new(attempt) or self.job.spent:
                 attempt = self.refiner.finish(attempt)
                 # ICP that has wandered far has reached one fit of possibly many.
-                if attempt.score < 0.88 or len(attempt.free):
+                if attempt.score < (0.75 if attempt.extent > 0.85 else 0.88) or len(attempt.free):
                     attempt.doubtful |= self._remoteness(attempt, start) > 0.6
                 yield attempt
 

@@ -18,8 +18,9 @@ from robustcv.clouds.verdict import HOPELESS, agreement, detail
 
 _ROUNDS = 6
 _SETTLED = 0.25  # grains; after a smaller step much the same points would fall in the same balls
+_DISTORTED = 0.45  # a misfit that noise alone does not give
 _FEWEST_PATCHES = 10
-_QUICK_VOTE, _FULLER_VOTES = 200, (600, 1800)
+_QUICK_VOTE, _FULLER_VOTES = 200, (400, 1600)
 _RAW_POINTS = 1_000_000
 _PLAIN_SAMPLE = 100_000
 
@@ -78,7 +79,7 @@ class Refiner:
         votes = votes._replace(detail=detail(pairing, contact, pose))
         stale = plain or len(freedom.free) or pairing.moved_by(rough, pose) > 0.7
         for count in _FULLER_VOTES:
-            if stale or not votes._replace(weakest=votes.weakest - 20 / count).convincing:
+            if stale or not votes._replace(weakest=votes.weakest - 10 / count).convincing:
                 votes = agreement(pairing, pose, freedom.free, count)._replace(detail=votes.detail)
                 stale = False
         attempt.votes, attempt.free = votes, freedom.free
@@ -123,7 +124,7 @@ class Refiner:
 
     def _perfect(self, attempt: Attempt, weighted: Weighted, held: np.ndarray) -> None:
         """Spend more on scans that are clean enough to gain from it, or may be one scan."""
-        if not len(held):
+        if not len(held) or attempt.misfit > _DISTORTED:
             return
         if polish.is_clean(weighted, attempt.pairing.grain(attempt.pose)):
             contact = polish.fine_contact(self.scans, attempt.pairing, attempt.pose, self.job)

@@ -19,7 +19,7 @@ from robustcv.clouds.scan import Scan
 from robustcv.clouds.surface import Surface, median
 
 SMALL_SPREAD = 0.42  # noise alone gives about 0.3, and a real scanner's distortion 0.5 or more
-_QUICK_SITES = 1100
+_QUICK_SITES = 1000
 _CROWD = 3  # points that a fine cell should hold
 _CAUCHY = 5.0  # deviations
 

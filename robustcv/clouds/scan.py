@@ -17,7 +17,7 @@ from robustcv.threads import serial_blas
 CELLS = 4000  # what a scan is thinned to, within a factor of about 1.7
 _SAMPLE = 400
 _PROBE = 400_000  # points that suffice to choose a voxel
-_PREVIEW = 8000
+_PREVIEW = 6000
 _FINEST = 1e-4  # voxel, over the radius
 _KEPT = 8  # surfaces
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -49,12 +49,15 @@ class Scan:
         self.origin = np.array([median(values) for values in sample.T])
         offsets = sample - self.origin
         with np.errstate(over="ignore"):
-            self.radius = median(np.sqrt(np.einsum("ij,ij->i", offsets, offsets)))
+            distances = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
+        self.radius = median(distances)
         if not 1e-60 < self.radius < 1e60:
             raise InputError(f"{name}: a cloud of radius {self.radius:g} cannot be worked on")
         self.level = bool(abs(offsets[:, 2]).max() < 1e-6 * self.radius)
         self._has_strays = False
-        self.natural, self.solid = self._natural_surface()
+        # A LiDAR's points crowd round the sensor, and most of its surface is further out.
+        reach = min(max(self.radius, 0.5 * median(distances, 0.9)), 2 * self.radius)
+        self.natural, self.solid = self._natural_surface(reach / 22)
         self._surfaces: dict[int, Surface] = {}
 
     def surface(self, voxel: float) -> Surface:
@@ -112,11 +115,11 @@ class Scan:
         usable = away < 1e8 * self.radius
         return usable & ((x != 0) | (y != 0) | (z != 0)) if self._skip_zeros else usable
 
-    def _natural_surface(self) -> tuple[Surface, bool]:
+    def _natural_surface(self, voxel: float) -> tuple[Surface, bool]:
         """Search for the voxel that leaves about CELLS cells, and is wider than the noise."""
         probe = even_sample(self.points, _PROBE // 4) if len(self.points) > _PROBE else self.points
-        voxel, finest = self.radius / 22, 0.0
-        for _ in range(7):
+        finest = 0.0
+        for turn in range(8):
             points, counts = thin(probe, self.origin, IDENTITY, voxel, self._skip_zeros)
             surface = Surface(points, counts, voxel)
             flat = _flat_share(surface, surface.spread(100))
@@ -126,7 +129,9 @@ class Scan:
                 flat = _flat_share(surface, surface.spread(100))
             solid = len(surface) < 60 or flat < 0.33
             excess = len(surface) / CELLS
-            if solid and excess > 0.15:
+            if solid and not turn and counts.sum() > 8 * len(surface):
+                voxel /= 2.5  # clutter looks solid from too far away
+            elif solid and excess > 0.15:
                 voxel = finest = 1.6 * surface.grain
             elif excess > 1.7:
                 voxel = finest = surface.grain * excess**0.55
@@ -179,8 +184,8 @@ def _flat_share(surface: Surface, indices: np.ndarray) -> float:
 
 def _light_limit(counts: np.ndarray) -> float:
     """Return the count up to which a cell is far lighter than that of the typical point."""
-    ordered = np.sort(counts[:: 1 + len(counts) // 1000])
-    ordered = np.minimum(ordered, ordered[int(0.995 * len(ordered))])
+    ordered = np.sort(counts)
+    ordered = np.minimum(ordered, ordered[-min(20, len(ordered))])  # heaps of duplicates
     totals = np.cumsum(ordered)
     return float(ordered[np.searchsorted(totals, 0.6 * totals[-1])]) / 3
 

@@ -1,11 +1,12 @@
 """A thinned cloud, ready to be searched."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from robustcv.clouds import search
-from robustcv.clouds.patches import COLUMNS, POINT, fit_patches
+from robustcv.clouds.patches import COLUMNS, NORMAL, POINT, fit_patches
 from robustcv.clouds.tree import build_tree
 
 _BALL = 1.8  # grains: about a dozen points of a surface
@@ -52,6 +53,13 @@ class Surface:
 
     def __len__(self) -> int:
         return len(self.points)
+
+    @cached_property
+    def planes(self) -> np.ndarray:
+        """The tangent planes at some points, as columns (normal, offset)."""
+        patches = self.patches(self.spread(200))
+        offsets = np.einsum("ij,ij->i", patches[:, POINT], patches[:, NORMAL])
+        return np.ascontiguousarray(np.vstack([patches[:, NORMAL].T, offsets]))
 
     def spread(self, count: int) -> np.ndarray:
         """Return the indices of at most `count` points from all over the surface."""

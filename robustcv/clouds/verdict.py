@@ -121,11 +121,10 @@ def _votes(way: Pairing, pairing: Pairing, pose: np.ndarray, count: int) -> _Vot
 
 def _rarity(patches: np.ndarray, surface: Surface, common: float) -> np.ndarray:
     """Return weights that halve where a share `common` of the surface is in the patch's plane."""
-    others = surface.patches(surface.spread(200))
-    planes = np.vstack([others[:, 3:6].T, np.einsum("ij,ij->i", others[:, :3], others[:, 3:6])])
+    others = surface.planes
     counts = np.empty(len(patches))
-    _count_coplanar(patches, np.ascontiguousarray(planes), surface.grain, counts)
-    return common / (common + counts / len(others))
+    _count_coplanar(patches, others, surface.grain, counts)
+    return common / (common + counts / others.shape[1])
 
 
 @kernel(fastmath=REORDER, _nrt=False)

@@ -63,6 +63,12 @@ def test_three_tenths_stray_points(kind):
     registered(scenes.started_at(pair, FAR), 0.1, 1e-3)
 
 
+def test_strays_far_outside_the_scene():
+    rng, (source, target, truth) = np.random.default_rng(0), simulated("indoor", 0)
+    source, target = (np.vstack([p, rng.uniform(-15, 15, (17_000, 3))]) for p in (source, target))
+    registered(Pair(source, target, truth), init=NEAR @ truth)
+
+
 @pytest.mark.parametrize("steps", [(40, 1), (1, 20), (12, 12), (600, 1)])
 def test_unequal_densities(steps):
     source, target, truth = elephant()
