@@ -19,6 +19,7 @@ _POSITIONS = (
     *(tuple(stem + axis for axis in XYZ) for stem in ("pos", "position", "point", "coord")),
     *(tuple(axis + stem for axis in XYZ) for stem in ("coord", "coordinate", "m", "mm")),
     ("points0", "points1", "points2"),  # ParaView
+    ("pointsmxyz0", "pointsmxyz1", "pointsmxyz2"),  # VeloView
     *(("easting", "northing", up) for up in ("elevation", "height", "altitude", "z")),
     *(("east", "north", up) for up in ("up", "elevation", "height")),
     ("e", "n", "z"),
@@ -44,6 +45,12 @@ def _find(names: Iterable[str], choices: Iterable[Sequence[str]]) -> list[str] |
 def position_names(names: Iterable[str]) -> list[str] | None:
     """Return which of `names` are the three coordinates."""
     return _find(names, _POSITIONS)
+
+
+def known_names(names: Collection[str]) -> list[str]:
+    """Return which of `names` are coordinates, colours or normals."""
+    triples = (_find(names, choices) for choices in (_POSITIONS, _COLOURS, _NORMALS))
+    return [name for triple in triples for name in triple or ()]
 
 
 def check_count(count: int) -> None:

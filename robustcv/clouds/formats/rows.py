@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from robustcv import text
-from robustcv.clouds.formats.fields import position_names, unique
+from robustcv.clouds.formats.fields import XYZ, position_names, unique
 from robustcv.errors import InputError
 from robustcv.reading import Bytes
 
@@ -14,6 +14,7 @@ SEPARATORS = (";", "\t", "|", ",", " ")  # " " is any white space
 _HEADER_REACH = 200  # lines above the first row that may name the columns
 _COMMENTS = ("#", "//", "%", "```")
 _ERROR_CELL = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|##+)\s*[,;|\t]|#N/A ")  # of a spreadsheet
+_REMARK = re.compile(r"(?<=\d)[ \t]+(?:#|//) [^\"]*$")  # after the numbers of a row
 _SCRAP = re.compile(r"[-+\d.,;|\seE]+")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;|\t])"[^"]*(?:""[^"]*)*$')
 
@@ -36,6 +37,8 @@ def is_comment(line: str) -> bool:
 
 def split(line: str, separator: str) -> list[str]:
     """Return a line's cells, unquoted and trimmed."""
+    if "# " in line or "// " in line:
+        line = _REMARK.sub("", line)
     if separator == " ":  # a spreadsheet that took the line for one cell may have added these
         line = line.replace("\t", " ").strip().rstrip(",;")
     if line.count('"') == 2 and line[0] == line[-1] == '"':
@@ -100,8 +103,20 @@ def find_dialect(lines: list[str]) -> Dialect:
     length = Counter(map(len, full)).most_common(1)[0][0]
     width = max(filled(cells) for cells in full if len(cells) == length)
     first = _first_row(counted, length)
+    if _numbers_the_columns(full):
+        first = _first_row([row for row in counted if row[1] is not full[0]], length)
     header, names = _find_header(lines[:first], separator, width, length)
     return Dialect(separator, first, len(names) if names else width, names, header)
+
+
+def _numbers_the_columns(rows: list[list[str]]) -> bool:
+    """Say whether the first row is "0,1,2", the header that pandas gives to a bare array."""
+    top, below = rows[0], rows[1:9]
+    names = top if top[0] else top[1:]  # the header of the index is empty
+    if not below or names != [str(column) for column in range(len(names))]:
+        return False
+    fractions = sum(not cell.lstrip("-").isdigit() for row in below for cell in row[:3])
+    return not top[0] or fractions >= max(2 * len(below), 9)
 
 
 def _first_row(counted: list[tuple[int, list[str], int]], length: int) -> int:
@@ -152,20 +167,22 @@ def _find_header(
         raise InputError(
             f"line {misfit[0] + 1} names {misfit[1]} columns, but the rows have {width}{hint}"
         )
-    _refuse_foreign_header(lines, separator, width)
-    return None, None
+    return None, _foreign_header(lines, separator, width)
 
 
-def _refuse_foreign_header(lines: list[str], separator: str, width: int) -> None:
-    """Refuse a wide table whose header does not say which columns are the coordinates."""
+def _foreign_header(lines: list[str], separator: str, width: int) -> list[str] | None:
+    """Take a header of unknown names: three columns after an index are clear, and more are not."""
     above = next((line for line in reversed(lines) if line.strip() and not is_comment(line)), "")
     cells = split(above, separator)
     is_header = separator != " " and filled(cells) == width and sum(map(bool, cells)) >= width - 1
-    if is_header and width > 3:
+    if is_header and width == 4 and not cells[0]:
+        return ["index", *XYZ]
+    if is_header and width > 3 and cells[:3] != ["0", "1", "2"]:
         raise InputError(
             f"its header, {text.quoted(above)}, does not say which columns are the coordinates; "
             "name them x, y and z"
         )
+    return None
 
 
 def _distinct(cells: list[str]) -> list[str]:

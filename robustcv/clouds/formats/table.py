@@ -15,7 +15,8 @@ from robustcv.reading import Bytes, cut_off
 
 _SMALL = 1 << 16  # bytes that Python parses sooner than a kernel loads
 _MISSING = ("", "na", "n/a", "#n/a", "null", "none")
-_MOST_COLUMNS = 4096
+_MOST_COLUMNS, _MOST_UNNAMED = 4096, 16
+_COMMENT_LINE = re.compile(rb"\n(?:#[ \t]|//|%)[^\r\n]*")
 _Read = tuple[list[np.ndarray], int | None]  # the columns, and how many points a PTS file declares
 
 
@@ -84,8 +85,11 @@ def _read_plain(
     if not all(rows.split(head[dialect.first_row], dialect.separator)[: dialect.width]):
         return None
     ends = itertools.islice(re.finditer(rb"\r{0,2}\n|\r", data), dialect.first_row)
+    start = max((end.end() for end in ends), default=0)
+    if any(data.find(mark, start) >= 0 for mark in (b'"', b"#", b"/", b"%")):
+        data, start = _undressed(data[start:], dialect.separator), 0
     try:
-        numbers = read_numbers(data, max((end.end() for end in ends), default=0), dialect.separator)
+        numbers = read_numbers(data, start, dialect.separator)
     except InputError:
         return None
     values, counts, seen = numbers.values, numbers.counts, numbers.seen
@@ -102,6 +106,14 @@ def _read_plain(
     if ((counts != dialect.width) & (counts != 0)).any():
         return None
     return list(values.reshape(-1, dialect.width).T), declared
+
+
+def _undressed(body: bytes, separator: str) -> bytes:
+    """Drop comment lines, and also the quotes unless they hold a cell together."""
+    body = _COMMENT_LINE.sub(b"", body)
+    codes = np.frombuffer(body, np.uint8)
+    quoted = codes[np.logical_xor.accumulate(codes == ord('"'))]
+    return body if ((quoted <= 32) | (quoted == ord(separator))).any() else body.replace(b'"', b"")
 
 
 def _check_last_row(data: Bytes, dialect: rows.Dialect) -> None:
@@ -139,24 +151,25 @@ def _read_any(lines: list[str], dialect: rows.Dialect, declared: int | None) -> 
     if not table:
         raise InputError("holds no points")
     mark = text.decimal_mark((n, cell) for n, cells in zip(numbers, table) for cell in cells)
-    xyz = fields.position_names(dialect.names or []) or []
+    known = fields.known_names(dialect.names or [])
     # With no header any column may be a coordinate, so only one without a number is a label.
-    roles = [name in xyz for name in dialect.names] if dialect.names else [None] * dialect.width
+    roles = [name in known for name in dialect.names] if dialect.names else [None] * dialect.width
     return [
         _column(cells, numbers, mark, role) for role, cells in zip(roles, zip(*table))
     ], declared
 
 
 def _column(
-    cells: tuple[str, ...], lines: list[int], mark: str, coordinate: bool | None
+    cells: tuple[str, ...], lines: list[int], mark: str, numeric: bool | None
 ) -> np.ndarray:
-    """Return a column as numbers; or as text, if it is mostly that and is no coordinate."""
+    """Return a column as numbers; or as text, if it has words and need not be `numeric`."""
     values = text.parse_numbers(cells, mark)
     odd = [i for i, v in enumerate(values) if v is None and cells[i].lower() not in _MISSING]
     if odd:
         numbers = len(cells) - values.count(None)
         like_numbers = numbers or re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cells[odd[0]])
-        if coordinate or numbers >= len(odd) or (coordinate is None and like_numbers):
+        damaged = numbers >= len(odd) and not cells[odd[0]][0].isalpha()
+        if numeric or damaged or (numeric is None and like_numbers):
             raise InputError(f"line {lines[odd[0]]}: {text.quoted(cells[odd[0]])} is not a number")
         if len(cells) * max(map(len, cells)) > 64 * sum(map(len, cells)) + (1 << 20):
             raise InputError(f"line {lines[cells.index(max(cells, key=len))]} has an overlong cell")
@@ -176,11 +189,12 @@ def _named(columns: list[np.ndarray], names: list[str] | None, colours: bool) ->
     numeric = numeric if len(numeric) >= 3 else [c for c in columns if c.dtype.kind != "U"]
     if len(numeric) < 3:
         raise InputError("is not a point cloud: it does not have three columns of numbers")
-    if (
-        len(numeric) > 3
-        and len(numeric[0]) > 3
-        and np.array_equal(numeric[0], np.arange(len(numeric[0])) + np.rint(numeric[0][0]))
-    ):
+    if len(columns) > max(_MOST_UNNAMED, len(columns[0])):
+        raise InputError(
+            f"has {len(columns)} columns, fewer rows and no header; "
+            "a cloud has a row for each point, so it may be transposed"
+        )
+    if len(numeric) > 3 and _numbers_the_rows(*numeric[:2]):
         raise InputError(
             "its first column counts the rows, so it may be x or a point's number; "
             "add a header line that names the columns, such as: id x y z"
@@ -192,6 +206,16 @@ def _named(columns: list[np.ndarray], names: list[str] | None, colours: bool) ->
     for column in labels:
         table[fields.unique("label", table)] = column
     return table
+
+
+def _numbers_the_rows(first: np.ndarray, second: np.ndarray) -> bool:
+    """Say whether a column counts up, or holds different whole numbers beside fractions."""
+    if len(first) <= 3 or not np.array_equal(first, np.rint(first)):
+        return False
+    if np.array_equal(first, first[0] + np.arange(len(first))):
+        return True
+    fractions = np.mean(second != np.rint(second))
+    return len(first) > 8 and fractions > 0.5 and len(np.unique(first)) == len(first)
 
 
 def write(file: BinaryIO, cloud: Cloud, suffix: str) -> list[str]:

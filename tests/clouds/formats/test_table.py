@@ -40,6 +40,10 @@ SAVED = {
     "other order": "z,y,x\n2,-1200.25,0.5\n3.5,5403125.125,1\n0.125,8,-4\n",
     "survey": "Id,Northing,Easting,Height\nA,-1200.25,0.5,2\nB,5403125.125,1,3.5\n7,8,-4,0.125",
     "data frame": ",x,y,z\n0,0.5,-1200.25,2\n1,1,5403125.125,3.5\n2,-4,8,0.125\n",
+    "data frame of an array": ",0,1,2\n0,0.5,-1200.25,2\n1,1,5403125.125,3.5\n2,-4,8,0.125\n",
+    "R": '"","V1","V2","V3"\n"1",0.5,-1200.25,2\n"2",1,5403125.125,3.5\n"3",-4,8,0.125\n',
+    "all cells quoted": '"' + ROWS.replace(",", '","').replace("\n", '"\n"')[:-1],
+    "remarks": SPACED.replace("2\n", "2  # corner 4\n"),
     "empty rows": "\n" + ROWS.replace("\n", "\n,,\n\n"),
     "trailing separator": ROWS.replace("\n", ",\n"),
     "comments": "# 1 2 3\n" + SPACED.replace("\n", "\n# 4 5 6\n"),
@@ -68,6 +72,11 @@ def test_however_it_was_saved(load, form):
         ("x,y,z\n1,5,2,5,3,5\n", "names 3 columns, but the rows have 6; if its commas"),
         ("a,b,c,d\n1,2,3,4\n", "does not say which columns"),
         ("".join(f"{n} 5.5 6.5 7.5\n" for n in range(1, 6)), "first column counts the rows"),
+        ("".join(f"{n * n} 5.5 6.5 7.5\n" for n in range(9)), "first column counts the rows"),
+        (("0.5 " * 20 + "\n") * 3, "may be transposed"),
+        (str([[0.5, 1, 2]] * 9), "may be transposed"),
+        ("x,y,z,r,g,b\n1,2,3,4,5,6\n1,2,3,4,five,6\n", "line 3: 'five' is not a number"),
+        ('x,y,z\n1,2,3\n"1,5",,2.5\n', "both a decimal point"),
         (SPACED + "1 2", "cut off"),
         ("1 2\n" + SPACED, "line 1, '1 2', has 2 values"),
         ("1 oops 3\n" + SPACED, "line 1: 'oops' is not a number"),
@@ -94,6 +103,23 @@ def test_columns_without_a_header_are_known_by_their_values(load):
     assert cloud.colors.tolist() == [[10, 20, 30], [40, 50, 60]]
     assert cloud.normals.tolist() == [[0, 0.6, 0.8], [-1, 0, 0]]
     assert cloud.attributes["intensity"].tolist() == [12, 90]
+
+
+@pytest.mark.parametrize(("width", "separator"), [(3, ","), (3, " "), (6, ","), (4, "\t")])
+def test_numbered_columns_are_a_header_and_not_a_point(load, width, separator):
+    values = np.random.default_rng(0).normal(size=(5, width)).tolist()
+    lines = [separator.join(map(str, row)) for row in [range(width), *values]]
+    assert load("\n".join(lines), "a.csv").points.tolist() == [row[:3] for row in values]
+
+
+def test_a_first_point_may_be_0_1_2(load):
+    points = np.arange(30).reshape(10, 3).tolist()
+    assert load("".join(f"{x},{y},{z}\n" for x, y, z in points), "a.csv").points.tolist() == points
+
+
+def test_codes_may_mix_numbers_and_words(load):
+    cloud = load("x,y,z,code\n1,2,3,30\n4,5,6,EP\n7,8,9,31\n", "a.csv")
+    assert cloud.attributes["code"].tolist() == ["30", "EP", "31"]
 
 
 def test_labels_and_long_integers_are_kept(load):
