@@ -1,0 +1,1 @@
+"""The experiments of the papers that robustcv is built on: ``python -m apps.reproduce``."""
