@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from robustcv.clouds.attempt import TIE, Attempt
+from robustcv.clouds.attempt import ONLY_PLAIN, TIE, Attempt
 from robustcv.clouds.coarse import rough_poses
 from robustcv.clouds.freedom import rewind
 from robustcv.clouds.job import Job
@@ -113,6 +113,12 @@ class _Search:
     def _rewound(self, attempt: Attempt) -> Attempt:
         """Undo what the pose has slid along its free motions."""
         before = attempt.pose
+        # Something plain can be found somewhere on most scans, so away from the start it must
+        # fit as closely as the noise allows.
+        resized = not 0.9 < scale_of(before) / scale_of(self.start) < 1.1
+        if attempt.misfit > 1 and (resized or self._remoteness(attempt, self.start) > 1):
+            attempt.objection = ONLY_PLAIN
+            return attempt
         attempt.pose = rewind(before, self.start, attempt.free, attempt.pivot)
         # Over a long way, a small error in those motions lifts the source off the surface.
         if attempt.twin_overlap is None and attempt.pairing.moved_by(before, attempt.pose) > 3:
@@ -121,6 +127,8 @@ class _Search:
                 attempt.pose = rewind(again.pose, self.start, again.free, again.pivot)
                 attempt.free, attempt.pivot = again.free, again.pivot
                 attempt.certainty, attempt.twin_rmse = again.certainty, again.twin_rmse
+            elif not self.job.spent:  # at the start they do not meet
+                attempt.pose, attempt.objection = before, ONLY_PLAIN
         return attempt
 
     def _prefer_no_turn(self) -> None:

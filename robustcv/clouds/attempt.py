@@ -10,6 +10,7 @@ from robustcv.clouds.poses import Pivot
 from robustcv.clouds.verdict import NO_VOTES, TRUSTED, Agreement
 
 TIE = 0.03  # of merit
+ONLY_PLAIN = "they meet only on a plain surface, along which they could lie anywhere"
 
 
 @dataclass(eq=False)

@@ -9,6 +9,7 @@ from robustcv.clouds.polish import Contact
 from robustcv.clouds.poses import SCALE, Pivot, apply, inverse
 from robustcv.clouds.rows import gram, plane_rows
 
+_NOT_SHIFT = np.array([0, 1, 2, SCALE])
 _NOISE_MARGIN = 2.0
 _LEAST_SLOPE = 0.01  # RMS slope of the surface along a motion, below which the motion is free
 
@@ -44,37 +45,27 @@ def point_freedom(points: np.ndarray, pivot: Pivot, basis: np.ndarray) -> Freedo
 
 def rewind(pose: np.ndarray, start: np.ndarray, free: np.ndarray, pivot: Pivot) -> np.ndarray:
     """Follow the `free` twists until the source is as near to its start as they can bring it."""
-    # Points this far out make the turn and the scale count before the shift.
-    points = apply(inverse(pose), pivot.star(20))
-    home = apply(start, points)
-    for _ in range(30):
-        now = apply(pose, points)
-        columns = free @ pivot.velocities(now).reshape(7, -1)
-        twist = np.linalg.lstsq(columns.T, (home - now).T.ravel(), rcond=1e-9)[0] @ free
-        twist /= max(1.0, 2 * np.linalg.norm(twist[[0, 1, 2, SCALE]]) / pivot.lever)
-        pose = pivot.motion(twist) @ pose
-        if np.linalg.norm(twist) < 1e-10 * pivot.lever:
-            break
+    rows, shifts = _echelon(free)
+    # Points far out make the turn and the scale count first. The shifts are settled up close.
+    for twists, levers in (rows, 20), (rows[shifts], 1):
+        points = apply(inverse(pose), pivot.star(levers))
+        home = apply(start, points)
+        for _ in range(30 if len(twists) else 0):
+            now = apply(pose, points)
+            columns = twists @ pivot.velocities(now).reshape(7, -1)
+            twist = np.linalg.lstsq(columns.T, (home - now).T.ravel(), rcond=1e-9)[0] @ twists
+            twist /= max(1.0, 2 * np.linalg.norm(twist[_NOT_SHIFT]) / pivot.lever)
+            pose = pivot.motion(twist) @ pose
+            if np.linalg.norm(twist) < 1e-10 * pivot.lever:
+                break
     return pose
 
 
 def plain_twists(free: np.ndarray) -> np.ndarray:
-    """Return twists of the same span that are as near as can be to one axis each, shifts last."""
-    rows, pivots = np.linalg.qr(free.T)[0].T, []
-    for done in range(len(rows)):
-        # Clearing the turns and the scale first leaves pure shifts in the last rows.
-        sizes = np.linalg.norm(rows[done:], axis=0) * (5, 5, 5, 1, 1, 1, 5)
-        column = int(sizes.argmax())
-        best = done + int(abs(rows[done:, column]).argmax())
-        rows[[done, best]] = rows[[best, done]]
-        rows[done] /= rows[done, column]
-        others = np.arange(len(rows)) != done
-        rows[others] -= np.outer(rows[others, column], rows[done])
-        pivots.append(column)
-    for row, column in zip(rows, pivots):
-        if 3 <= column < SCALE:
-            row[[0, 1, 2, SCALE]] = 0
-    return rows[np.argsort([(c >= 3) * 10 + c for c in pivots])]
+    """Return the free twists as near as can be to one axis each, with the shifts made pure."""
+    rows, shifts = _echelon(free)
+    rows[np.ix_(shifts, _NOT_SHIFT)] = 0
+    return rows
 
 
 def name_of(twist: np.ndarray) -> str:
@@ -86,6 +77,22 @@ def name_of(twist: np.ndarray) -> str:
     if abs(axis).max() > 0.9995:
         return f"{kind} {'xyz'[abs(axis).argmax()]}"
     return f"{kind} ({', '.join(f'{value + 0.0:.2f}' for value in axis.round(2))})"
+
+
+def _echelon(free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return twists of the same span that each lead with another entry, and which are shifts."""
+    rows, leads = np.linalg.qr(free.T)[0].T, np.zeros(len(free), int)
+    for done in range(len(rows)):
+        # Clearing the turns and the scale first leaves the shifts in the last rows.
+        sizes = np.linalg.norm(rows[done:], axis=0) * (5, 5, 5, 1, 1, 1, 5)
+        leads[done] = lead = sizes.argmax()
+        best = done + int(abs(rows[done:, lead]).argmax())
+        rows[[done, best]] = rows[[best, done]]
+        rows[done] /= rows[done, lead]
+        others = np.arange(len(rows)) != done
+        rows[others] -= np.outer(rows[others, lead], rows[done])
+    order = leads.argsort()
+    return rows[order], ~np.isin(leads[order], _NOT_SHIFT)
 
 
 def _travel(points: np.ndarray, pivot: Pivot) -> np.ndarray:

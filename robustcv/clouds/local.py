@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from robustcv.clouds import icp, polish
-from robustcv.clouds.attempt import Attempt
+from robustcv.clouds.attempt import ONLY_PLAIN, Attempt
 from robustcv.clouds.copies import snap
 from robustcv.clouds.freedom import Freedom, surface_freedom
 from robustcv.clouds.job import Job
@@ -171,4 +171,4 @@ def _judge(attempt: Attempt, weighted: Weighted, slope: float) -> None:
     elif slack > 1 and slack * attempt.misfit > 6:
         attempt.objection = "they lie close, but their relief does not match"
     elif len(attempt.free) and (votes.overall < 0.85 or votes.extent < 0.3 or votes.detail < 0.5):
-        attempt.objection = "they meet only on a plain surface, along which they could lie anywhere"
+        attempt.objection = ONLY_PLAIN

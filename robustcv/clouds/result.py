@@ -83,8 +83,8 @@ def to_registration(source: Scan, target: Scan, attempt: Attempt, iterations: in
     to_origin = _about_origin(pivot)
     from_origin = _about_origin(Pivot(-pivot.centre / pivot.lever, 1 / pivot.lever))
     free = plain_twists(attempt.free) if len(attempt.free) else attempt.free
-    names = sorted((name_of(twist) for twist in free), key=lambda name: name == "scale")
-    twists = free[[name_of(twist) != "scale" for twist in free], :SCALE] @ to_origin.T
+    names = [name_of(twist) for twist in free]
+    twists = free[[name != "scale" for name in names], :SCALE] @ to_origin.T
     for twist in twists:
         twist /= np.linalg.norm(twist[:3]) or np.linalg.norm(twist)
     information = from_origin.T @ attempt.held_certainty()[:SCALE, :SCALE] @ from_origin

@@ -45,6 +45,12 @@ def test_the_bunnys_front_and_back_are_refused(scan):
         register_clouds(scan("bunny/bun180.ply"), scan("bunny/bun000.ply"))
 
 
+def test_flat_ground_is_not_laid_on_the_dragon(shared, scan):
+    ground = read_cloud(shared / "formats" / "pdal_double_uppercase.pcd").points
+    with pytest.raises(NoSolutionError):
+        register_clouds(ground, scan("dragon/dragonStandRight_72.ply"), scale=True)
+
+
 def test_an_organised_cloud_full_of_nan_onto_itself(shared):
     file = shared / "formats" / "pcl_organised_nan_compressed.pcd"
     np.testing.assert_allclose(register_clouds(file, file).matrix, np.eye(4), atol=1e-12)
