@@ -26,6 +26,7 @@ _SKETCH_PER_RANK, _LEAST_SKETCH = 8, 320
 _ONCE_PER_RANK = 20
 _TURNS = 3  # sketches that take turns: as good as ever new ones, without gathering their rows
 _MANY_OUTLIERS = 0.2  # from this share on, the search can lose single rows and columns
+_FEW_ENTRIES = 20  # for each unit of rank: a row this short can be lost to any share of outliers
 _PATIENCE = 6  # sweeps without progress that end a search
 
 
@@ -44,7 +45,8 @@ def fit_automatically(fit: Alternation, rank: int, sketch_size: int | None) -> b
         if final or not rested:
             _search(fit, steps, final=final)
     done = fit.is_settled() and fit.is_exact()
-    if not fit.exhausted and fit.outlier_share() > _MANY_OUTLIERS:
+    short = fit.present.mean() * min(fit.M.shape) < _FEW_ENTRIES * rank
+    if not fit.exhausted and fit.outlier_share() > (0 if short else _MANY_OUTLIERS):
         done &= not refit_stragglers(fit)
     if done:
         return True

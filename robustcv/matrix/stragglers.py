@@ -1,37 +1,86 @@
 """A second try for the rows and columns that a factorisation has left behind.
 
-Rejecting outliers can settle a column on its wrong entries, if nearly half are wrong. With the
-other factor known, its l1 regression is convex, and has no such trap.
+Rejecting outliers can settle a column on its wrong entries, if many are wrong. With the other
+factor known, its l1 regression is convex, and has no such trap. Where even that is overwhelmed,
+random samples of the entries seek a solution that most of them agree on.
 """
 
 import numpy as np
 
 from robustcv.matrix.alternation import Alternation
-from robustcv.solver.column_steps import Systems, map_columns, sum_over_rows, tile_width
+from robustcv.solver.column_scales import typical_sizes, whiten
+from robustcv.solver.column_steps import (
+    Reweight,
+    Systems,
+    map_columns,
+    reweighted_step,
+    sum_over_rows,
+    tile_width,
+)
 from robustcv.solver.columns import column_costs, solve_columns
 
 _MOST_SHARE, _MOST_ANYWAY = 0.05, 10  # of the columns that are tried again
+_STARTS, _STEPS = 16, 25
+_DEARER = 1.3  # a majority that costs more than this times the l1 fit is only the easy entries
+_MOST_WORK = 1e8  # operations of one step on all starts
 
 
 def refit_stragglers(fit: Alternation) -> bool:
     """Solve anew the columns, then the rows, that are mostly unfitted. Returns if any gained."""
     gained = False
     for side in 0, 1:
-        systems, X = fit.systems(side), fit.factors[1 - side].T.copy()
-        shares = _unfitted_shares(systems, X, fit.outlier_cut())
-        worst = np.argsort(-shares, kind="stable")[
-            : max(int(_MOST_SHARE * len(shares)), _MOST_ANYWAY)
-        ]
+        systems, X, cut = fit.systems(side), fit.factors[1 - side].T.copy(), fit.outlier_cut()
+        shares = _unfitted_shares(systems, X, cut)
+        most = max(int(_MOST_SHARE * len(shares)), _MOST_ANYWAY)
+        worst = np.argsort(-shares, kind="stable")[:most]
         worst = worst[shares[worst] > 0.5]
         if len(worst) == 0:
             continue
-        B = systems.B[:, worst]
-        again = solve_columns(systems.A, B, max_iterations=200, tol=1e-12, rng=fit.rng)
-        better = again.costs < column_costs(Systems(systems.A, B), X[:, worst])
+        few = Systems(systems.A, systems.B[:, worst])
+        again = solve_columns(few.A, few.B, max_iterations=200, tol=1e-12, rng=fit.rng)
+        better = again.costs < column_costs(few, X[:, worst])
         X[:, worst[better]] = again.x[:, better]
+        lost = worst[_unfitted_shares(few, X[:, worst], cut) > 0.5]
+        lost = lost[: int(_MOST_WORK / (_STARTS * len(few.A) * (fit.rank**2 + 40)))]
+        if len(lost) and cut > 0:
+            few = Systems(few.A, systems.B[:, lost])
+            found, agreed = _seek_majorities(few, cut, fit.rng)
+            agreed &= column_costs(few, found) < _DEARER * column_costs(few, X[:, lost])
+            X[:, lost[agreed]] = found[:, agreed]
+            gained |= bool(agreed.any())
         fit.set_factors(*((X.T, systems.A.T) if side else (systems.A, X)))
         gained |= bool(better.any())
     return gained
+
+
+def _seek_majorities(
+    systems: Systems, cut: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each column's best of several fits, and whether most entries are within `cut` of it.
+
+    Each fit starts from a few random entries, and then rejects the larger residuals.
+    """
+    d, k = systems.A.shape[1], systems.B.shape[1]
+    tries, every = Systems(systems.A, np.tile(systems.B, _STARTS)), np.arange(k * _STARTS)
+    (Q, from_basis), X = whiten(systems.A), np.zeros((d, len(every)))
+    if Q.shape[1] == 0:
+        return X[:, :k], np.zeros(k, bool)
+    draws = np.where(np.isnan(tries.B), np.inf, rng.random(tries.B.shape))
+    W = (draws <= np.partition(draws, d - 1, axis=0)[d - 1]) + 1e-9
+    for _ in range(_STEPS):
+        X += from_basis @ reweighted_step(tries, Q, X, every, _fixed(W))
+        R = tries.residuals(X, slice(None), every)
+        floors = np.maximum(typical_sizes(R, 0.5) / 2, 1e-3 * cut)
+        W = (floors / np.maximum(np.abs(R), floors)) ** 3
+    fitted = np.count_nonzero(np.abs(R) <= cut, axis=0).reshape(_STARTS, k)
+    present = np.count_nonzero(~np.isnan(systems.B), axis=0)
+    # Any d entries can be fitted, so a majority must be well beyond that.
+    agreed = fitted.max(axis=0) > np.maximum(present / 2, 2 * d)
+    return X[:, fitted.argmax(axis=0) * k + np.arange(k)], agreed
+
+
+def _fixed(W: np.ndarray) -> Reweight:
+    return lambda _, rows, columns: W[rows, columns]
 
 
 def _unfitted_shares(systems: Systems, X: np.ndarray, cut: float) -> np.ndarray:

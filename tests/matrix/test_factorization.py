@@ -304,3 +304,20 @@ def test_memory_stays_under_that_of_the_matrix():
 def test_bad_input(M, rank, options, message):
     with pytest.raises(InputError, match=message):
         low_rank(M, rank, **options)
+
+
+@pytest.mark.parametrize(
+    ("shape", "rank", "share", "seed"),
+    [((1000, 20), 3, 0.1, 1), ((100, 100), 10, 0.3, 1), ((40, 40), 18, 0.02, 1)],
+)
+def test_rows_that_overwhelm_l1_follow_their_majority(shape, rank, share, seed):
+    rng = np.random.default_rng(seed)
+    truth = rng.standard_normal((shape[0], rank)) @ rng.standard_normal((rank, shape[1]))
+    fit = low_rank(np.where(rng.random(shape) < share, -truth, truth), rank)
+    assert np.abs(fit.U @ fit.V - truth).max() < 1e-4
+
+
+def test_a_majority_of_easy_entries_does_not_take_a_row():
+    hilbert = 1 / (1 + np.add.outer(np.arange(80), np.arange(60)))
+    left, values, right = np.linalg.svd(hilbert, full_matrices=False)
+    assert low_rank(hilbert, 5).cost < np.abs(left[:, 5:] * values[5:] @ right[5:]).sum()
