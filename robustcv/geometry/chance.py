@@ -15,7 +15,7 @@ from robustcv.geometry.support import Support
 from robustcv.jit import kernel
 
 ENOUGH = -math.log(5e-4)
-_ROUGH = 0.02  # of the half-width: a lone sample that fits itself no better is not trusted
+_ROUGH = 0.1  # of the half-width: matches that all agree, but no better, are not trusted
 _SAME_PLACE = 1 / 32  # of the half-width; features this close share a patch, and err together
 _MOST_WITNESSES = 384
 
@@ -49,10 +49,17 @@ def evidence(
     # Where just enough matches all agree, nothing was chosen, so nothing is doubted.
     if len(inliers) == len(among) and beside_flat:
         return math.inf
-    if len(inliers) == len(among) and len(witnesses) == free:
+    if len(inliers) == len(among) == free:
         return math.inf if noise.median < _ROUGH else -math.inf
+    if len(inliers) == len(among) and len(witnesses) == free:  # bunches around a lone sample
+        return math.inf if noise.median < _ROUGH / 5 else -math.inf
+    # Nor is anything chosen where all are within a narrow threshold that the caller set.
+    if len(inliers) == len(among) and pairs.reach < _ROUGH:
+        return math.inf
     trials = len(among) - (len(closest) - len(witnesses)) - free
     tests = _log_choose(trials + free, free) + math.log(min(max(trials, 1), 20))
+    if len(inliers) == len(among) == free + 1:  # every sample of them gives the same test
+        tests = 0.0
     return -tests - min(
         _log_choose(trials, hits) + (hits + spare) * math.log(max(chance, 1e-24))
         for hits, chance in enumerate(support.chances[witnesses[free - 1 :]].tolist())

@@ -22,6 +22,7 @@ _STRAYS = 0.05  # wrong matches let into the fit, for each right one
 _L1_SKETCH = 256
 _BLOCK = 1500
 _POLISH_TURNS = 10
+_WIDEST_LOSS = 16.0  # medians
 
 
 class Noise(NamedTuple):
@@ -41,7 +42,7 @@ def finish(
     """
     matrix, support = start
     noise = _noise_near(model, support, support.size, pairs.reach)
-    chosen = _band(support, noise)
+    chosen = _band(model, support, noise)
     if settings.options.automatic:
         chosen = chosen[:_L1_SKETCH]
     matrix, _ = improve(
@@ -50,7 +51,8 @@ def finish(
     for _ in range(_POLISH_TURNS):
         support = measure(model, matrix, pairs)
         noise = _noise_near(model, support, len(noise.squares), pairs.reach)
-        matrix, settled = _polish_step(model, matrix, pairs.points, _band(support, noise), noise)
+        chosen = _band(model, support, noise)
+        matrix, settled = _polish_step(model, matrix, pairs.points, chosen, noise)
         if settled:
             break
     return Candidate(matrix, support), noise
@@ -86,14 +88,17 @@ def _polish_step(
     model: Model, matrix: np.ndarray, points: np.ndarray, chosen: np.ndarray, noise: Noise
 ) -> tuple[np.ndarray, bool]:
     """Return the improved matrix, and whether another step would change next to nothing."""
-    width = _best_width(noise.squares, noise.median, model.dim)
+    lone = len(noise.squares) <= model.sample_size  # then no match can be called the worse one
+    width = _WIDEST_LOSS if lone else _best_width(noise.squares, noise.median, model.dim)
     steps, small = (1, 1.0) if width > 3 else (4, 0.4)  # a wide loss is nearly least squares
     matrix, moved = improve(model, matrix, points, chosen, "cauchy", width * noise.median, steps)
     return matrix, moved < small * noise.median
 
 
-def _band(support: Support, noise: Noise) -> np.ndarray:
-    return ((support.squares <= noise.threshold**2) & _plausible(support)).nonzero()[0]
+def _band(model: Model, support: Support, noise: Noise) -> np.ndarray:
+    within = support.squares <= noise.threshold**2
+    chosen = (within & _plausible(support)).nonzero()[0]
+    return chosen if len(chosen) >= model.sample_size else within.nonzero()[0]
 
 
 def _plausible(support: Support) -> np.ndarray:

@@ -37,6 +37,8 @@ def judge(
         flat = _fullest_flat(model, pairs, inliers, noise)
     if not real and pairs.distinct > model.sample_size:
         return Outcome(matrix, noise.threshold, only_noise(model, pairs, settings), flat)
+    if not real and noise.median > _UNSEEN_NOISE:  # under so much noise anything looks flat
+        flat = None
     if flat is not None and evidence(model, pairs, support, noise, (~flat).nonzero()[0]) <= ENOUGH:
         words = FLAT_WORDS[model.span - 1]
         refusal = f"the matches that agree are {words}, so they do not determine {wanted}"

@@ -44,6 +44,26 @@ def test_bunches_of_random_matches_are_noise(bunches, spread):
         find_homography(*np.hsplit(table + rng.normal(0, spread, table.shape), 2))
 
 
+@pytest.mark.parametrize("model", ["rigid", "similarity"])
+def test_three_picked_landmarks_need_not_be_precise(model):
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        picked = np.eye(3)[[1, 2, 0]] + 5 + rng.normal(0, 0.01, (3, 3))
+        matrix = find_transform(np.eye(3), picked, model=model).matrix
+        assert np.abs(apply(matrix, np.eye(3)) - picked).max() < 0.04
+    with pytest.raises(NoSolutionError, match="do not agree"):
+        find_transform(np.eye(3), np.diag([1, 1, 2]), model=model)
+
+
+@pytest.mark.parametrize(("noise", "threshold"), [(2, None), (5, 20)])
+def test_five_picked_matches_are_enough(noise, threshold):
+    rng = np.random.default_rng(0)
+    src = np.array([[0, 0], [900, 50], [1000, 700], [80, 750], [400, 250]])
+    for _ in range(20):
+        dst = apply(H, src) + rng.normal(0, noise, (5, 2))
+        assert find_homography(src, dst, threshold=threshold).inliers.all()
+
+
 def test_noise_is_named_and_the_best_attempt_is_kept():
     with pytest.raises(NoSolutionError, match="60 matches look like noise") as caught:
         find_homography(*planted(0, 60)[:2])
