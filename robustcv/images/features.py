@@ -20,6 +20,8 @@ _ROUNDING = 1e-5  # resizing leaves relative ripples this small in a blank pictu
 _SMALL_PIXELS = 120_000  # AKAZE ignores a border of some 30 px, so smaller pictures are enlarged
 _MOST_ENLARGEMENT = 4.0
 _SHORTEST_SIDE = 32
+_BLIND_BORDER = 32
+_HALVINGS = 8  # AKAZE halves a picture three times, and misplaces features if a side was odd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +55,7 @@ def find_features(
     limit: int = 8000,
     response: float = _RESPONSE,
     enough: int = 500,
+    cutout: bool = False,
 ) -> Features:
     """Find AKAZE features in a grey, BGR or BGRA `image` of any depth. Alpha is a mask.
 
@@ -70,19 +73,23 @@ def find_features(
         AKAZE's threshold at no effort, on a picture stretched to full contrast.
     enough : int
         With fewer features than this, a second search accepts much fainter ones.
+    cutout : bool
+        Search a small image at its own scale, up to its edges, instead of enlarging it.
     """
     cap_opencv(cv2)
     full_size = full_size or (image.shape[1], image.shape[0])
-    grey, opaque = _working_copy(image, megapixels)
+    grey, opaque = _working_copy(image, megapixels, 1.0 if cutout else _MOST_ENLARGEMENT)
+    margin = _BLIND_BORDER if cutout else 0
     stretch = np.divide(full_size, grey.shape[::-1])
     table, descriptors = np.empty((0, 4)), np.empty((0, DESCRIPTOR_BYTES), np.uint8)
     if min(grey.shape) >= _SHORTEST_SIDE and (opaque is None or opaque.any()):
         grey = _full_contrast(grey, opaque, local=effort > 0)
         response /= 4**effort
-        table, descriptors = _detect(grey, opaque, response)
+        table, descriptors = _detect(grey, opaque, response, margin)
         if len(table) < min(enough, limit) and response > _FAINTEST_RESPONSE:
             limit = min(limit, max(3 * enough, 1500))
-            table, descriptors = _detect(grey, opaque, max(response / 30, _FAINTEST_RESPONSE))
+            response = max(response / 30, _FAINTEST_RESPONSE)
+            table, descriptors = _detect(grey, opaque, response, margin)
     order = np.lexsort((table[:, 0], table[:, 1], -table[:, 3]))[:limit]
     points = (table[order, :2] + 0.5) * stretch - 0.5  # pixel centres lie at whole numbers
     pixel = float(stretch.mean())
@@ -103,7 +110,7 @@ def create_akaze(response: float = _RESPONSE) -> Any:
 
 
 def _working_copy(
-    image: np.ndarray, megapixels: float | None
+    image: np.ndarray, megapixels: float | None, most_zoom: float
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the grey picture at the size to search, and where it is opaque if not everywhere."""
     if image.dtype not in (np.uint8, np.uint16):
@@ -112,7 +119,7 @@ def _working_copy(
     channels = image.shape[2] if image.ndim == 3 else 1
     pixels = width * height
     wanted = min(max(pixels, _SMALL_PIXELS), 1e6 * (megapixels or math.inf))
-    zoom = min(math.sqrt(wanted / pixels), _MOST_ENLARGEMENT)
+    zoom = min(math.sqrt(wanted / pixels), most_zoom)
     size = max(round(width * zoom), 1), max(round(height * zoom), 1)
     if channels >= 3:
         grey = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY if channels == 3 else cv2.COLOR_BGRA2GRAY)
@@ -147,14 +154,19 @@ def _full_contrast(grey: np.ndarray, opaque: np.ndarray | None, local: bool) -> 
 
 
 def _detect(
-    grey: np.ndarray, opaque: np.ndarray | None, response: float
+    grey: np.ndarray, opaque: np.ndarray | None, response: float, margin: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return rows of x, y, size and response, and their descriptors."""
-    keys, found = create_akaze(response).detectAndCompute(grey, None)
+    below, right = (margin + -side % _HALVINGS for side in grey.shape)
+    padded = cv2.copyMakeBorder(grey, margin, below, margin, right, cv2.BORDER_REPLICATE)
+    keys, found = create_akaze(response).detectAndCompute(padded, None)
     table = np.array([(*key.pt, key.size, key.response) for key in keys]).reshape(-1, 4)
     descriptors = np.zeros((len(keys), DESCRIPTOR_BYTES), np.uint8)
     if len(keys):
         descriptors[:, : found.shape[1]] = found
+    table[:, :2] -= margin
+    inside = ((table[:, :2] >= 0) & (table[:, :2] < grey.shape[::-1])).all(axis=1)
+    table, descriptors = table[inside], descriptors[inside]
     if opaque is None:
         return table, descriptors
     # The edge of the mask makes features of its own, which are no part of the scene.

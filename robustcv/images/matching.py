@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from robustcv.images.hamming import NONE, two_nearest, two_nearest_within
 from robustcv.threads import parallel_map
 
 _GUIDE_PIXELS = 8.0  # the radius of a guided search, in pixels of the searched copy
+_DISTINCT = 0.7  # wrong matches seldom score under this
 _RIVAL_BITS = 170  # a small window may hold no rival, so one this near is assumed
 
 
@@ -75,8 +77,6 @@ def match_images(
     Matches
         Empty if the pictures have nothing alike.
     """
-    from robustcv.images.files import as_image
-
     if ratio is not None and positive_number(ratio, "ratio") > 1:
         raise InputError(f"ratio must be at most 1; got {ratio!r}")
     if megapixels is not None:
@@ -88,11 +88,27 @@ def match_images(
         if guide is None:
             raise InputError("radius limits a guided search, so it needs a guide")
 
-    def features(named: tuple[Any, str]) -> Features:
-        return find_features(as_image(*named), megapixels=megapixels, limit=20_000)
+    def views(named: tuple[Any, str]) -> list[Features]:
+        """A small picture may be a thumbnail of the other, or a piece cut out of it."""
+        search = partial(find_features, _picture(*named), megapixels=megapixels, limit=20_000)
+        usual = search()
+        return [usual, search(cutout=True) if usual.pixel < 1 else usual]
 
-    first, second = parallel_map(features, [(a, "a"), (b, "b")])
-    return match_features(first, second, ratio=ratio, mutual=mutual, guide=guide, radius=radius)
+    first, second = parallel_map(views, [(a, "a"), (b, "b")])
+    match = partial(match_features, ratio=ratio, mutual=mutual, guide=guide, radius=radius)
+    tries = [match(*pair) for pair in dict.fromkeys(zip(first, second))]
+    return max(tries, key=lambda matches: np.maximum(_DISTINCT - matches.scores, 0).sum())
+
+
+def _picture(image: Any, name: str) -> np.ndarray:
+    """Return `as_image`, but take measurements in any range: only their contrast matters."""
+    from robustcv.images.files import as_image
+
+    if type(image) is np.ndarray and image.dtype.kind in "fi" and image.size:
+        low, high = float(image.min()), float(image.max())
+        if 0 < high - low < math.inf:
+            image = ((image.astype(np.float64) - low) / (high - low) * 65535).astype(np.uint16)
+    return as_image(image, name)
 
 
 def match_features(

@@ -45,6 +45,21 @@ def found():
     return find_features(A), find_features(B)
 
 
+@pytest.mark.parametrize(("width", "height"), [(100, 100), (400, 50)])
+def test_a_small_piece_is_found_in_its_picture(width, height):
+    matrix = homography(match_images(A[130 : 130 + height, 60 : 60 + width], A))
+    corners = np.array([[0, 0], [width, height]])
+    assert distances(matrix, corners, np.add(corners, [60, 130])).max() < 1
+
+
+def test_odd_sides_do_not_shift_coarse_features():
+    picture = scene(size=(255, 255))
+    large = cv2.resize(picture, None, fx=5, fy=5, interpolation=cv2.INTER_CUBIC)
+    points = np.array([[200, 200], [60, 200]])
+    matrix = homography(match_images(picture, large))
+    assert distances(matrix, points, 5 * points + 2).max() < 0.5
+
+
 @pytest.mark.parametrize(
     "change",
     [
@@ -55,8 +70,10 @@ def found():
         lambda image: image.astype(np.uint16) * 257,
         lambda image: image.astype(np.uint16) * 4,
         lambda image: image / 255,
+        lambda image: image / 1e5,
+        lambda image: (image - image.mean()) / image.std(),
     ],
-    ids=["plain", "dark", "flat", "grey", "16-bit", "10-bit", "float"],
+    ids=["plain", "dark", "flat", "grey", "16-bit", "10-bit", "float", "faint", "standardised"],
 )
 def test_any_kind_of_picture_matches_a_plain_one(change):
     matches = match_images(A, change(B))
