@@ -63,7 +63,7 @@ def find_background(
 
     small = parallel_map(lambda frame: thumbnail(frame.image, frame.covered), sample)
     peak = float(np.iinfo(dtype).max)
-    level = 1.0 if dtype == np.uint8 else max(float(np.nanmax(small)), 255.0) / 255
+    level = _grey_level(float(np.nanmax(small)), dtype)
     lighting = LightModel(_rough_background(small, level, rng), level, peak, options, seed)
 
     def even_out(place: int) -> float:
@@ -78,6 +78,11 @@ def find_background(
     background = Background(image, spread, lighting, steadier, len(sample))
     _check_stillness(background, sample, explained, frames.name)
     return background
+
+
+def _grey_level(brightest: float, dtype: np.dtype) -> float:
+    """Return one of 255 grey levels, which is less in a night scene or in 12 bits of 16."""
+    return min(max(brightest / 150, 0.3), 1.0) if dtype == np.uint8 else max(brightest / 255, 1.0)
 
 
 def _without_dark(images: list[np.ndarray]) -> list[np.ndarray]:

@@ -109,12 +109,16 @@ class LightModel:
         some = np.random.default_rng(self.seed).integers(height * width, size=_FITTED_PIXELS)
         gain, offset = np.ones_like(frame), np.zeros(channels, np.float32)
         for c in range(channels):
-            kept = some[frame.reshape(-1, channels)[some, c] < 0.98 * self.peak]
+            b, seen = (
+                image.reshape(-1, channels)[some, c].astype(float) for image in (base, frame)
+            )
+            usable, white = seen < 0.98 * self.peak, b >= 0.98 * self.peak
+            # While a burnt-out background stays so, what is darker there is foreground.
+            if np.count_nonzero(white & usable) < np.count_nonzero(white & (seen > 0) & ~usable):
+                usable &= ~white
+            kept, b, seen = some[usable], b[usable], seen[usable]
             if len(kept) < 50:
                 continue
-            b, seen = (
-                image.reshape(-1, channels)[kept, c].astype(float) for image in (base, frame)
-            )
             # A plain wall cannot tell gain from offset: the offset is then what is left out.
             plain = np.subtract(*np.percentile(b, (80, 20))) < _UNCHANGED * self.level
             columns = np.array([b, b * x.flat[kept], b * y.flat[kept], np.full(len(b), not plain)])

@@ -68,6 +68,16 @@ def test_a_video_in_changing_light(command, scene, tmp_path):
     assert min(overlap(file, truth) for file, truth in zip(files, film.masks)) > 0.85
 
 
+@pytest.mark.parametrize("look", ["white", "night"])
+def test_a_burnt_out_or_a_dark_scene(command, scene, tmp_path, look):
+    film = shoot(np.full_like(scene, 300) if look == "white" else scene, 9)
+    frames = [frame if look == "white" else frame // 12 for frame in film.frames]
+    assert command("background", save_photos(tmp_path / "in", frames), "--masks", "m").code == 0
+    still = 255 if look == "white" else film.still / 12
+    assert np.abs(read_image("background.png") - still).mean() < 1
+    assert overlap("m/photo4.png", film.masks[4]) > 0.85
+
+
 def test_photos_of_mixed_depth_and_exposure(command, scene, tmp_path):
     film = shoot(scene, 11, drift=0.6)
     film.frames[3] = film.frames[3].astype(np.uint16) * 257
