@@ -86,6 +86,7 @@ class Cloud:
     metadata : dict
         What the header held: ``"comments"`` (PLY), ``"grid"`` (rows and columns of an organised
         cloud), ``"viewpoint"`` (PCD, the sensor's 4x4 pose) and ``"las"`` (a laspy header).
+        ``"single"`` marks points that had only float32's digits before they were moved.
     """
 
     points: np.ndarray
@@ -138,6 +139,8 @@ class Cloud:
             elements["face"] = face | dict(zip(_NORMAL, _turn(np.column_stack(axes), matrix).T))
         if "viewpoint" in metadata:
             metadata["viewpoint"] = matrix @ metadata["viewpoint"]
+        if _is_single(self.points):
+            metadata["single"] = True
         return dataclasses.replace(
             self,
             points=_apply(self.points, matrix[:3, :3], matrix[:3, 3]),
@@ -149,6 +152,13 @@ class Cloud:
 
 _NORMAL = ("nx", "ny", "nz")
 _BLOCK = 8192  # points that stay in the cache while they are moved
+
+
+def _is_single(points: np.ndarray) -> bool:
+    """Say whether a sample of the coordinates are float32 values, or those printed as text."""
+    sample = points[:: len(points) // 8 + 1]
+    values = sample[np.abs(sample) < 1e38].tolist()
+    return all(value in (float(np.float32(value)), float(f"{value:.7g}")) for value in values)
 
 
 def as_pose(matrix: Any, name: str) -> np.ndarray:

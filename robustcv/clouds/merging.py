@@ -32,7 +32,9 @@ def merge_clouds(clouds: Sequence[Cloud]) -> Cloud:
     face = _join_tables([cloud.elements.get("face", {}) for cloud, _ in meshes], sizes)
     if lost := sorted({name for cloud in clouds for name in cloud.elements} - {"face"}):
         log.warning("the merged cloud leaves out what describes single scans: %s", ", ".join(lost))
-    las = next((cloud.metadata["las"] for cloud in clouds if "las" in cloud.metadata), None)
+    metadata = next(({"las": c.metadata["las"]} for c in clouds if "las" in c.metadata), {})
+    if all("single" in cloud.metadata for cloud in clouds):
+        metadata["single"] = True
     return Cloud(
         np.concatenate([cloud.points for cloud in clouds]),
         _join_triples([cloud.colors for cloud in clouds], counts, _GREY),
@@ -40,7 +42,7 @@ def merge_clouds(clouds: Sequence[Cloud]) -> Cloud:
         _join_tables([cloud.attributes for cloud in clouds], counts),
         _join(corners, sizes) if corners else None,
         {"face": face} if face else {},
-        {} if las is None else {"las": las},
+        metadata,
     )
 
 

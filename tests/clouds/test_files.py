@@ -79,7 +79,21 @@ def test_every_bit_comes_back(mesh, tmp_path, caplog, suffix, ascii):
         assert_array_equal(copy.faces, mesh.faces)
         assert not caplog.text
     else:
-        assert caplog.messages[0].endswith("cannot keep the faces")
+        assert caplog.messages[-1].endswith("cannot keep the faces")
+
+
+@pytest.mark.parametrize(
+    ("coarsen", "shift", "size"),
+    [(np.float32, 1, 4), (lambda p: p.round(5), 1, 4), (np.float32, 5e6, 8), (np.float64, 1, 8)],
+)
+def test_a_moved_pcd_stays_single_if_that_loses_nothing(tmp_path, caplog, coarsen, shift, size):
+    pose = np.eye(4)
+    pose[:3, 3] = shift + 0.1
+    moved = Cloud(coarsen(np.random.default_rng(0).random((50, 3)))).transformed(pose)
+    write_cloud(tmp_path / "a.pcd", moved)
+    assert f"SIZE {size} {size} {size}".encode() in (tmp_path / "a.pcd").read_bytes()
+    assert ("64-bit" in caplog.text) == (size == 8)
+    assert_allclose(read_cloud(tmp_path / "a.pcd").points, moved.points, 0, 1e-6)
 
 
 @pytest.mark.parametrize(

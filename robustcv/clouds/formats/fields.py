@@ -89,9 +89,8 @@ def assemble(columns: Columns, **rest: Any) -> Cloud:
     attributes = {
         k: v if isinstance(v, Ragged) else native(v) for k, v in columns.items() if k not in used
     }
-    return Cloud(
-        _stack([flat[name] for name in xyz], np.float64), colors, normals, attributes, **rest
-    )
+    points = _stack([flat[name] for name in xyz], np.float64)
+    return Cloud(points, colors, normals, attributes, **rest)
 
 
 def no_coordinates(names: Iterable[str]) -> InputError:
@@ -172,12 +171,12 @@ def point_columns(cloud: Cloud, normal: Sequence[str] = NORMAL) -> Columns:
     return columns | {name: values_of(columns[name]).astype(np.uint8) for name in flags}
 
 
-def narrowed(columns: Columns) -> Columns:
-    """Store the coordinates as float32, which more programs read, where that changes no bit."""
+def narrowed(columns: Columns, slack: float = 0.0) -> Columns:
+    """Store the coordinates as float32, which more programs read, if none moves by over `slack`."""
     with np.errstate(all="ignore"):
         singles = {name: values_of(columns[name]).astype(np.float32) for name in XYZ}
-        same = all(np.array_equal(singles[k], values_of(columns[k]), equal_nan=True) for k in XYZ)
-    return columns | singles if same else columns
+        moved = any((np.abs(singles[k] - values_of(columns[k])) > slack).any() for k in XYZ)
+    return columns if moved else columns | singles
 
 
 def header_words(names: Iterable[str]) -> list[str]:

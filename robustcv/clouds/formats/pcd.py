@@ -1,5 +1,6 @@
 """PCD, the Point Cloud Library's format, in its three encodings."""
 
+import logging
 import struct
 from dataclasses import dataclass
 from typing import Any, BinaryIO
@@ -20,6 +21,8 @@ from robustcv.clouds.formats.numbers import (
 from robustcv.errors import InputError
 from robustcv.reading import Bytes, cut_off
 from robustcv.threads import spans
+
+log = logging.getLogger(__name__)
 
 _TYPES = {f"{kind}{size}" for kind in "iu" for size in (1, 2, 4, 8)} | {"f2", "f4", "f8"}
 _PACKED = ("rgb", "rgba")
@@ -209,7 +212,12 @@ def write(file: BinaryIO, cloud: Cloud, ascii: bool) -> list[str]:
     """Write binary or text. Returns what could not be kept."""
     dropped = fields.mesh_parts(cloud)
     exact = fields.point_columns(cloud, ("normal_x", "normal_y", "normal_z"))
-    columns = _pack_colours(fields.keep_plain(fields.narrowed(exact), dropped))
+    columns = _pack_colours(fields.keep_plain(fields.narrowed(exact, _slack(cloud)), dropped))
+    if columns["x"].itemsize == 8 and not ascii:
+        log.warning(
+            "the PCD file has 64-bit coordinates, which Open3D and PCL's usual point types "
+            "misread; write PLY for them"
+        )
     columns = {
         k: v.astype("f8") if v.dtype.str[1:] not in _TYPES - {"f2"} else v
         for k, v in columns.items()
@@ -238,6 +246,15 @@ def write(file: BinaryIO, cloud: Cloud, ascii: bool) -> list[str]:
             fields.records(columns, *span).tobytes() for span in spans(len(cloud), 1 << 16)
         )
     return dropped
+
+
+def _slack(cloud: Cloud) -> float:
+    """Return how far points may be rounded: those that came as float32 may go as such."""
+    if "single" not in cloud.metadata:
+        return 0.0
+    sample = cloud.points[:: len(cloud) // 1024 + 1]
+    sample = sample[np.isfinite(sample).all(axis=1)]
+    return 1e-6 * float(np.ptp(sample, axis=0).max()) if len(sample) else 0.0
 
 
 def _pack_colours(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
