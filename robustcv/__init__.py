@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from robustcv.clouds.cloud import Cloud as Cloud
     from robustcv.clouds.files import read_cloud as read_cloud
     from robustcv.clouds.files import write_cloud as write_cloud
+    from robustcv.clouds.merging import merge_clouds as merge_clouds
     from robustcv.clouds.multiway import register_scans as register_scans
     from robustcv.clouds.registration import Registration as Registration
     from robustcv.clouds.registration import register_clouds as register_clouds
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
     from robustcv.matrix.factorization import low_rank as low_rank
     from robustcv.matrix.subspace import Subspace as Subspace
     from robustcv.matrix.subspace import fit_subspace as fit_subspace
+    from robustcv.panorama.cameras import Camera as Camera
+    from robustcv.panorama.result import Pair as Pair
     from robustcv.panorama.result import Panorama as Panorama
     from robustcv.panorama.stitching import stitch_images as stitch_images
     from robustcv.solver.api import sampled_lad as sampled_lad
@@ -61,6 +64,7 @@ if TYPE_CHECKING:
 _EXPORTS = {
     "clouds.cloud": ("Cloud",),
     "clouds.files": ("read_cloud", "write_cloud"),
+    "clouds.merging": ("merge_clouds",),
     "clouds.multiway": ("register_scans",),
     "clouds.registration": ("Registration", "register_clouds"),
     "clouds.target": ("Target",),
@@ -71,7 +75,8 @@ _EXPORTS = {
     "matrix.columns": ("ColumnSubset", "select_columns"),
     "matrix.factorization": ("LowRank", "low_rank"),
     "matrix.subspace": ("Subspace", "fit_subspace"),
-    "panorama.result": ("Panorama",),
+    "panorama.cameras": ("Camera",),
+    "panorama.result": ("Pair", "Panorama"),
     "panorama.stitching": ("stitch_images",),
     "solver.api": ("sampled_lad", "sketched_lstsq", "solve"),
     "solver.losses": ("Cauchy", "Huber", "Lp", "PseudoHuber", "Quantile", "Tukey"),
