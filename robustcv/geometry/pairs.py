@@ -12,6 +12,7 @@ from robustcv.geometry.settings import Settings
 from robustcv.jit import kernel
 
 _REPEAT_CELLS = 128.0  # for each half-width: matches that share a cell on both sides are repeats
+_LEAST_PIXELS = 50  # of a half-width; smaller whole numbers are a grid rather than pixels
 _CROWD = 3  # so many points in one cell may be luck, and do not raise its density
 
 
@@ -30,12 +31,13 @@ class Pairs:
     distinct: int
     scores: np.ndarray | None  # (distinct,)
     reach: float  # the caller's threshold in normalised units, or infinity
+    grain: float  # a pixel in normalised units if the targets are whole pixels, or 0
 
     def subset(self, kept: np.ndarray) -> "Pairs":
         """Return some of the distinct matches."""
         columns = np.ascontiguousarray(self.columns[:, kept])
         scores = None if self.scores is None else self.scores[kept]
-        return Pairs(self.points[kept], columns, len(kept), scores, self.reach)
+        return Pairs(self.points[kept], columns, len(kept), scores, self.reach, self.grain)
 
 
 def prepare(
@@ -54,7 +56,9 @@ def prepare(
         require_enough(model, len(np.unique(raw, axis=0)), "different ")
         distinct = n
     scores = None if settings.scores is None else settings.scores[order[:distinct]]
-    return Pairs(points, columns, distinct, scores, settings.threshold / frame.units[1])
+    unit, some = frame.units[1], raw[:: n // 6 + 1, dim:].ravel().tolist()
+    whole = unit > _LEAST_PIXELS and all(map(float.is_integer, some))
+    return Pairs(points, columns, distinct, scores, settings.threshold / unit, whole / unit)
 
 
 @kernel(_nrt=False)

@@ -31,6 +31,7 @@ class Noise(NamedTuple):
     median: float
     threshold: float
     squares: np.ndarray  # of those within the threshold, ascending
+    rounded: bool = False  # whether most errors are zero only because pixels are whole
 
 
 def finish(
@@ -41,7 +42,7 @@ def finish(
     The support that comes back was measured before the last step, which was too small to matter.
     """
     matrix, support = start
-    noise = _noise_near(model, support, support.size, pairs.reach)
+    noise = _noise_near(model, support, support.size, pairs)
     chosen = _band(model, support, noise)
     if settings.options.automatic:
         chosen = chosen[:_L1_SKETCH]
@@ -50,7 +51,7 @@ def finish(
     )
     for _ in range(_POLISH_TURNS):
         support = measure(model, matrix, pairs)
-        noise = _noise_near(model, support, len(noise.squares), pairs.reach)
+        noise = _noise_near(model, support, len(noise.squares), pairs)
         chosen = _band(model, support, noise)
         matrix, settled = _polish_step(model, matrix, pairs.points, chosen, noise)
         if settled:
@@ -88,8 +89,9 @@ def _polish_step(
     model: Model, matrix: np.ndarray, points: np.ndarray, chosen: np.ndarray, noise: Noise
 ) -> tuple[np.ndarray, bool]:
     """Return the improved matrix, and whether another step would change next to nothing."""
-    lone = len(noise.squares) <= model.sample_size  # then no match can be called the worse one
-    width = _WIDEST_LOSS if lone else _best_width(noise.squares, noise.median, model.dim)
+    # In a lone sample, or among rounded pixels, a larger error does not mark a worse match.
+    alike = noise.rounded or len(noise.squares) <= model.sample_size
+    width = _WIDEST_LOSS if alike else _best_width(noise.squares, noise.median, model.dim)
     steps, small = (1, 1.0) if width > 3 else (4, 0.4)  # a wide loss is nearly least squares
     matrix, moved = improve(model, matrix, points, chosen, "cauchy", width * noise.median, steps)
     return matrix, moved < small * noise.median
@@ -98,7 +100,7 @@ def _polish_step(
 def _band(model: Model, support: Support, noise: Noise) -> np.ndarray:
     within = support.squares <= noise.threshold**2
     chosen = (within & _plausible(support)).nonzero()[0]
-    return chosen if len(chosen) >= model.sample_size else within.nonzero()[0]
+    return chosen if len(chosen) >= model.sample_size and not noise.rounded else within.nonzero()[0]
 
 
 def _plausible(support: Support) -> np.ndarray:
@@ -107,12 +109,16 @@ def _plausible(support: Support) -> np.ndarray:
     return support.chances < min(max(few, 2 * support.limit), 256 * support.limit, 1)
 
 
-def _noise_near(model: Model, support: Support, guess: int, reach: float) -> Noise:
+def _noise_near(model: Model, support: Support, guess: int, pairs: Pairs) -> Noise:
     squares = support.squares.compress(_plausible(support))
     if len(squares) < model.sample_size:
         squares = support.squares.copy()
     squares.sort()
-    return find_noise(squares, guess, model.sample_size, len(support.squares), reach)
+    noise = find_noise(squares, guess, model.sample_size, len(support.squares), pairs.reach)
+    if noise.median >= pairs.grain / 2:
+        return noise
+    threshold = min(max(noise.threshold, 1.5 * pairs.grain), pairs.reach)
+    return Noise(pairs.grain / 2, threshold, squares[squares <= threshold**2], rounded=True)
 
 
 def find_noise(squares: np.ndarray, guess: int, free: int, total: int, reach: float) -> Noise:

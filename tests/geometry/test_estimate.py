@@ -276,3 +276,15 @@ def test_threads_get_the_same_bits_and_inputs_are_untouched():
 
 def test_repr_is_short():
     assert repr(find_homography(*planted(50, 10)[:2])).startswith("Estimate(50 of 60 inliers, ")
+
+
+@pytest.mark.parametrize(("count", "side"), [(600, 200), (600, 4000), (6000, 1000)])
+def test_whole_pixels_give_a_shift_between_them(count, side):
+    rng = np.random.default_rng(0)
+    src = rng.uniform(0, side, (count, 2))
+    dst = np.add(src, [10.2, 5.1])
+    dst[:100] = rng.uniform(0, side, (100, 2))
+    estimate = find_transform(src.round(), dst.round())
+    assert estimate.inliers[100:].all()
+    middle = [[side / 2, side / 2]]
+    assert np.abs(apply(estimate.matrix, middle) - middle - [10.2, 5.1]).max() < 0.05
