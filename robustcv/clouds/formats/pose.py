@@ -33,7 +33,21 @@ def read(data: Bytes) -> np.ndarray:
         if '"' in json.dumps(report["matrix"]):
             raise InputError('its "matrix" holds text where numbers belong')
         return _complete(report["matrix"])
-    return _complete(_from_lines(text.lines_of(data)))
+    lines = text.lines_of(data)
+    try:
+        matrix = _from_lines(lines)
+    except InputError:
+        matrix = _from_lines(_unwrapped(lines))
+    return _complete(matrix)
+
+
+def _unwrapped(lines: list[str]) -> list[str]:
+    """Join a row in brackets that was wrapped, as NumPy and YAML do. Lines keep their numbers."""
+
+    def join(row: re.Match[str]) -> str:
+        return row[0].replace("\n", " ") + "\n" * row[0].count("\n")
+
+    return re.sub(r"\[[^\[\];]{0,4096}\]", join, "\n".join(lines)).split("\n")
 
 
 def _complete(matrix: np.ndarray) -> np.ndarray:

@@ -40,6 +40,8 @@ def pose(tmp_path):
         str(POSE),
         repr(POSE.astype(np.float32)),
         str(POSE.tolist()),
+        np.array_repr(POSE, max_line_width=40),
+        "%YAML:1.0\nT: !!opencv-matrix\n rows: 4\n data: [ " + CSV.replace("\n", ",\n")[:-2] + " ]",
         str(tuple(map(tuple, POSE.tolist()))),
         json.dumps(POSE.tolist(), indent=2),
         json.dumps({"format": 1, "matrix": POSE.tolist()}, indent=2).encode("utf-16"),
