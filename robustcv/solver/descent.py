@@ -90,7 +90,8 @@ class SmoothModel:
 
     def _scales(self) -> tuple[float, float]:
         force, size = self.sample.mass * self.reweights, np.abs(self.r)
-        ordinary = (force * size * np.minimum(size, 100 * percentile(size, 0.2))).sum()
+        small = percentile(size * (size > 100 * self.shape.smoothing), 0.2, 0.0)  # off the fit
+        ordinary = (force * size * np.minimum(size, 100 * small)).sum()
         precision = Precision(self.sample, self.panel)
         rounding = (force * (precision.rounding(self.x) * precision.lengths) ** 2).sum()
         return float(ordinary), float(rounding)

@@ -28,6 +28,10 @@ class Flat(NamedTuple):
     indptr: np.ndarray
 
 
+class _Flat32(Flat):
+    """Numba 0.59 tells named tuples apart by their class, and not by their arrays' types."""
+
+
 def frozen(array: Any, dtype: Any = np.float64) -> np.ndarray:
     """Return a contiguous read-only view, copying only if needed, so kernels see one type."""
     view = np.ascontiguousarray(array, dtype).view()
@@ -47,9 +51,10 @@ def flatten(matrix: Any) -> Flat:
     """View a 2-D array or a CSR matrix. Only an odd type or stride makes a copy."""
     count, width = matrix.shape
     dtype = np.dtype(np.float32 if matrix.dtype == np.float32 else np.float64)
+    kind = _Flat32 if dtype == np.float32 else Flat
     if is_sparse(matrix):
         indices, indptr = frozen(matrix.indices, np.int32), frozen(matrix.indptr, np.int64)
-        return Flat(frozen(matrix.data, dtype), SPARSE, 0, width, indices, indptr)
+        return kind(frozen(matrix.data, dtype), SPARSE, 0, width, indices, indptr)
     size = dtype.itemsize
     if matrix.dtype == dtype and matrix.flags.aligned and not matrix.flags.c_contiguous:
         down, across = matrix.strides
@@ -57,8 +62,8 @@ def flatten(matrix: Any) -> Flat:
             if near == size and far > 0 and far % size == 0:
                 length = ((count - 1) * down + (width - 1) * across) // size + 1
                 values = as_strided(matrix, (length,), (size,), writeable=False)
-                return Flat(values, layout, far // size, width, _NO_INDICES, _NO_INDPTR)
-    return Flat(frozen(matrix, dtype).ravel(), ROW_MAJOR, width, width, _NO_INDICES, _NO_INDPTR)
+                return kind(values, layout, far // size, width, _NO_INDICES, _NO_INDPTR)
+    return kind(frozen(matrix, dtype).ravel(), ROW_MAJOR, width, width, _NO_INDICES, _NO_INDPTR)
 
 
 def tile_rows(flat: Flat, group: int = 1) -> int:
