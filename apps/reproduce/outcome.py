@@ -51,6 +51,8 @@ class Outcome:
 def _cell(value: Any) -> str:
     if value is None:
         return "-"
+    if isinstance(value, float) and 1000 <= value < 1e7:
+        return f"{value:,.0f}"
     if isinstance(value, float):
         close_to_one = 0.99 < value < 1.1  # a cost ratio, whose first digits say nothing
         return f"{value:.5g}" if close_to_one else f"{value:.3g}"

@@ -26,7 +26,7 @@ _LOG_RATIO, _LEAD = "ln(once / iterative)", "speed-up of the default"
 class Setup:
     size: int
     ranks: tuple[int, ...]
-    seconds: float  # of one run. A rank ends once a run has needed more than a third of them
+    seconds: float  # of one run. A rank ends once both modes have used a third of them
     multiples: tuple[int, ...] = (5, 10, 20, 40, 80)
 
 
@@ -46,8 +46,8 @@ def run(setup: Setup) -> Outcome:
     method = (
         f"CPU seconds to a relative error of {ACCURACY:.2g}, the paper's accuracy, with uniform "
         f"sampling and 10% of the signs flipped. A dash is a run that had not got there after "
-        f"{setup.seconds:g} s, or had stopped short. Larger sketches are left out once a run that "
-        "got there took a third of that."
+        f"{setup.seconds:g} s, or had stopped short. Larger sketches are left out once both modes "
+        "have run for a third of that."
     )
     return Outcome(method, figure, {"Time to the paper's accuracy": rows})
 
