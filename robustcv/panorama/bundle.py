@@ -22,6 +22,8 @@ _MATCHES_PER_LINK = 120
 _FINEST_NOISE = 0.02  # pixels
 _CORRELATED = 5.0  # the errors of neighbouring matches go together, so priors count this much more
 _FOCAL_DOUBT, _EXIF_DOUBT, _DISTORTION_DOUBT = 0.7, 0.03, 0.05
+# Tiles are often only shifted, and a stretch that a narrow overlap cannot tell would add up.
+_NEARLY_SHIFTED, _SHIFT_DOUBT = 0.01, 1e-4
 _DISTORTION_RANGE = (-0.5, 0.2)
 _UNITS = np.eye(9).reshape(9, 3, 3)
 _TURNS = np.array([np.cross(np.eye(3), axis) for axis in np.eye(3)])
@@ -122,6 +124,12 @@ class Bundle:
                     (pixels / doubt) ** 2,
                     offset,
                 )
+            elif model == "affine":
+                linear = index * terms + np.array([0, 1, 3, 4])
+                offset = (np.linalg.inv(camera.matrix[:2, :2]) - np.eye(2)).ravel()
+                if np.abs(offset).max() < _NEARLY_SHIFTED:
+                    doubt = np.hypot(_SHIFT_DOUBT, np.abs(offset).max())
+                    stiffness[linear], offsets[linear] = (min(pixels, 1) / doubt) ** 2, offset
         return np.diag(stiffness), stiffness * offsets
 
     def _moved(self, cameras: Sequence[Camera], model: str, x: np.ndarray) -> list[Camera]:

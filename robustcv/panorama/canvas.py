@@ -8,7 +8,7 @@ import numpy as np
 
 from robustcv.errors import InputError
 from robustcv.limits import enforce
-from robustcv.panorama.cameras import Camera, border, inside
+from robustcv.panorama.cameras import Camera, border, centre, inside
 
 PROJECTIONS = ("plane", "cylinder", "sphere")
 CIRCLE_MULTIPLE = 48  # a full circle's width is a multiple of this, so that grids divide it
@@ -142,8 +142,9 @@ def _surface(cameras: Sequence[Camera], rays: np.ndarray, projection: str, scale
     x, y, z = rays.T
     beside_axis = np.abs(np.arctan2(y, np.hypot(x, z))).max()
     beside_lying_axis = np.abs(np.arctan2(x, np.hypot(y, z))).max()
-    one_row = not any(poles_seen(camera, True) for camera in cameras)
-    vertical = bool(one_row and beside_lying_axis < min(beside_axis, _CYLINDER_REACH))
+    wide, tall, _ = np.ptp([camera.rays(centre(camera.size)) for camera in cameras], axis=0)
+    column = tall > wide and not any(poles_seen(camera, True) for camera in cameras)
+    vertical = bool(column and beside_lying_axis < min(beside_axis, _CYLINDER_REACH))
     latitude = beside_lying_axis if vertical else beside_axis
     if any(poles_seen(camera, vertical) for camera in cameras):
         latitude = np.pi / 2

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,6 +19,8 @@ _VOTE_BITS = 120  # a nearest descriptor farther than this casts no vote
 _TRIES = 2  # of each group in each round
 _PATIENCE = 4  # rounds without a new link
 _LEAST_OVERLAP = 0.05
+_ROUGH = 5.0  # times the usual noise of a link
+_FLAWLESS = 0.93  # an agreement that no repeated pattern reaches
 
 
 @dataclass
@@ -29,6 +31,8 @@ class Graph:
     progress: Progress
     pairs: dict[tuple[int, int], Pair] = field(default_factory=dict)
     links: dict[tuple[int, int], Link] = field(default_factory=dict)
+    reserve: dict[tuple[int, int], tuple[Pair, Link]] = field(default_factory=dict)  # the doubtful
+    trusted: set[tuple[int, int]] = field(default_factory=set)  # those of them in use
 
     def groups(self) -> list[list[int]]:
         """Return the sets of photos that links join."""
@@ -51,6 +55,18 @@ class Graph:
                 break
             idle = 0 if self._try(chosen, lambda key: matcher.match(*key)) else idle + 1
             waiting = [key for key in waiting if key not in chosen]
+
+    def use_reserve(self) -> None:
+        """Join the groups that only doubtful links can, by the best of those."""
+        for key in sorted(self.reserve, key=lambda key: -self.reserve[key][1].agreement):
+            if not any(key[0] in group and key[1] in group for group in self.groups()):
+                self.pairs[key], self.links[key] = self.reserve[key]
+                self.trusted.add(key)
+
+    def unlink(self, key: tuple[int, int]) -> None:
+        """Drop a link, and record its pair as tried in vain."""
+        del self.links[key]
+        self.pairs[key] = replace(self.pairs[key], matrix=None, rmse=None)
 
     def close_loops(self, matcher: Matcher, cameras: dict[int, Camera]) -> bool:
         """Link photos that `cameras` lay over each other, where no short chain ties them yet."""
@@ -75,12 +91,24 @@ class Graph:
         keys: Sequence[tuple[int, int]],
         attempt: Callable[[tuple[int, int]], tuple[Pair, Link | None]],
     ) -> bool:
-        before = len(self.links)
+        before = set(self.links)
         for key, (pair, link) in zip(keys, counted_map(attempt, keys, "matching", self.progress)):
             self.pairs[key] = pair
             if link is not None:
                 self.links[key] = link
-        return len(self.links) > before
+        self._set_doubtful_aside()
+        return not before.issuperset(self.links)
+
+    def _set_doubtful_aside(self) -> None:
+        """Keep in reserve the links that agree little, or fit far worse than the others."""
+        noises = sorted(link.noise for link in self.links.values())
+        for key, link in list(self.links.items()):
+            rough = link.noise > _ROUGH * noises[(len(noises) - 1) // 2]
+            if key in self.trusted or not (link.doubtful or (rough and link.agreement < _FLAWLESS)):
+                continue
+            if key not in self.reserve or link.agreement > self.reserve[key][1].agreement:
+                self.reserve[key] = self.pairs[key], link
+            self.unlink(key)
 
 
 def _first_few(keys: Iterable[tuple[int, int]], group_of: dict[int, int]) -> list[tuple[int, int]]:

@@ -116,6 +116,8 @@ def survey(photos: Sequence[Photo], fitting: dict[str, Any], progress: Progress)
             features = counted_map(search, ordered, "looking closer", progress)
         matcher = Matcher(ordered, features, fitting)
         graph.join_groups(matcher)
+        if effort:  # a closer look has found nothing better
+            graph.use_reserve()
         if len(graph.groups()) == 1:
             break
     found = Survey(positions, graph, matcher)
@@ -172,6 +174,7 @@ def _features(photo: Photo, megapixels: float, effort: int) -> Features:
         limit=4000,
         response=1e-3 if effort else 5e-4,
         enough=120,
+        cutout=effort > 0,
     )
 
 

@@ -12,12 +12,13 @@ from robustcv.panorama.canvas import suits_plane
 _PITCH_DOUBT = 0.01  # people tilt a camera about ten times as much as they roll it
 
 
-def level(cameras: Sequence[Camera]) -> list[Camera]:
+def level(cameras: Sequence[Camera], lead: int) -> list[Camera]:
     """Turn the frame so that y points down and z at the middle of the photos.
 
     People keep a camera's x axis level, so down is the direction most nearly square to them all.
+    If as many photos were saved one way up as another, the photo `lead` is taken to be upright.
     """
-    axes = _upright_axes(cameras)
+    axes = _upright_axes(cameras, lead)
     across, down, ahead = axes[:, :, 0], axes[:, :, 1], axes[:, :, 2]
     moments = across.T @ across + _PITCH_DOUBT * ahead.T @ ahead
     if np.linalg.eigvalsh(across.T @ across)[1] < 0.01 * np.linalg.eigvalsh(ahead.T @ ahead)[1]:
@@ -37,17 +38,21 @@ def face(cameras: Sequence[Camera], always: bool) -> list[Camera]:
     return tilted if always or suits_plane(tilted) else list(cameras)
 
 
-def square_on(cameras: Sequence[Camera], model: str) -> list[Camera]:
+def square_on(cameras: Sequence[Camera], model: str, lead: int) -> list[Camera]:
     """Choose the plane of a flat subject: that of the middle photo, or the least distorting."""
     middles = np.array([camera.rays(centre(camera.size)) for camera in cameras])
     middles = middles[:, :2] / middles[:, 2:]
-    rolls = np.array([_roll(camera) for camera in cameras])
-    # The middle one among those that lie the way most do.
+    linear = np.array([local_linear(c.matrix, centre(c.size)[None])[0] for c in cameras])
+    rolls = np.arctan2(linear[:, 1, 0] - linear[:, 0, 1], linear[:, 0, 0] + linear[:, 1, 1])
+    areas = np.log(np.abs(np.linalg.det(linear)))  # of a pixel
+    unusual = np.abs(areas - np.sort(areas)[(len(areas) - 1) // 2]) > 0.2
+    # The middle one among those of the usual resolution that lie the way most do, or as `lead`.
     agreement = np.cos(rolls[:, None] - rolls)
     roughly, closely = ((agreement > np.cos(np.radians(limit))).sum(1) for limit in (45, 0.7))
     distances = np.linalg.norm(middles - middles.mean(0), axis=1).round(3)
-    chosen = np.lexsort((distances, -closely * (model == "affine"), -roughly))[0]
-    cameras = _turned(cameras, np.linalg.inv(cameras[chosen].matrix))
+    keys = distances, -closely * (model == "affine"), unusual, agreement[lead] < 0.5, -roughly
+    frames = (_turned(cameras, np.linalg.inv(cameras[i].matrix)) for i in np.lexsort(keys))
+    cameras = next(filter(is_bounded, frames), cameras)
     for _ in range(2 if model == "homography" else 0):
         if not is_bounded(cameras):
             break
@@ -79,16 +84,11 @@ def _towards_rectangles(cameras: Sequence[Camera]) -> np.ndarray:
     return np.diag([shrink, shrink, 1]) @ change
 
 
-def _roll(camera: Camera) -> float:
-    (a, b), (c, d) = local_linear(camera.matrix, centre(camera.size)[None])[0]
-    return float(np.arctan2(c - b, a + d))
-
-
 def _turned(cameras: Sequence[Camera], change: np.ndarray) -> list[Camera]:
     return [replace(camera, matrix=change @ camera.matrix) for camera in cameras]
 
 
-def _upright_axes(cameras: Sequence[Camera]) -> np.ndarray:
+def _upright_axes(cameras: Sequence[Camera], lead: int) -> np.ndarray:
     """Return the cameras' rotations, with photos that were saved on their side turned up."""
     axes = np.array([camera.rotation for camera in cameras])
     quarter = np.array([[0, -1, 0], [1, 0, 0], [0, 0, 1]])
@@ -100,7 +100,7 @@ def _upright_axes(cameras: Sequence[Camera]) -> np.ndarray:
         a, b = np.unravel_index(nearness[np.ix_(done, rest)].argmax(), (len(done), len(rest)))
         neighbour = axes[done[a]] @ turns[chosen[done[a]]]
         chosen[rest[b]] = int(np.argmax([(axes[rest[b]] @ t * neighbour).sum() for t in turns]))
-    usual = np.bincount(list(chosen.values())).argmax()
+    usual = np.bincount(2 * list(chosen.values()) + [chosen[lead]]).argmax()
     upright = np.array([axes[i] @ turns[(chosen[i] - usual) % 4] for i in range(len(axes))])
     # Around the zenith neighbours truly differ by quarter turns, and all x axes are level already.
     return min((axes, upright), key=lambda each: _roll_left(each[:, :, 0], each is axes))

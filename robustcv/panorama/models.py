@@ -18,11 +18,13 @@ from robustcv.panorama.starts import flat_start, focal_lengths, spanning_tree, t
 
 log = logging.getLogger(__name__)
 
-_INVISIBLE = 0.15  # pixels: a simpler model may always be this much worse
+_INVISIBLE = 0.03  # pixels: a simpler model may always be this much worse
 _MARGINS = {"rotation": 2.0, "affine": 1.5, "homography": 1.0}  # and this many times worse
+_TURN_ALLOWANCE = 0.15  # pixels, in place of the first, for a camera that clearly turned
 _TOO_WIDE_FOR_FLAT = np.radians(60)  # from the middle
 _EXIF_DISAGREES = 0.15  # as a share of the focal length
 _HOPELESS = 0.15  # of the half-diagonal
+_LITTLE_AGREEMENT = 0.55
 _STRAY_LINK = 0.02  # of the half-diagonal: a link that the cameras miss by more is in doubt
 
 
@@ -69,6 +71,13 @@ def _check_fit(
         raise NoSolutionError(complaint)
     if shares.max() > _STRAY_LINK:
         log.warning("%s", complaint)
+    link = min(links, key=lambda each: each.agreement)
+    if link.agreement < _LITTLE_AGREEMENT:
+        log.warning(
+            "%s and %s look alike in only %.0f%% of their overlap; check the join, since a "
+            "repeated pattern or a moved camera can mislead it",
+            *(photos[link.first].name, photos[link.second].name, 100 * link.agreement),
+        )
 
 
 def fit_cameras(
@@ -81,7 +90,7 @@ def fit_cameras(
         if name == "rotation":
             return _fit_turning(bundle, links, tree, distortion)
         adjusted = bundle.adjust(flat_start(photos, tree, name == "affine"), name, distortion)
-        cameras = square_on(adjusted.cameras, name)
+        cameras = square_on(adjusted.cameras, name, _lead(photos))
         return (
             Fitted(name, cameras, adjusted.errors, adjusted.error) if is_bounded(cameras) else None
         )
@@ -93,12 +102,16 @@ def fit_cameras(
         )
     if model != "auto":
         return first
-    explained = first.error <= _MARGINS["rotation"] * bundle.noise + _INVISIBLE
-    if explained and _clearly_turned(first.cameras, photos):
+    turned = _clearly_turned(first.cameras, photos)
+    explained = turned and first.error <= _MARGINS["rotation"] * bundle.noise + _TURN_ALLOWANCE
+    if explained and (_reach(first.cameras) > _TOO_WIDE_FOR_FLAT or all(p.focal for p in photos)):
         return first
-    fits = [first, *filter(None, [fit("affine"), fit("homography")])]
+    affine = fit("affine")
+    if explained and (affine is None or first.error < affine.error):
+        return first
+    fits = [first, *filter(None, [affine, fit("homography")])]
     log.debug("errors in pixels: %s", {each.model: round(each.error, 2) for each in fits})
-    return _simplest(fits, photos)
+    return _simplest(fits, turned)
 
 
 def _fit_turning(
@@ -114,17 +127,22 @@ def _fit_turning(
         start = turning_start(photos, tree, guessed)
         other = Bundle(unlabelled, links).adjust(start, "rotation", distortion)
         best = other if other.error < 0.8 * best.error else best
-    return Fitted("rotation", level(best.cameras), best.errors, best.error)
+    return Fitted("rotation", level(best.cameras, _lead(photos)), best.errors, best.error)
 
 
-def _simplest(fits: Sequence[Fitted], photos: Sequence[Photo]) -> Fitted:
+def _lead(photos: Sequence[Photo]) -> int:
+    """Return which of the photos was given first."""
+    return int(np.argmin([photo.position for photo in photos]))
+
+
+def _simplest(fits: Sequence[Fitted], turned: bool) -> Fitted:
     best = min(each.error for each in fits)
-    good = {f.model: f for f in fits if f.error <= _MARGINS[f.model] * best + _INVISIBLE}
+    slack = dict.fromkeys(_MARGINS, _INVISIBLE) | ({"rotation": _TURN_ALLOWANCE} if turned else {})
+    good = {f.model: f for f in fits if f.error <= _MARGINS[f.model] * best + slack[f.model]}
     # A shift along a flat subject is also a turn of an endlessly long lens.
     if "affine" in good and "rotation" in good:
-        turned = _clearly_turned(good["rotation"].cameras, photos)
-        better = good["rotation"].error < 0.8 * good["affine"].error - _INVISIBLE / 3
-        return good["rotation" if turned or better else "affine"]
+        to_beat = good["affine"].error if turned else 0.8 * good["affine"].error - _INVISIBLE
+        return good["rotation" if good["rotation"].error < to_beat else "affine"]
     return next(iter(good.values()))
 
 
@@ -161,6 +179,5 @@ def _drop_worst_link(graph: Graph, group: Sequence[int], fitted: Fitted) -> bool
     others = {key: link for key, link in graph.links.items() if key != keys[worst]}
     if list(group) not in replace(graph, links=others).groups():
         return False
-    graph.links = others
-    graph.pairs[keys[worst]] = replace(graph.pairs[keys[worst]], matrix=None, rmse=None)
+    graph.unlink(keys[worst])
     return True

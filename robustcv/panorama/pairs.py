@@ -23,8 +23,11 @@ _THRESHOLD = 2.5  # in pixels of the copy that features were found on
 _PROBES = 120  # patches spread over an overlap
 _FEWEST_PROBES = 8
 _CORRELATION = 0.75
+_BLANK = 2.5  # grey levels of deviation: a fainter probe may be noise, and is not missed
 _AGREEMENT = 0.2  # the share of probes that must be found for an overlap to be real
 _FULL_AGREEMENT = 0.6  # the same, where the features leave room for doubt
+_SURE_AGREEMENT = 0.7
+_GUESSES = 3  # homographies tried for one pair
 _PLAIN_RATIO = 0.7  # a plain fit cannot shed wrong matches, so it gets only the clearest
 _PLAIN_FAILURE = 0.1  # of the half-diagonal
 _GREATEST_ZOOM = 8.0
@@ -40,6 +43,12 @@ class Link:
     src: np.ndarray
     dst: np.ndarray
     noise: float  # the median distance of the matches from the homography, in full-size pixels
+    agreement: float = 1.0  # the share of the overlap in which the photos look alike
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether it may lay one row of windows on the next, and a better link should be sought."""
+        return self.agreement < _SURE_AGREEMENT
 
 
 @dataclass(frozen=True)
@@ -56,26 +65,33 @@ class Matcher:
         src, dst, left = matches.src, matches.dst, np.ones(len(matches), bool)
         pair = Pair((first, second), src, dst, ~left)
         threshold = _THRESHOLD * self.features[second].pixel
-        # A stamped date or logo matches itself better than the scene does, so look past it.
-        for _ in range(2):
+        links = []
+        # A stamped date or a repeated pattern can match better than the scene, so look past it.
+        for _ in range(_GUESSES):
             estimate = self._estimate(src[left], dst[left], matches.scores[left], threshold)
             if estimate is None:
                 break
             inliers = left.copy()
             inliers[left] = estimate.inliers
-            pair = replace(pair, inliers=inliers)
+            pair = pair if pair.inliers.any() else replace(pair, inliers=inliers)
             link = self._verify(first, second, estimate.matrix, src[inliers], dst[inliers])
             if link is not None:
-                link = self._plain_fit(link, matches, threshold) if self.plain else link
-                return _record(link, src, dst, threshold), link
+                links.append(link)
+                if not link.doubtful:
+                    break
             left &= ~inliers
-        return pair, None
+        if not links:
+            return pair, None
+        link = max(links, key=lambda each: each.agreement)
+        link = self._plain_fit(link, matches, threshold) if self.plain else link
+        return _record(link, src, dst, threshold), link
 
     def follow(self, first: int, second: int, guess: np.ndarray) -> tuple[Pair, Link | None]:
         """As `match`, for photos that the other links place over each other by `guess`."""
         link = None if self.plain else self._track(first, second, guess, _FULL_AGREEMENT)
         if link is None:
             return self.match(first, second)
+        link = replace(link, agreement=1.0)  # the other links vouch for it
         return _record(link, link.src, link.dst, _THRESHOLD * self.features[second].pixel), link
 
     @property
@@ -121,7 +137,7 @@ class Matcher:
             raise NoSolutionError(complaint, [])
         if np.median(errors) > threshold:
             log.warning("%s", complaint)
-        return Link(link.first, link.second, matrix, link.src, dst, 0.0)
+        return replace(link, matrix=matrix, dst=dst, noise=0.0)
 
     def _track(self, first: int, second: int, matrix: np.ndarray, agreement: float) -> Link | None:
         """Seek patches from all over the overlap: in small copies, then in the largest."""
@@ -137,6 +153,7 @@ class Matcher:
         found = tracks.scores > _CORRELATION
         if found.sum() < wanted:
             return None
+        share = float(found[found | (tracks.contrasts > _BLANK)].mean())
         src, dst = tracks.src[found], tracks.dst[found]
         if fine != coarse:
             tracks = track_photos(a, b, fine, src, dst, linear[found], 2)
@@ -148,7 +165,7 @@ class Matcher:
             return None
         matrix = _facing(estimate.matrix, src)
         noise = np.median(np.linalg.norm(apply_homography(matrix, src) - dst, axis=1))
-        return Link(first, second, matrix, src, dst, float(noise))
+        return Link(first, second, matrix, src, dst, float(noise), share)
 
 
 def _record(link: Link, src: np.ndarray, dst: np.ndarray, threshold: float) -> Pair:

@@ -31,6 +31,7 @@ class Photo:
     size: tuple[int, int]
     focal: float | None = None  # from EXIF, in pixels
     icc_profile: bytes | None = None
+    position: int = 0  # in the input
     grey: bool = False
     white: int = 255  # the top level: above 255 for 16 bits, and 4095 where only 12 are used
     factor: int = 1  # of the thumbnail
@@ -95,7 +96,8 @@ def list_photos(images: Any, name: str = "images") -> list[Photo]:
             f"{name} must be a list of photos or a folder, got {type(images).__name__}"
         )
     photos = [_describe(source, f"{name}[{index}]") for index, source in enumerate(images)]
-    for photo in photos:
+    for position, photo in enumerate(photos):
+        photo.position = position
         if min(photo.size) < _SHORTEST_SIDE:
             raise InputError(f"{photo.name}: {photo.size[0]} x {photo.size[1]} pixels is too small")
     return photos

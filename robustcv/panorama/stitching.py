@@ -51,6 +51,8 @@ class Settings:
         checks.positive_number(self.scale, "scale")
         checks.whole_number(self.seed, "seed")
         SolverOptions(self.method, self.sketch, self.sketch_size)
+        if self.sketch_size is not None:  # a homography has eight unknowns
+            checks.whole_number(self.sketch_size, "sketch_size", 8)
         if self.model in MODELS[1:] and self.projection in PROJECTIONS[1:]:
             raise InputError(
                 f"the {self.model} model is for a flat subject, which has no {self.projection} "
