@@ -109,7 +109,7 @@ def l1_regressions(A: np.ndarray, B: np.ndarray, steps: int = 30) -> np.ndarray:
     products = A[:, first] * A[:, second]
     for step in range(steps):
         R = np.abs(B - A @ X)
-        W = 1 / np.maximum(R, 0.7**step * np.median(R) + 1e-300)
+        W = 1 / np.maximum(R, 0.7**step * np.median(R) + 1e-10 * np.median(np.abs(B)) + 1e-300)
         grams = (W.T @ products).reshape(-1, A.shape[1], A.shape[1])
         X = np.linalg.solve(grams, ((W * B).T @ A)[..., None])[..., 0].T
     return X

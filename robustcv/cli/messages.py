@@ -23,8 +23,19 @@ def say(text: str) -> None:
 
 
 class _Handler(logging.Handler):
+    """Says each warning once, though a job may meet its cause in every fit."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._warned: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
-        say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+        text = record.getMessage()
+        if record.levelno < logging.WARNING:
+            say(text)
+        elif text not in self._warned:
+            self._warned.add(text)
+            say(f"warning: {text}")
 
 
 @contextlib.contextmanager

@@ -1,3 +1,5 @@
+import logging
+
 import pytest
 
 from robustcv import __version__
@@ -35,3 +37,9 @@ def test_a_fault_of_ours_gives_no_traceback(command, monkeypatch):
 
 def test_a_file_name_cannot_steer_the_terminal(command):
     assert "\\x1b[2Ja.ply: no such file" in command("register", "\x1b[2Ja.ply", "b.ply").err
+
+
+def test_a_repeated_warning_is_said_once(command, monkeypatch):
+    log = logging.getLogger("robustcv.solver")
+    monkeypatch.setattr(warm_up, "run", lambda arguments: [log.warning(text) for text in "aab"])
+    assert command("warm-up").err == "warning: a\nwarning: b\n"
