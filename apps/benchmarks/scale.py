@@ -65,7 +65,7 @@ def one_machine(folder: Path) -> Table:
     for name, mapped in ("`numpy.memmap`", True), ("a source of blocks", False):
         with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as process:
             seconds, fit, peak = process.submit(solve_stored, folder, mapped).result()
-        met = fit.converged and fit.passes <= 8 and peak < 1e9
+        met = fit.converged and (fit.passes or 0) <= 8 and peak < 1e9
         cells = [duration(seconds), fit.passes, f"{peak / 1e6:.0f} MB", f"{fit.gap:.0e}"]
         rows.append([name, *cells, f"{fit.cost:.12g}", verdict(met)])
     header = ("storage", "time", "passes", "peak memory", "gap", "cost", "≤ 8 passes, < 1 GB")
