@@ -48,19 +48,27 @@ class SmoothModel:
     def solve(self, tol: float, gradient: np.ndarray | None = None) -> Descent:
         """Descend to the model's minimum. `gradient` is a survey's, at x."""
         panel, mass, shape = self.panel, self.sample.mass, self.shape
-        g, tether = np.zeros(len(panel.basis)), 0.0
+        size = np.abs(self.r)
+        small = percentile(size * (size > 100 * shape.smoothing), 0.2, 0.0)  # of those off the fit
+        # Most drawn rows may lie on the fit, and the largest residuals may be huge outliers.
+        large = min(percentile(size, 0.97, 0.0), percentile(self.sample.b, 0.3, 0.0))
+        large = max(large, percentile(size, 0.7, 0.0))
+        ordinary, rounding = self._scales(small)
+        g, tether = np.zeros(len(panel.basis)), 0 * mass
         if gradient is not None:
-            g, tether = panel.gradient(gradient) - panel.total(mass * self.sample.slope), _TETHER
-        ordinary, rounding = self._scales()
+            g = panel.gradient(gradient) - panel.total(mass * self.sample.slope)
+            # The weight of a row on a kink is enormous, and would tie the fit to it.
+            usual = evaluate(shape, np.array([large]))[1, 0]
+            tether = _TETHER * mass * np.minimum(self.reweights, usual)
         r, z, gain, level = self.r, np.zeros(len(g)), 0.0, shape
         if self.kinked:  # start blunt, and sharpen the kink as the fit closes in
-            level = shape._replace(smoothing=max(0.1 * percentile(r, 0.7, 0.0), shape.smoothing))
+            level = shape._replace(smoothing=max(0.1 * large, shape.smoothing))
         damping, previous, direction, finished = 1e-2, None, z, False
         for _ in range(_MAX_STEPS):
             _, weight, curvature = evaluate(level, r, self.group)
-            downhill = panel.total(mass * weight * r) + g - tether * z
-            curvature = mass * np.maximum(curvature, damping * weight)
-            newton = panel.solve(curvature, downhill.copy(), tether)
+            downhill = panel.total(mass * weight * r + tether * (r - self.r)) + g
+            curvature = mass * np.maximum(curvature, damping * weight) + tether
+            newton = panel.solve(curvature, downhill.copy())
             promise, sharp = float(downhill @ newton), level.smoothing <= shape.smoothing
             enough = 1e-2 * (tol * ordinary + rounding) + 1e-24 * gain
             if not sharp:
@@ -78,7 +86,10 @@ class SmoothModel:
             if previous is None or downhill @ direction <= 0.1 * promise:
                 direction = newton
             previous, moved, slope = (newton, promise), panel.times(direction), downhill @ direction
-            linear = float((g - tether * z) @ direction), tether * float(direction @ direction)
+            linear = (
+                float(g @ direction + (tether * (r - self.r) * moved).sum()),
+                float((tether * moved**2).sum()),
+            )
             length = self._line_search(level, r, moved, linear, slope)
             damping = min(max(damping * (0.1 if length > 0.5 else 3), 1e-10), 1.0)
             r, z = r - length * moved, z + length * direction
@@ -88,9 +99,8 @@ class SmoothModel:
             gain = float((mass * (before - after)).sum() + g @ z)
         return Descent(self.x + panel.step(z), gain, finished, ordinary, rounding)
 
-    def _scales(self) -> tuple[float, float]:
+    def _scales(self, small: float) -> tuple[float, float]:
         force, size = self.sample.mass * self.reweights, np.abs(self.r)
-        small = percentile(size * (size > 100 * self.shape.smoothing), 0.2, 0.0)  # off the fit
         ordinary = (force * size * np.minimum(size, 100 * small)).sum()
         precision = Precision(self.sample, self.panel)
         rounding = (force * (precision.rounding(self.x) * precision.lengths) ** 2).sum()

@@ -83,17 +83,11 @@ class Panel:
         dense.project(self.columns, factors, out)
         return out
 
-    def factor(self, weights: np.ndarray, ridge: float = 0.0) -> np.ndarray:
-        """The Cholesky factor of the weighted Gram matrix plus a ridge, for `dense.substitute`."""
-        gram = self.gram(weights)
-        if ridge:
-            gram[np.diag_indices_from(gram)] += ridge
-        dense.cholesky(gram, dense.SINGULAR)
-        return gram
-
-    def solve(self, weights: np.ndarray, vector: np.ndarray, ridge: float = 0.0) -> np.ndarray:
-        """Solve, in place, with that matrix."""
-        dense.substitute(self.factor(weights, ridge), vector)
+    def solve(self, weights: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """Solve, in place, with the weighted Gram matrix."""
+        factor = self.gram(weights)
+        dense.cholesky(factor, dense.SINGULAR)
+        dense.substitute(factor, vector)
         return vector
 
     def step(self, z: np.ndarray) -> np.ndarray:

@@ -50,6 +50,8 @@ def test_nearly_kinked_losses_with_noise_in_half_the_unknowns(loss):
     fit = rc.solve(A, b, loss=loss)
     assert fit.converged and fit.cost == pytest.approx(smooth_cost(fit.x, A, b, loss), rel=1e-9)
     assert fit.cost <= smooth_cost(rc.solve(A, b).x, A, b, loss) * (1 + 1e-9)
+    for seed in range(1, 4):
+        assert rc.solve(A, b, loss=loss, seed=seed).cost == pytest.approx(fit.cost, rel=1e-9)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
