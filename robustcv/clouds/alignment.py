@@ -10,6 +10,7 @@ from robustcv.clouds.coarse import rough_poses
 from robustcv.clouds.freedom import rewind
 from robustcv.clouds.job import Job
 from robustcv.clouds.local import Refiner
+from robustcv.clouds.mingling import mingled
 from robustcv.clouds.poses import scale_of
 from robustcv.clouds.scan import Scan
 from robustcv.clouds.starts import allowed_poses, centred_starts, likely_scales, remoteness
@@ -19,6 +20,10 @@ from robustcv.clouds.verdict import SURE
 _COARSENESS = (2.0, 1.4, 2.8, 1.0)  # of the voxel at which shapes are matched, in the order tried
 _REACHES = (1.0, 0.35, 3.0, 0.1)  # of ICP's first reach, in the order tried
 _FINALISTS = 3
+_SECOND_TRY = 0.65  # the least score
+_FAR_RIVAL = "another pose, far from the start, fits better"
+_SEVERAL_PLACES = "the smaller scan fits the larger one in several places"
+_AMBIGUOUS = (_FAR_RIVAL, _SEVERAL_PLACES)
 _TWIN_POINTS = 30_000  # above it, scans that show surfaces are not compared point by point
 
 
@@ -28,9 +33,21 @@ def align(source: Scan, target: Scan, start: np.ndarray, init: str, job: Job) ->
     `init` is "auto", "global", "local", or "close" for a start that needs no second try.
     """
     search = _Search(source, target, start, job)
-    strategies = {"auto": search.auto, "global": search.anywhere, "local": search.local}
-    strategies.get(init, search.close)()
-    return search.best
+    best = search.run(init)
+    if best.trusted or best.objection in _AMBIGUOUS or init == "close" or job.spent:
+        return best
+    if min(len(source.points), len(target.points)) > _TWIN_POINTS:
+        return best
+    # In a sparse cloud, stray points spoil the patches, and thin parts have none.
+    tried, cleaned = search.tried, (source.as_sparse_surface(), target.as_sparse_surface())
+    if cleaned != (source, target) and job.estimator == "auto":
+        search = _Search(*cleaned, start, job)
+        again = search.run(init)
+        # A second try is also a second chance for a wrong pose, so it must pass by a margin.
+        if again.trusted and again.score >= _SECOND_TRY and not len(again.free):
+            return again
+        tried += search.tried
+    return best if job.spent else mingled(source, target, tried or [best]) or best
 
 
 class _Search:
@@ -40,6 +57,7 @@ class _Search:
         self.source, self.target, self.start, self.job = source, target, start, job
         self.refiner = Refiner(source, target, job)
         self.best = self._untried = Attempt(start, self.refiner.pairing_at(start), misfit=np.inf)
+        self.tried: list[Attempt] = []
         self._twins: TwinFinder | None = None
         self._seen: list[Attempt] = []
         smaller, larger = sorted((source, target), key=lambda scan: len(scan.natural))
@@ -47,6 +65,11 @@ class _Search:
         self._has_surfaces = not larger.solid and (not smaller.solid or len(smaller.points) < 1000)
         few = max(len(source.points), len(target.points)) <= _TWIN_POINTS
         self._may_have_twins = few or source.solid or target.solid
+
+    def run(self, init: str) -> Attempt:
+        """Search as `init` says, and return the best attempt."""
+        {"auto": self.auto, "global": self.anywhere, "local": self.local}.get(init, self.close)()
+        return self.best
 
     def close(self) -> None:
         """Refine the start."""
@@ -90,6 +113,7 @@ class _Search:
     def _take(self, attempts: Iterable[Attempt]) -> None:
         """Keep the best, or the earlier of two equals. Stop at one that leaves no doubt."""
         for attempt in attempts:
+            self.tried.append(attempt)
             if attempt.trusted and len(attempt.free):
                 attempt = self._rewound(attempt)
             margin = TIE * (3 if len(self.best.free) and len(attempt.free) else 1)
@@ -108,7 +132,7 @@ class _Search:
         best = self.best
         for rival in rivals:
             if rival.trusted and rival.merit > best.merit + 2 * TIE and rival.differs_from(best):
-                best.objection = "another pose, far from the start, fits better"
+                best.objection = _FAR_RIVAL
 
     def _rewound(self, attempt: Attempt) -> Attempt:
         """Undo what the pose has slid along its free motions."""
@@ -222,7 +246,7 @@ class _Search:
         if best.trusted and tied:
             best = min([best, *tied], key=lambda a: a.pairing.moved_by(self.start, a.pose))
             if len(best.pairing.searched) > 2 * len(best.pairing.asker) and best is not self.best:
-                best.objection = "the smaller scan fits the larger one in several places"
+                best.objection = _SEVERAL_PLACES
             else:
                 best.symmetric = not len(best.free)
         return best

@@ -166,9 +166,11 @@ def _judge(attempt: Attempt, weighted: Weighted, slope: float) -> None:
     unequal = len(pairing.searched) > 2 * len(pairing.asker)
     attempt.doubtful = (slack > 1 and attempt.misfit > 0.6) or (unequal and len(attempt.free) > 0)
     attempt.doubtful |= not votes.convincing
+    # Noise blurs the detail of a ball too, but two curved shapes do not agree all over by chance.
+    blurred = votes.detail < (0.35 if votes.variety > 0.25 and votes.extent > 0.9 else 0.5)
     if votes.extent < 0.1 or attempt.pivot.lever < 2 * grain:
         attempt.objection = "they share too little to check the pose"
     elif slack > 1 and slack * attempt.misfit > 6:
         attempt.objection = "they lie close, but their relief does not match"
-    elif len(attempt.free) and (votes.overall < 0.85 or votes.extent < 0.3 or votes.detail < 0.5):
+    elif len(attempt.free) and (votes.overall < 0.85 or votes.extent < 0.3 or blurred):
         attempt.objection = ONLY_PLAIN

@@ -1,5 +1,6 @@
 """A cloud's own measures: where it is, how large, and how finely it is worth thinning."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Any
@@ -19,6 +20,7 @@ _SAMPLE = 400
 _PROBE = 400_000  # points that suffice to choose a voxel
 _PREVIEW = 6000
 _FINEST = 1e-4  # voxel, over the radius
+_SPARSE = 20_000  # points, above which strays stand out by the counts of their cells
 _KEPT = 8  # surfaces
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -88,6 +90,23 @@ class Scan:
             raise InputError(f"{self.name}: its points lie in fewer than 3 distinct places")
         return surface
 
+    def as_sparse_surface(self) -> "Scan":
+        """Return a small scan without its loners, and as a surface although it may look solid."""
+        if not 100 < len(self.points) <= _SPARSE:
+            return self
+        points = np.unique(self.points[self.usable(self.points)], axis=0)
+        if len(points) < 100:
+            return self
+        kept = without_loners(points)
+        if len(kept) > 0.92 * len(points) and not self.solid:
+            return self
+        scan = copy.copy(self)
+        scan.points, scan._surfaces = kept, {}
+        scan.natural, scan.solid = scan._natural_surface(self.radius / 22)
+        if scan.solid:  # the search has widened the voxel, which merges the sides of thin parts
+            scan.natural, scan.solid = scan.thinned(self.radius / 22), False
+        return scan
+
     @cached_property
     def preview(self) -> np.ndarray:
         """A copy of enough points to draw the scan."""
@@ -151,6 +170,19 @@ def even_sample(points: np.ndarray, most: int) -> np.ndarray:
     jitter = turns * _GOLDEN
     chosen = ((turns + jitter - np.floor(jitter)) * (n / most)).astype(np.intp)
     return points.take(chosen, axis=0) if points.flags.c_contiguous else points[chosen]
+
+
+def neighbours(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distances and the indices of the six points nearest to each."""
+    from scipy.spatial import cKDTree
+
+    return cKDTree(points, balanced_tree=False).query(points, range(2, 8))
+
+
+def without_loners(points: np.ndarray) -> np.ndarray:
+    """Return the points whose neighbours are about as near as those of most points."""
+    distances = neighbours(points)[0].mean(axis=1)
+    return points[distances <= 1.7 * median(distances, 0.4)]
 
 
 def _distinct_sample(points: np.ndarray, name: str) -> tuple[np.ndarray, bool]:
