@@ -27,9 +27,10 @@ def kernel(
     """
     if function is None:
         return lambda function: kernel(function, calls=calls, **options)
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(
-        function
-    )
+    # A callee that is not inlined exists twice, optimised differently. Which copy runs, and so the
+    # last bit of a sum, would depend on whether the caller came from the cache.
+    fixed = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "forceinline": True}
+    compiled = numba.njit(**fixed | options)(function)
     if not numba.config.DISABLE_JIT:
         # RuntimeError: neither the package's folder nor the user's cache folder is writable.
         # AttributeError: a callee has no cache for that reason.

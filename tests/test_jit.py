@@ -67,3 +67,15 @@ def test_read_only_install_with_and_without_a_home(start, tmp_path):
     assert outcome(start("2", HOME=str(blocked), XDG_CACHE_HOME=str(blocked))) == ("3", False)
     home = {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path / "cache")}
     assert [outcome(start("2", **home)), outcome(start("2", **home))] == [("3", False), ("3", True)]
+
+
+def test_a_first_run_gives_the_bits_of_later_ones(tmp_path):
+    script = (
+        "import numpy as np, robustcv; M = np.random.default_rng(0).normal(size=(503, 21));"
+        "print(robustcv.solve(M[:, 1:], M[:, 0]).x.tobytes().hex())"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first, later = (
+        subprocess.check_output([sys.executable, "-c", script], env=environment) for _ in "12"
+    )
+    assert first == later

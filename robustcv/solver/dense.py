@@ -7,7 +7,7 @@ that the passes need, and at these sizes a call to it costs as much as the work.
 import numpy as np
 
 from robustcv.jit import kernel
-from robustcv.solver.tiles import LEAN
+from robustcv.solver.tiles import INNER, LEAN
 
 # A column counts as a combination of the earlier ones if what is left of it is this small,
 # relative to the terms that cancelled.
@@ -226,7 +226,7 @@ def mix_columns(columns: np.ndarray, mixes: np.ndarray, start: int, stop: int) -
                     out[i] += fa * a[i] + fb * b[i] + fc * c[i] + fe * e[i]
 
 
-@kernel(**LEAN)
+@kernel(**INNER)
 def project_sparse(
     values: np.ndarray, indices: np.ndarray, indptr: np.ndarray, vector: np.ndarray, out: np.ndarray
 ) -> None:
@@ -238,7 +238,7 @@ def project_sparse(
             out[indices[at]] += vector[i] * values[at]
 
 
-@kernel(**LEAN)
+@kernel(**INNER)
 def combine_sparse(
     values: np.ndarray,
     indices: np.ndarray,

@@ -22,7 +22,7 @@ from robustcv.solver.dense import (
     substitute,
 )
 from robustcv.solver.panel import Panel
-from robustcv.solver.tiles import LEAN
+from robustcv.solver.tiles import INNER, LEAN
 
 # Rows of the state. BELOW and ABOVE are u - lower and upper - u; the residual is PLUS - MINUS.
 BELOW, ABOVE, PLUS, MINUS, PER_BOTH, SHARE = range(6)
@@ -118,7 +118,7 @@ def _iterate(
     return _GOING
 
 
-@kernel(calls=[gram_into], **LEAN)
+@kernel(calls=[gram_into], **INNER)
 def _direction(
     columns: np.ndarray,
     indices: np.ndarray,
@@ -161,7 +161,7 @@ def _start(
     _prepare(state, lower)
 
 
-@kernel(**LEAN)
+@kernel(**INNER)
 def _undecided(state: np.ndarray) -> float:
     """The share of rows whose slope is still far from both its bounds."""
     below, above, count = state[BELOW], state[ABOVE], 0
@@ -170,7 +170,7 @@ def _undecided(state: np.ndarray) -> float:
     return count / len(below)
 
 
-@kernel(**LEAN)
+@kernel(**INNER)
 def _prepare(state: np.ndarray, lower: np.ndarray) -> None:
     """Fill in the weights, and the right-hand side of the predictor."""
     below, above, plus, minus = state[BELOW], state[ABOVE], state[PLUS], state[MINUS]
@@ -180,7 +180,7 @@ def _prepare(state: np.ndarray, lower: np.ndarray) -> None:
         weight[i], push[i] = value, value * (plus[i] - minus[i]) + lower[i] + below[i]
 
 
-@kernel(**LEAN)
+@kernel(**INNER)
 def _predict(state: np.ndarray, moved: np.ndarray, barrier: float) -> float:
     """From how far the predictor could go, aim the corrector. Return that share of its step."""
     below, above, plus, minus = state[BELOW], state[ABOVE], state[PLUS], state[MINUS]
@@ -209,7 +209,7 @@ def _predict(state: np.ndarray, moved: np.ndarray, barrier: float) -> float:
     return min(primal, dual)
 
 
-@kernel(**LEAN)
+@kernel(**INNER)
 def _correct(state: np.ndarray, moved: np.ndarray) -> tuple[float, float, float]:
     """Take the corrected step. Return its primal and dual lengths, and the new barrier."""
     below, above, plus, minus = state[BELOW], state[ABOVE], state[PLUS], state[MINUS]

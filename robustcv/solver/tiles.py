@@ -15,6 +15,8 @@ ROW_MAJOR, COLUMN_MAJOR, SPARSE = 0, 1, 2
 
 # For kernels that allocate nothing: without reference counts, a slice in a loop is free.
 LEAN: dict[str, Any] = {"fastmath": REORDER, "_nrt": False}
+# For those that only other kernels call: with no entry from Python, they compile sooner.
+INNER: dict[str, Any] = LEAN | {"no_cpython_wrapper": True}
 
 
 class Flat(NamedTuple):
