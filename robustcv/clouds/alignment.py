@@ -20,7 +20,6 @@ from robustcv.clouds.verdict import SURE
 _COARSENESS = (2.0, 1.4, 2.8, 1.0)  # of the voxel at which shapes are matched, in the order tried
 _REACHES = (1.0, 0.35, 3.0, 0.1)  # of ICP's first reach, in the order tried
 _FINALISTS = 3
-_SECOND_TRY = 0.65  # the least score
 _FAR_RIVAL = "another pose, far from the start, fits better"
 _SEVERAL_PLACES = "the smaller scan fits the larger one in several places"
 _AMBIGUOUS = (_FAR_RIVAL, _SEVERAL_PLACES)
@@ -44,7 +43,7 @@ def align(source: Scan, target: Scan, start: np.ndarray, init: str, job: Job) ->
         search = _Search(*cleaned, start, job)
         again = search.run(init)
         # A second try is also a second chance for a wrong pose, so it must pass by a margin.
-        if again.trusted and again.score >= _SECOND_TRY and not len(again.free):
+        if again.trusted and again.score >= SURE and not len(again.free):
             return again
         tried += search.tried
     return best if job.spent else mingled(source, target, tried or [best]) or best
