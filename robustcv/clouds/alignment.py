@@ -137,9 +137,10 @@ class _Search:
         """Undo what the pose has slid along its free motions."""
         before = attempt.pose
         # Something plain can be found somewhere on most scans, so away from the start it must
-        # fit as closely as the noise allows.
+        # fit as closely as the noise allows, and be more than a part of a few hundred points.
+        weak = attempt.misfit > 1 or (attempt.extent < 0.7 and len(attempt.pairing.asker) < 1000)
         resized = not 0.9 < scale_of(before) / scale_of(self.start) < 1.1
-        if attempt.misfit > 1 and (resized or self._remoteness(attempt, self.start) > 1):
+        if weak and (resized or self._remoteness(attempt, self.start) > 1):
             attempt.objection = ONLY_PLAIN
             return attempt
         attempt.pose = rewind(before, self.start, attempt.free, attempt.pivot)

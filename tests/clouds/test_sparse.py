@@ -1,5 +1,7 @@
 """Clouds of so few points that strays spoil their patches, and thin parts have none."""
 
+import contextlib
+
 import numpy as np
 import pytest
 
@@ -46,3 +48,13 @@ def test_a_noisy_ball_is_centred_and_free_to_turn():
     result = register_clouds(np.add(source, (0.03, 0, 0)), target)
     np.testing.assert_allclose(result.matrix[:3, 3], (-0.03, 0, 0), atol=0.005)
     assert len(result.unconstrained) == 3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_sparse_crops_are_aligned_or_refused(shared, seed):
+    ours, theirs = two_samples(shared / "scans/bunny/bun090.ply", 750, 0)
+    direction = np.array([np.cos(seed), np.sin(seed), 0])
+    low, high = np.quantile(ours @ direction, (1 / 3, 2 / 3))
+    crops = ours[ours @ direction < high], theirs[theirs @ direction > low]
+    with contextlib.suppress(NoSolutionError):
+        registered(moved_apart(*crops, scenes.pose((40, -30, 30))), 6, 0.05)
