@@ -120,10 +120,11 @@ def against_itself(A: np.ndarray, b: np.ndarray, ours: float) -> list[list[str]]
     robustcv.solve(A, b)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    robustcv.set_threads(1)
-    one = proved(A, b)[0]
-    robustcv.set_threads(2)
-    two = proved(A, b)[0]
+    turns = []
+    for threads in (1, 2) * 5:  # in turn, because a shared machine's speed drifts
+        robustcv.set_threads(threads)
+        turns.append(proved(A, b, 3)[0])
+    one, two = float(np.median(turns[::2])), float(np.median(turns[1::2]))
     robustcv.set_threads(None)
     tenfold = proved(*planted_system("uniform", 10 * N, D)[:2], 3)[0]
     memory = [f"{peak / 1e6:.0f} MB", f"{A.nbytes / 1e6:.0f} MB", f"{peak / A.nbytes:.1%}"]
