@@ -13,6 +13,8 @@ from typing import BinaryIO
 from robustcv.checks import PathLike
 from robustcv.errors import InputError
 
+_unfinished: set[Path] = set()  # the temporary names of the writes that are under way
+
 
 def check_writable(path: PathLike, *, inputs: Iterable[PathLike] = ()) -> Path:
     """Refuse, before the work starts, an output that cannot be written or is one of `inputs`."""
@@ -51,6 +53,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     temporary = target.with_name(f".robustcv-{secrets.token_hex(6)}.tmp")
     with _naming(Path(path)):
         try:
+            _unfinished.add(temporary)
             nameless = _open_nameless(target.parent)
             with nameless or open(temporary, "xb+") as file:
                 yield file
@@ -64,6 +67,14 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
             os.replace(temporary, target)
         finally:
             temporary.unlink(missing_ok=True)
+            _unfinished.discard(temporary)
+
+
+def discard_unfinished() -> None:
+    """Remove the files that any thread is still writing, before an exit that unwinds nothing."""
+    for temporary in list(_unfinished):
+        with contextlib.suppress(OSError):
+            temporary.unlink()
 
 
 def _open_nameless(folder: Path) -> BinaryIO | None:

@@ -11,6 +11,11 @@ from robustcv import InputError, atomic
 from robustcv.atomic import atomic_write, check_writable, free_name
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's signals and limits")
+# A shell starts its background jobs with Ctrl-C ignored, and their children inherit that.
+IN_THE_FOREGROUND = (
+    "import os, signal, sys; signal.signal(signal.SIGINT, signal.SIG_DFL);"
+    "os.execv(sys.argv[1], sys.argv[1:])"
+)
 
 
 @pytest.fixture(params=["nameless", "named"])
@@ -85,11 +90,31 @@ def test_an_interrupted_command(stop, samples, tmp_path):
     # An empty cache keeps the command busy, and it says so once it is under way.
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     words = job("register", samples, tmp_path / "out.ply")
+    words = [sys.executable, "-c", IN_THE_FOREGROUND, *words]
     with subprocess.Popen(words, stderr=subprocess.PIPE, text=True, env=environment) as process:
         assert "compiling" in process.stderr.readline()
         process.send_signal(stop)
         assert process.stderr.read() == "error: interrupted\n"
     assert process.returncode == 130 and not (tmp_path / "out.ply").exists()
+
+
+def test_an_interrupt_inside_a_callback_from_c(tmp_path):
+    script = """
+import ctypes, signal
+from robustcv import atomic
+from robustcv.cli import main, warm_up
+
+def run(arguments):
+    atomic._open_nameless = lambda folder: None
+    with atomic.atomic_write(FILE):
+        ctypes.CFUNCTYPE(None)(lambda: signal.raise_signal(signal.SIGTERM))()
+
+warm_up.run = run
+main.main("warm-up")
+""".replace("FILE", repr(str(tmp_path / "out")))
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (130, "error: interrupted\n")
+    assert contents(tmp_path) == {}
 
 
 def test_outputs_that_cannot_be_written_are_refused(tmp_path):

@@ -37,11 +37,28 @@ def main(command: str | None = None) -> NoReturn:
     # Importing Numba makes so many objects that collecting them costs a third of a short run.
     gc.set_threshold(1_000_000)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sys.unraisablehook = _on_unraisable
     code = run([command, *sys.argv[1:]] if command else sys.argv[1:])
     if code == INTERRUPTED:
-        os._exit(code)  # without waiting for the worker threads
+        _leave_at_once()
     gc.freeze()
     sys.exit(code)
+
+
+def _on_unraisable(unraisable: "sys.UnraisableHookArgs") -> None:
+    """Obey an interrupt that Python cannot raise: LLVM calls back into Python as it compiles."""
+    if issubclass(unraisable.exc_type, KeyboardInterrupt):
+        _fail("interrupted", INTERRUPTED)
+        _leave_at_once()
+    sys.__unraisablehook__(unraisable)
+
+
+def _leave_at_once() -> NoReturn:
+    """Exit without waiting for the worker threads."""
+    from robustcv.atomic import discard_unfinished
+
+    discard_unfinished()
+    os._exit(INTERRUPTED)
 
 
 def run(words: Sequence[str]) -> int:
