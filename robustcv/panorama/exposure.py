@@ -7,7 +7,7 @@ curve, and one fall-off towards the corners that all photos share.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ _TERMS = 5  # of one photo: three gains and two shapes
 _STIFFNESS = (0.002, 0.002, 0.002, 0.15, 0.1)  # the pull of each term to zero
 _VIGNETTING_STIFFNESS = 0.03
 _BLOWN_FROM = 0.9  # the share of white from which a blown photo's levels rise back to it
+_MOST_DIMMING = 0.85
 _KNEE = 0.7  # above this share of white, brightened highlights are eased down to fit
 
 
@@ -32,6 +33,7 @@ class Exposure:
     vignetting: float
     peak: float = 1.0  # the brightest corrected level
     blown: frozenset[int] = frozenset()  # the photos with highlights that are clipped
+    dimming: float = 1.0  # leaves room for the highlights that `lift` brightens
 
     def curves(self, index: int, dtype: np.dtype, white: int) -> np.ndarray:
         """Return the (3, levels) float32 table of one photo's corrected levels."""
@@ -41,8 +43,11 @@ class Exposure:
             over = np.maximum(toned - _KNEE, 0) / (1 - _KNEE)
             bend = 1 - (1 - _KNEE) / (self.peak - _KNEE)
             toned = np.minimum(toned, _KNEE) + (1 - _KNEE) * over / (1 + bend * over)
+        toned *= self.dimming
         if index in self.blown:  # darkening must not turn their white to a tinted grey
-            rise = np.clip((levels - _BLOWN_FROM) / (1 - _BLOWN_FROM), 0, 1) ** 2
+            rise = np.clip((levels - _BLOWN_FROM) / (1 - _BLOWN_FROM), 0, 1) ** 3
+            # It ends flat, or it would magnify the blocks of 254 and 255 in a JPEG's white sky.
+            rise = np.sin(np.pi / 2 * np.minimum(rise / 0.9, 1)) ** 2
             toned += np.maximum(1 - toned[:, white, None], 0) * rise
         return (toned * white).astype(np.float32)
 
@@ -71,19 +76,31 @@ def fit_exposure(
         pull = -np.einsum("ij,j->i", penalty, x)
         x += fit_blocks(values, columns, residuals, penalty, pull, scale=scale)
     terms = x[:-1].reshape(-1, _TERMS)
-    tops = [_top_level(photo) / white for photo, white in zip(photos, whites)]
+    tops = [_top_level(photo.thumbnail[::5, ::5]) / white for photo, white in zip(photos, whites)]
     peak = max(_toned(row, np.array([top])).max() for row, top in zip(terms, tops))
     # Keep the highlights about as bright as they were, and meet a rise above white part way.
     gain = max(tops) / peak if peak < max(tops) else max(peak, 1) ** -0.55
     terms[:, :3] += math.log(gain)
     blown = frozenset(index for index, top in enumerate(tops) if top > 0.99)
-    return Exposure(terms, float(np.clip(x[-1], -0.1, 0.8)), float(peak * gain), blown)
+    exposure = Exposure(terms, float(np.clip(x[-1], -0.1, 0.8)), float(peak * gain), blown)
+    whole = (index for index in range(len(photos)) if index not in blown)
+    reach = max((_corrected_top(exposure, i, photos[i], whites[i]) for i in whole), default=1.0)
+    return replace(exposure, dimming=max(1 / max(reach, 1.0), _MOST_DIMMING))
 
 
-def _top_level(photo: Photo) -> float:
+def _top_level(levels: np.ndarray) -> float:
     """Return the level that only one in two hundred exceeds."""
-    levels = photo.thumbnail[::5, ::5].ravel()
-    return max(float(np.partition(levels, -len(levels) // 200)[-len(levels) // 200]), 1.0)
+    rank = -levels.size // 200
+    return max(float(np.partition(levels.ravel(), rank)[rank]), 1.0)
+
+
+def _corrected_top(exposure: Exposure, index: int, photo: Photo, white: int) -> float:
+    """Return a photo's top level after every correction, as a share of white."""
+    height, width = photo.thumbnail.shape[:2]
+    where = np.dstack(np.meshgrid(np.arange(0, width, 5), np.arange(0, height, 5)))
+    levels = np.minimum(photo.thumbnail[::5, ::5] * (255 / white), 255).astype(np.uint8)
+    toned = exposure.curves(index, levels.dtype, 255)[np.arange(3), levels]
+    return _top_level(toned * exposure.lift(where.astype("f4"), (width, height))[..., None]) / 255
 
 
 def _shapes(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -56,6 +56,24 @@ def test_vignetting_is_undone(placed):
     assert np.ptp(brightness(panorama, 1)) < 0.04
 
 
+def test_undoing_vignetting_does_not_clip_a_bright_corner(placed):
+    y, x = np.mgrid[-160:160, -235:235]
+    falloff = np.exp(-0.4 * (x * x + y * y) / (160**2 + 235**2))[..., None]
+    left, right = ((half * falloff).astype("u1") for half in halves())
+    right[:100, -80:] = 215 + 15 * (np.arange(80) // 8 % 2)[:, None]
+    wall = stitch_images([left, right], alignment=placed).image[10:90, -70:-10]
+    assert np.mean(wall == 255) < 0.1
+
+
+def test_jpeg_blocks_in_a_blown_sky_are_not_magnified(placed):
+    left, right = halves()
+    left[:80, :150], left[:80, 70:150] = 255, 254
+    dark = (right * 0.6).astype(np.uint8)
+    dark[:80, -150:] = 230
+    sky = stitch_images([left, dark], alignment=placed).image[:70, :140]
+    assert difference(sky[:, 68], sky[:, 72]).max() <= 1
+
+
 def test_a_blown_sky_that_vignetting_lifts_past_white_leaves_no_step(placed):
     y, x = np.mgrid[-160:160, -235:235]
     falloff = np.exp(-0.6 * (x * x + y * y) / (160**2 + 235**2))[..., None]
