@@ -135,6 +135,7 @@ def _register_pair(
         raise
     if arguments.output is not None:
         write_cloud(arguments.output, clouds[0].transformed(result.matrix))
+        log.info("wrote %s", arguments.output)
     moved = _centroid_shift(source, result.matrix)
     names = dict(zip(("source", "target"), arguments.clouds))
     _report({**names, **_fields(result), "centroid_shift": moved}, arguments)
@@ -159,6 +160,7 @@ def _register_many(clouds: list[Cloud], scans: list[Scan], arguments: argparse.N
     if arguments.output is not None:
         moved = [cloud.transformed(pose) for cloud, pose in zip(clouds, poses)]
         write_cloud(arguments.output, merge_clouds(moved))
+        log.info("wrote %s", arguments.output)
     links = [{"scans": pair, **_fields(result)} for pair, result in sorted(pairs.items())]
     _report({"scans": arguments.clouds, "poses": poses, "pairs": links}, arguments)
     _print_matrices(list(poses))
@@ -181,7 +183,7 @@ def _centroid_shift(scan: Scan, matrix: np.ndarray) -> float:
 
 
 def _fields(result: Registration) -> dict[str, Any]:
-    names = "matrix", "scale", "overlap", "rmse", "converged"
+    names = "matrix", "scale", "overlap", "rmse", "converged", "doubtful"
     names_of_motions = "information", "unconstrained", "free_motions"
     return {name: getattr(result, name) for name in (*names, *names_of_motions)}
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from robustcv.clouds.pairing import Pairing
 from robustcv.clouds.poses import Pivot
-from robustcv.clouds.verdict import NO_VOTES, TRUSTED, Agreement
+from robustcv.clouds.verdict import NO_VOTES, SURE, TRUSTED, Agreement
 
 TIE = 0.03  # of merit
 ONLY_PLAIN = "they meet only on a plain surface, along which they could lie anywhere"
@@ -45,6 +45,11 @@ class Attempt:
     def sure(self) -> bool:
         """Whether there is no need to look for a better one."""
         return self.trusted and not self.doubtful
+
+    @property
+    def marginal(self) -> bool:
+        """Whether it scores no better than the best wrong poses of look-alike shapes do."""
+        return self.score < SURE and not self.votes.convincing
 
     @property
     def merit(self) -> float:

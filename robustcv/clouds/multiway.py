@@ -15,7 +15,7 @@ from robustcv.clouds.attempt import Attempt
 from robustcv.clouds.job import Job
 from robustcv.clouds.pose_graph import Link, misfit, relax, stiffness_of
 from robustcv.clouds.poses import inverse, shift_by
-from robustcv.clouds.registration import SEARCHES
+from robustcv.clouds.registration import SEARCHES, warn_of_doubt
 from robustcv.clouds.result import Registration, to_registration
 from robustcv.clouds.scan import Scan
 from robustcv.clouds.stand_ins import with_faces_sampled
@@ -119,6 +119,10 @@ def place_scans(scans: Sequence[Scan], init: str, job: Job, progress: Progress) 
             continue
         attempt = attempts[link.source, link.target]
         pairs[link.source, link.target] = to_registration(source, target, attempt, 0)
+    for i, j in (pair for pair, result in pairs.items() if result.doubtful):
+        others = {pair: attempts[pair] for pair in pairs if pair != (i, j)}
+        if len(_chain(others)) < len(scans):  # no loop confirms this pair
+            warn_of_doubt(scans[i], scans[j], attempts[i, j])
     return Placement(_in_first_frame(scans, dict(enumerate(relaxed))), pairs)
 
 

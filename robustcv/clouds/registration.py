@@ -105,9 +105,27 @@ def register_clouds(
         result = with_correspondences(result, *given)
     if not attempt.trusted and not stopped:
         raise NoSolutionError(_refusal(*scans, attempt, search, job), result)
-    if attempt.symmetric:
-        log.warning("the shape is symmetric: other poses fit as well; this is nearest to the start")
+    if not stopped:
+        warn_of_doubt(*scans, attempt)
     return result
+
+
+def warn_of_doubt(source: Scan, target: Scan, attempt: Attempt) -> None:
+    """Log why a pose that passed its check may still be wrong, if it may."""
+    if attempt.symmetric:
+        log.warning(
+            "the shape is symmetric: other poses of %s on %s fit as well; this is nearest to the "
+            "start",
+            source.name,
+            target.name,
+        )
+    elif attempt.marginal:
+        log.warning(
+            "%s fits %s only just well enough; look at the result, as a part that resembles "
+            "another can fit like this",
+            source.name,
+            target.name,
+        )
 
 
 def _problem(

@@ -42,6 +42,8 @@ class Registration:
     converged : bool
         False if the pose was still moving when the time or the iterations ran out.
     iterations : int
+    doubtful : bool
+        The pose passed its check only narrowly, or the shape is symmetric and others fit as well.
     nearest, distances : (n,) arrays or None
         With ``correspondences=True``, the index of each source point's nearest target point, and
         its distance. A point that was skipped has -1 and infinity.
@@ -56,6 +58,7 @@ class Registration:
     free_motions: tuple[str, ...]
     converged: bool
     iterations: int
+    doubtful: bool = False
     nearest: np.ndarray | None = None
     distances: np.ndarray | None = None
     _previews: tuple[np.ndarray, ...] = field(default=(), repr=False)
@@ -64,6 +67,7 @@ class Registration:
         parts = [f"overlap={self.overlap:.2f}", f"rmse={self.rmse:.3g}"]
         parts += [f"scale={self.scale:.6g}"] if self.scale != 1 else []
         parts += [f"{len(self.free_motions)} free motions"] if self.free_motions else []
+        parts += ["doubtful"] if self.doubtful else []
         return f"Registration({', '.join(parts)}, converged={self.converged})"
 
     def _repr_html_(self) -> str | None:
@@ -99,6 +103,7 @@ def to_registration(source: Scan, target: Scan, attempt: Attempt, iterations: in
         free_motions=tuple(names),
         converged=bool(attempt.converged),
         iterations=iterations,
+        doubtful=bool(attempt.marginal or attempt.symmetric or not attempt.trusted),
         _previews=(source.preview, target.preview),
     )
 

@@ -100,4 +100,4 @@ def test_a_symmetric_shape_gives_the_fit_nearest_the_start_and_a_warning(caplog)
     source, target = samplings(box, 20_000, 0.003)
     result = register_clouds(source + 11, target, init="global")
     assert_allclose(result.matrix[:3, :3], np.eye(3), atol=1e-3)
-    assert "symmetric" in caplog.text
+    assert result.doubtful and "symmetric" in caplog.text

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from apps import scenes
-from robustcv import NoSolutionError, Registration, Target, register_clouds
-from tests.clouds.pairs import FAR, elephant, simulated
+from robustcv import NoSolutionError, Registration, Target, register_clouds, register_scans
+from tests.clouds.pairs import FAR, elephant, moved_apart, registered, simulated
 
 
 @pytest.mark.parametrize("kind", ["object", "indoor", "lidar"])
@@ -65,3 +65,33 @@ def test_a_scan_that_fits_in_several_places_is_refused_unless_the_start_says_whi
         register_clouds(scenes.move(FAR, source), herd, init="global")
     found = register_clouds(source, herd, init=scenes.pose(shift=(0.51, 0, 0)))
     np.testing.assert_allclose(found.matrix[:3, 3], (0.5, 0, 0), atol=1e-4)
+
+
+def five_slices():
+    """Five columns of a depth image: their planes agree with the sensor's pose unchanged."""
+    source, target, truth = simulated("indoor", 0)
+    return scenes.Pair(source[::40], target[::40], truth)
+
+
+def test_a_pose_that_only_just_passes_is_doubtful_and_warned_of(caplog):
+    pair = five_slices()
+    result = register_clouds(pair.source, pair.target)
+    assert result.doubtful and "doubtful" in repr(result)
+    assert "source fits target only just well enough" in caplog.text
+
+
+def test_a_scan_that_hangs_on_a_doubtful_pair_is_warned_of(caplog):
+    pair = five_slices()
+    register_scans([pair.target, pair.source])
+    assert "clouds[1] fits clouds[0] only just well enough" in caplog.text
+
+
+@pytest.mark.parametrize("kind", ["object", "indoor", "lidar"])
+def test_a_clear_fit_is_not_doubtful(kind, caplog):
+    assert not registered(simulated(kind, 0)).doubtful
+    assert not caplog.text
+
+
+def test_a_copy_of_a_few_points_is_not_doubtful():
+    points = np.random.default_rng(0).random((30, 3))
+    assert not registered(moved_apart(points, points, FAR)).doubtful
