@@ -1,5 +1,6 @@
 """Input checks that the public functions share. Each raises `InputError`."""
 
+import io
 import math
 import numbers
 import os
@@ -63,22 +64,27 @@ def positive_number(value: Any, name: str) -> float:
     return float(value)
 
 
-def readable_file(path: PathLike) -> Path:
-    """Return `path` if it names a regular file that can be opened and is not empty."""
+def open_file(path: PathLike) -> tuple[io.FileIO, int]:
+    """Open a regular file that is not empty. Return it, and its size."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected the path of a file, got {type(path).__name__}")
-    file = Path(path)
     try:
-        status = file.stat()
-        if stat.S_ISREG(status.st_mode):
-            file.open("rb").close()
+        status = os.stat(path)  # first, as opening a pipe would wait for its writer
+        if not stat.S_ISREG(status.st_mode):
+            kind = "a folder" if stat.S_ISDIR(status.st_mode) else "a pipe or a device"
+            fault = f"is {kind}, not a file"
+        elif status.st_size == 0:
+            fault = "the file is empty"
+        else:
+            return io.FileIO(path), status.st_size
     except FileNotFoundError:
-        raise InputError(f"{file}: no such file") from None
+        fault = "no such file"
     except (OSError, ValueError) as error:
-        raise InputError(f"{file}: cannot be read: {getattr(error, 'strerror', error)}") from None
-    if not stat.S_ISREG(status.st_mode):
-        kind = "a folder" if stat.S_ISDIR(status.st_mode) else "a pipe or a device"
-        raise InputError(f"{file}: is {kind}, not a file")
-    if status.st_size == 0:
-        raise InputError(f"{file}: the file is empty")
-    return file
+        fault = f"cannot be read: {getattr(error, 'strerror', error)}"
+    raise InputError(f"{Path(path)}: {fault}")
+
+
+def readable_file(path: PathLike) -> Path:
+    """Return `path` if it names a regular file that can be opened and is not empty."""
+    open_file(path)[0].close()
+    return Path(path)

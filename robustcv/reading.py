@@ -1,14 +1,18 @@
 """Opening a file for one of the format readers."""
 
 import contextlib
+import io
 import mmap
+import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TypeAlias
 
-from robustcv.checks import PathLike, readable_file
+from robustcv.checks import PathLike, open_file
 from robustcv.errors import InputError
 
 Bytes: TypeAlias = bytes | mmap.mmap
+_SMALL = 1 << 16  # bytes, which are read sooner than mapped
 
 
 @contextlib.contextmanager
@@ -25,19 +29,26 @@ def naming(path: PathLike) -> Iterator[None]:
 def file_bytes(path: PathLike) -> Iterator[Bytes]:
     """Yield a file's bytes, and name the file in errors. Results must be copied out of them.
 
-    The file is mapped, so one that its header rules out costs neither time nor memory.
+    A large file is mapped, so one that its header rules out costs neither time nor memory.
     """
-    file = readable_file(path)
-    with naming(file):
-        try:
-            with file.open("rb") as stream:
-                try:
-                    data: Bytes = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
-                except (OSError, ValueError):  # not every file system can map
-                    data = stream.read()
-        except OSError as error:
-            raise InputError(f"cannot be read: {error.strerror}") from None
+    stream, size = open_file(path)
+    try:
+        with stream:
+            data = _contents(stream, size)
         yield data
+    except InputError as error:
+        error.args = (f"{Path(path)}: {error}",)
+        raise
+
+
+def _contents(stream: io.FileIO, size: int) -> Bytes:
+    if size > _SMALL:
+        with contextlib.suppress(OSError, ValueError):  # not every file system can map
+            return mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+    try:
+        return stream.readall()
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
 
 
 def take(data: Bytes, start: int, stop: int) -> bytes:
@@ -62,7 +73,8 @@ def describe(data: Bytes) -> str | None:
         return "a video or a HEIC image"
     if start.lstrip().lower().startswith((b"<!doctype html", b"<html")):
         return "a web page, perhaps from a failed download"
-    return next((kind for mark, kind in _KINDS.items() if start.startswith(mark)), None)
+    found = _MARKS.match(start)
+    return _KINDS[found[0]] if found else None
 
 
 _KINDS = {
@@ -83,3 +95,4 @@ _KINDS = {
     b"\x1f\x8b": "a gzip archive; unpack it first",
     b"version https://git-lfs": "a Git LFS pointer; run `git lfs pull`",
 }
+_MARKS = re.compile(b"|".join(map(re.escape, _KINDS)))

@@ -47,7 +47,7 @@ def read_cloud(path: PathLike, *, columns: int | None = None) -> Cloud:
         If the file is missing, cut off, damaged, ambiguous, of another kind, or above a limit.
     """
     with file_bytes(path) as data:
-        suffix = Path(path).suffix.lower()
+        suffix = os.path.splitext(path)[1].lower()
         if columns is None:
             return parse_cloud(data, suffix)
         if suffix != ".bin":

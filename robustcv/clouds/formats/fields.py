@@ -27,6 +27,7 @@ _POSITIONS = (
 )
 _COLOURS = (RGB, ("r", "g", "b"), ("rf", "gf", "bf"), tuple("diffuse" + name for name in RGB))
 _NORMALS = (NORMAL, ("normalx", "normaly", "normalz"), ("normals0", "normals1", "normals2"))
+_BLOCK = 1 << 16  # points that one thread copies at a time
 
 
 @functools.lru_cache(1024)
@@ -35,22 +36,28 @@ def _key(name: str) -> str:
     return re.sub(r"\s*[(\[][^()\[\]]*[)\]]\s*$|[\W_]", "", name[:100].lower())
 
 
-def _find(names: Iterable[str], choices: Iterable[Sequence[str]]) -> list[str] | None:
+def _find(names: Iterable[str], choices: Iterable[Sequence[str]]) -> tuple[str, ...] | None:
     names = list(names)
     by_key = {_key(name): name for name in reversed(names)} | {name: name for name in names}
     found = (choice for choice in choices if all(key in by_key for key in choice))
-    return next(([by_key[key] for key in choice] for choice in found), None)
+    return next((tuple(by_key[key] for key in choice) for choice in found), None)
+
+
+@functools.lru_cache(8)  # the files of one sensor or program all have the same columns
+def _triples(names: tuple[str, ...]) -> tuple[tuple[str, ...] | None, ...]:
+    """Return the names of the coordinates, of the colours and of the normals."""
+    return tuple(_find(names, choices) for choices in (_POSITIONS, _COLOURS, _NORMALS))
 
 
 def position_names(names: Iterable[str]) -> list[str] | None:
     """Return which of `names` are the three coordinates."""
-    return _find(names, _POSITIONS)
+    found = _triples(tuple(names))[0]
+    return list(found) if found else None
 
 
 def known_names(names: Collection[str]) -> list[str]:
     """Return which of `names` are coordinates, colours or normals."""
-    triples = (_find(names, choices) for choices in (_POSITIONS, _COLOURS, _NORMALS))
-    return [name for triple in triples for name in triple or ()]
+    return [name for triple in _triples(tuple(names)) for name in triple or ()]
 
 
 def check_count(count: int) -> None:
@@ -73,7 +80,7 @@ def assemble(columns: Columns, **rest: Any) -> Cloud:
         for k, v in columns.items()
         if isinstance(v, np.ndarray) and v.ndim == 1 and v.dtype.kind != "U"
     }
-    xyz, rgb, normal = (_find(flat, choices) for choices in (_POSITIONS, _COLOURS, _NORMALS))
+    xyz, rgb, normal = _triples(tuple(flat))
     if xyz is None:
         raise no_coordinates(columns)
     check_count(len(flat[xyz[0]]))
@@ -108,14 +115,17 @@ def native(array: np.ndarray) -> np.ndarray:
 
 def _stack(columns: list[np.ndarray], dtype: Any = None) -> np.ndarray:
     stacked = np.empty((len(columns[0]), 3), dtype or np.result_type(*columns).newbyteorder("="))
-
-    def fill(span: tuple[int, int]) -> None:
-        with np.errstate(invalid="ignore"):  # signalling NaNs
-            for axis, column in enumerate(columns):
-                stacked[slice(*span), axis] = column[slice(*span)]
-
-    parallel_map(fill, spans(len(stacked), 1 << 16))
+    if len(stacked) <= _BLOCK:
+        _fill(stacked, *columns)
+    else:
+        parts = [slice(*span) for span in spans(len(stacked), _BLOCK)]
+        parallel_map(lambda part: _fill(stacked[part], *(c[part] for c in columns)), parts)
     return stacked
+
+
+def _fill(rows: np.ndarray, first: np.ndarray, second: np.ndarray, third: np.ndarray) -> None:
+    with np.errstate(invalid="ignore"):  # signalling NaNs
+        rows[:, 0], rows[:, 1], rows[:, 2] = first, second, third
 
 
 def guess_names(table: np.ndarray, colours: bool = False) -> list[str]:

@@ -32,10 +32,12 @@ class _Body:
     def view(
         self, dtype: np.dtype, at: int, shape: tuple[int, ...], steps: tuple[int, ...]
     ) -> np.ndarray:
-        dtype, unit = self.units.dtype if self.ascii else dtype, self.units.itemsize
+        if self.ascii:
+            dtype, unit = self.units.dtype, self.units.itemsize
+            at, steps = at * unit, tuple(step * unit for step in steps)
         if 0 in shape:
             return np.empty(shape, dtype)
-        return np.ndarray(shape, dtype, self.units, at * unit, tuple(s * unit for s in steps))
+        return np.ndarray(shape, dtype, self.units, at, steps)
 
 
 def read(data: Bytes) -> Cloud:
@@ -131,8 +133,12 @@ def _read_regular(body: _Body, element: Element, at: int) -> tuple[Columns, int]
     """Read records as strided views, if all their lists are as long as the first one's."""
     places, end = [], at
     for item in element.properties.values():
-        size = 1 if item.length is None else 0
-        if item.length is not None and element.count:
+        if item.length is None:
+            places.append((end, 1))
+            end += body.width(item.dtype)
+            continue
+        size = 0
+        if element.count:
             if end + body.width(item.length) > len(body.units):
                 raise _too_short(element)
             found = body.view(item.length, end, (1,), (1,))[0]

@@ -26,6 +26,12 @@ class Property:
     length: np.dtype | None = None
 
 
+_SCALARS = {
+    order: {name: Property(np.dtype(order + code)) for name, code in _TYPES.items()}
+    for order in _ORDERS.values()
+}
+
+
 @dataclass(frozen=True)
 class Element:
     """A table of `count` records."""
@@ -73,15 +79,21 @@ def parse_header(data: Bytes) -> Header:
 
 
 def _add_property(element: Element, words: list[str], order: str, number: int) -> None:
-    is_list = bool(words) and words[0].lower() == "list"
-    types, name = (words[1:3], words[3:]) if is_list else (words[:1], words[1:])
-    if not name:
+    typed = 3 if words and words[0].lower() == "list" else 1  # words before the name
+    if len(words) <= typed:
         raise InputError(f"line {number}: a property needs a type and a name")
-    if unknown := [word for word in types if word.lower() not in _TYPES]:
-        raise InputError(f"line {number}: {text.quoted(unknown[0])} is not a PLY type")
-    dtypes = [np.dtype(order + _TYPES[word.lower()]) for word in types]
-    if is_list and dtypes[0].kind == "f" and order != "=":
-        raise InputError(f"line {number}: the length of a list must have an integer type")
+    item = _scalar(words[typed - 1], order, number)
+    if typed == 3:
+        length = _scalar(words[1], order, number).dtype
+        if length.kind == "f" and order != "=":
+            raise InputError(f"line {number}: the length of a list must have an integer type")
+        item = Property(item.dtype, length)
     if len(element.properties) == _MOST_PROPERTIES:
         raise InputError(f"line {number}: more than {_MOST_PROPERTIES:,} properties")
-    element.properties[unique(" ".join(name), element.properties)] = Property(*dtypes[::-1])
+    element.properties[unique(" ".join(words[typed:]), element.properties)] = item
+
+
+def _scalar(word: str, order: str, number: int) -> Property:
+    if item := _SCALARS[order].get(word.lower()):
+        return item
+    raise InputError(f"line {number}: {text.quoted(word)} is not a PLY type")
