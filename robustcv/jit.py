@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 
 # Lets sums vectorise. Unlike fastmath=True it keeps NaN and infinity working.
 REORDER = {"reassoc", "contract", "nsz"}
+on_first_miss: Callable[[], None] | None = None  # called before this process first compiles
 
 
 def kernel(
@@ -85,6 +86,8 @@ class _Cache(FunctionCache):
         if loaded is None and not _Cache.announced:
             _Cache.announced = True
             log.info("compiling kernels for this machine; later runs start at once")
+            if on_first_miss is not None:
+                on_first_miss()
         return loaded
 
     def save_overload(self, signature: Any, data: Any) -> None:

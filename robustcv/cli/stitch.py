@@ -63,6 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from robustcv.cli.head_start import compiling_ahead
     from robustcv.cli.stitch_outputs import Outputs
     from robustcv.panorama.stitching import Settings, panoramas
 
@@ -72,7 +73,7 @@ def run(arguments: argparse.Namespace) -> None:
     photos = _photos(arguments)
     outputs = Outputs(arguments, photos, DEFAULT_OUTPUT)
     alignment = _alignment(arguments.alignment) if arguments.alignment else None
-    with progress_bar() as progress:
+    with compiling_ahead("robustcv.panorama.warming", "warm_late"), progress_bar() as progress:
         made = panoramas(photos, settings, alignment, progress, outputs.check_size)
         try:
             for number, panorama in enumerate(itertools.islice(made, None if arguments.all else 1)):

@@ -85,6 +85,8 @@ def test_in_a_read_only_folder_the_page_goes_to_a_temporary_one(command, monkeyp
 
     (tmp_path / "elsewhere").mkdir()
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "elsewhere"))
+    # In this order, so that the first is not imported while the second is patched.
+    monkeypatch.setattr("robustcv.views.clouds.check_writable", refuse_here)
     monkeypatch.setattr("robustcv.atomic.check_writable", refuse_here)
     done = command("view", "a.ply")
     (page,) = tmp_path.glob("elsewhere/*/view.html")

@@ -1,0 +1,67 @@
+import os
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+from robustcv import jit, set_threads
+from robustcv.cli.head_start import compiling_ahead
+
+LATE = """
+import sys
+from numba.core import event
+from robustcv import stitch_images
+from robustcv.panorama.warming import warm_late
+
+warm_late()
+with event.install_recorder("numba:compile") as compiled:
+    stitch_images([f"{sys.argv[1]}/{side}.jpg" for side in ("left", "right")])
+print(*{each.data["dispatcher"].py_func.__module__ for _, each in compiled.buffer})
+"""
+
+
+@pytest.fixture
+def threads():
+    yield set_threads
+    set_threads(None)
+
+
+def test_the_helper_starts_at_the_first_miss_and_does_not_outlive_the_job(
+    tmp_path, monkeypatch, threads
+):
+    mark = tmp_path / "pid"
+    (tmp_path / "slow.py").write_text(
+        "import os, time\ndef work():\n"
+        f"    os.symlink(str(os.getpid()), {str(mark)!r}); time.sleep(600)"
+    )
+    (tmp_path / "fresh.py").write_text(
+        "from robustcv.jit import kernel\n@kernel\ndef f(): return 1"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(jit._Cache, "announced", False)
+    threads(2)
+    with compiling_ahead("slow", "work"):
+        assert __import__("fresh").f() == 1
+        deadline = time.monotonic() + 60
+        while not mark.is_symlink() and time.monotonic() < deadline:
+            time.sleep(0.01)
+        helper = int(os.readlink(mark))
+        assert psutil.pid_exists(helper)
+    assert not psutil.pid_exists(helper)
+
+
+def test_one_thread_means_no_helper(threads):
+    threads(1)
+    with compiling_ahead("slow", "work"):
+        assert jit.on_first_miss is None
+
+
+def test_the_late_kernels_are_those_that_a_stitch_then_uses(samples, tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    left = subprocess.check_output(
+        [sys.executable, "-c", LATE, samples], env=environment, text=True
+    )
+    parts = {module.rsplit(".", 1)[-1] for module in left.split()}
+    assert "hamming" in parts and not parts & {"patches", "mincut", "blending", "painting"}
