@@ -24,7 +24,11 @@ _CORRELATED = 5.0  # the errors of neighbouring matches go together, so priors c
 _FOCAL_DOUBT, _EXIF_DOUBT, _DISTORTION_DOUBT = 0.7, 0.03, 0.05
 # Tiles are often only shifted, and a stretch that a narrow overlap cannot tell would add up.
 _NEARLY_SHIFTED, _SHIFT_DOUBT = 0.01, 1e-4
-_DISTORTION_RANGE = (-0.5, 0.2)
+_DISTORTION_RANGE = (-0.7, 0.2)
+_BARREL = -0.001  # a distortion below this may be a strong one that its prior held back
+_GOOD_ENOUGH = 0.15  # pixels of error that are not worth a second try
+_FREED_PRIORS = 0.02  # what is left of the priors' pull when that is tried
+_CLEARLY_BETTER = 0.5  # the share of the error that such a fit must come under
 _UNITS = np.eye(9).reshape(9, 3, 3)
 _TURNS = np.array([np.cross(np.eye(3), axis) for axis in np.eye(3)])
 
@@ -63,6 +67,20 @@ class Bundle:
         return (points - centre(self.photos[index].size)) / self.radii[index]
 
     def adjust(self, cameras: Sequence[Camera], model: str, distortion: bool = True) -> Adjusted:
+        """Fit an ordinary lens, or a strongly curved one if that fits clearly better.
+
+        The priors keep parallax from passing for distortion. But with them an action camera's
+        barrel passes for a longer lens.
+        """
+        held = self._descend(cameras, model, distortion, self.noise)
+        if held.error < _GOOD_ENOUGH or min(each.distortion for each in held.cameras) > _BARREL:
+            return held
+        freed = self._descend(held.cameras, model, distortion, _FREED_PRIORS * self.noise)
+        return freed if freed.error < _CLEARLY_BETTER * held.error else held
+
+    def _descend(
+        self, cameras: Sequence[Camera], model: str, distortion: bool, slack: float
+    ) -> Adjusted:
         """Take Gauss-Newton steps under a Cauchy loss, whose scale shrinks to the noise.
 
         It starts at the error of the worst link, so that the gap in a circle is closed and not
@@ -79,7 +97,7 @@ class Bundle:
             if settled or step == _MOST_STEPS:
                 break
             before = error
-            penalty, pull = self._prior(cameras, model, distortion)
+            penalty, pull = self._prior(cameras, model, distortion, slack)
             x = fit_blocks(values, self._columns(values), residuals, penalty, pull, scale=scale)
             cameras = self._moved(cameras, model, x)
         return Adjusted(cameras, self._link_errors(distances), error)
@@ -103,10 +121,10 @@ class Bundle:
         return table[self.ends].reshape(len(self.ends), -1)[self.half]
 
     def _prior(
-        self, cameras: Sequence[Camera], model: str, distortion: bool
+        self, cameras: Sequence[Camera], model: str, distortion: bool, slack: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Weigh one doubt's worth of focal length or distortion like a few matches' noise."""
-        pixels = _CORRELATED * self.noise
+        pixels = _CORRELATED * slack
         terms = len(_generators(cameras[0], model))
         shared = len(cameras) * terms
         # This faint damping holds the frame itself, which no match constrains.

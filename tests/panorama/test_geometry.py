@@ -59,6 +59,17 @@ def test_full_circle_closes(distortion):
     assert {len(polygons) for polygons in panorama.outlines()} == {1, 2}
 
 
+@pytest.mark.parametrize("count", [2, 3])
+@pytest.mark.parametrize(("focal", "distortion"), [(480, -0.1), (320, -0.21), (230, -0.42)])
+def test_a_strong_barrel_does_not_pass_for_a_longer_lens(count, focal, distortion):
+    angles = [(0.42 * k * np.degrees(400 / focal), (-1) ** k, k) for k in range(count)]
+    lens = {"focal": 2 * focal, "size": (800, 600), "distortion": distortion}
+    panorama = stitch_images([photo(*each, **lens) for each in angles])
+    assert panorama.cameras[0].focal == pytest.approx(2 * focal, rel=0.02)
+    assert panorama.cameras[0].distortion == pytest.approx(distortion, abs=0.01)
+    assert worst_camera(panorama, [turned(*each) for each in angles]) < 0.5
+
+
 def test_horizon_is_level_though_the_camera_points_up():
     angles = [(yaw, 12, roll) for yaw, roll in zip(range(0, 150, 30), (1, -1, 1, -1, 0))]
     panorama = stitch_images([photo(*each) for each in angles])
