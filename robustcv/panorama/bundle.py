@@ -84,7 +84,7 @@ class Bundle:
         """Take Gauss-Newton steps under a Cauchy loss, whose scale shrinks to the noise.
 
         It starts at the error of the worst link, so that the gap in a circle is closed and not
-        taken for wrong matches.
+        taken for wrong matches. `slack` is the noise, in pixels, that the priors are weighed by.
         """
         cameras, scale, before = list(cameras), np.inf, np.inf
         for step in range(_MOST_STEPS + 1):

@@ -60,12 +60,12 @@ def test_full_circle_closes(distortion):
 
 
 @pytest.mark.parametrize("count", [2, 3])
-@pytest.mark.parametrize(("focal", "distortion"), [(480, -0.1), (320, -0.21), (230, -0.42)])
+@pytest.mark.parametrize(("focal", "distortion"), [(960, -0.1), (640, -0.21), (460, -0.42)])
 def test_a_strong_barrel_does_not_pass_for_a_longer_lens(count, focal, distortion):
-    angles = [(0.42 * k * np.degrees(400 / focal), (-1) ** k, k) for k in range(count)]
-    lens = {"focal": 2 * focal, "size": (800, 600), "distortion": distortion}
+    angles = [(0.42 * k * np.degrees(800 / focal), (-1) ** k, k) for k in range(count)]
+    lens = {"focal": focal, "size": (800, 600), "distortion": distortion}
     panorama = stitch_images([photo(*each, **lens) for each in angles])
-    assert panorama.cameras[0].focal == pytest.approx(2 * focal, rel=0.02)
+    assert panorama.cameras[0].focal == pytest.approx(focal, rel=0.02)
     assert panorama.cameras[0].distortion == pytest.approx(distortion, abs=0.01)
     assert worst_camera(panorama, [turned(*each) for each in angles]) < 0.5
 
