@@ -98,6 +98,16 @@ def test_whole_sphere_has_no_hole():
     assert panorama.image.shape[1] == pytest.approx(2 * len(panorama.image), abs=4)
 
 
+def test_a_hundred_photos_in_five_rows_and_any_order():
+    globe = texture(2700, 1350)
+    angles = [(yaw, pitch) for pitch in range(-30, 31, 15) for yaw in range(0, 360, 18)]
+    turns = [turned(*each) for each in np.random.default_rng(0).permutation(angles)]
+    panorama = stitch_images([photograph(globe, R, 420, (280, 220)) for R in turns])
+    assert len(panorama.cameras) == 100
+    assert worst_camera(panorama, turns) < 0.1
+    assert panorama.image.shape[1] == pytest.approx(2 * np.pi * 420, rel=0.01)
+
+
 def test_a_photo_saved_on_its_side_does_not_tip_the_horizon():
     panorama = stitch_images([photo(0), np.rot90(photo(28)), photo(56)])
     assert degrees_between(panorama.cameras[0].rotation, turned(-28)) < 1
