@@ -14,16 +14,12 @@ if TYPE_CHECKING:
     from robustcv.clouds.files import read_cloud as read_cloud
     from robustcv.clouds.files import write_cloud as write_cloud
     from robustcv.clouds.merging import merge_clouds as merge_clouds
-    from robustcv.clouds.multiway import register_scans as register_scans
-    from robustcv.clouds.registration import Registration as Registration
-    from robustcv.clouds.registration import register_clouds as register_clouds
-    from robustcv.clouds.target import Target as Target
     from robustcv.errors import InputError as InputError
     from robustcv.errors import NoSolutionError as NoSolutionError
     from robustcv.errors import RobustCVError as RobustCVError
+    from robustcv.geometry.api import find_homography as find_homography
+    from robustcv.geometry.api import find_transform as find_transform
     from robustcv.geometry.estimate import Estimate as Estimate
-    from robustcv.geometry.estimate import find_homography as find_homography
-    from robustcv.geometry.estimate import find_transform as find_transform
     from robustcv.images.files import read_image as read_image
     from robustcv.images.files import write_image as write_image
     from robustcv.images.matching import Matches as Matches
@@ -34,10 +30,14 @@ if TYPE_CHECKING:
     from robustcv.matrix.factorization import low_rank as low_rank
     from robustcv.matrix.subspace import Subspace as Subspace
     from robustcv.matrix.subspace import fit_subspace as fit_subspace
+    from robustcv.panorama.api import stitch_images as stitch_images
     from robustcv.panorama.cameras import Camera as Camera
-    from robustcv.panorama.result import Pair as Pair
+    from robustcv.panorama.matching.pair import Pair as Pair
     from robustcv.panorama.result import Panorama as Panorama
-    from robustcv.panorama.stitching import stitch_images as stitch_images
+    from robustcv.registration.api import register_clouds as register_clouds
+    from robustcv.registration.multiway.scans import register_scans as register_scans
+    from robustcv.registration.result import Registration as Registration
+    from robustcv.registration.target import Target as Target
     from robustcv.solver.api import sampled_lad as sampled_lad
     from robustcv.solver.api import sketched_lstsq as sketched_lstsq
     from robustcv.solver.api import solve as solve
@@ -48,16 +48,16 @@ if TYPE_CHECKING:
     from robustcv.solver.losses import PseudoHuber as PseudoHuber
     from robustcv.solver.losses import Quantile as Quantile
     from robustcv.solver.losses import Tukey as Tukey
-    from robustcv.solver.randomized import leverage_scores as leverage_scores
-    from robustcv.solver.randomized import randomized_svd as randomized_svd
-    from robustcv.solver.randomized import range_finder as range_finder
-    from robustcv.solver.sketches import CauchySketch as CauchySketch
-    from robustcv.solver.sketches import CountSketch as CountSketch
-    from robustcv.solver.sketches import GaussianSketch as GaussianSketch
-    from robustcv.solver.sketches import HadamardSketch as HadamardSketch
-    from robustcv.solver.sketches import LeverageSampling as LeverageSampling
-    from robustcv.solver.sketches import SparseSignSketch as SparseSignSketch
-    from robustcv.solver.sketches import UniformSampling as UniformSampling
+    from robustcv.solver.sketching.operators import CauchySketch as CauchySketch
+    from robustcv.solver.sketching.operators import CountSketch as CountSketch
+    from robustcv.solver.sketching.operators import GaussianSketch as GaussianSketch
+    from robustcv.solver.sketching.operators import HadamardSketch as HadamardSketch
+    from robustcv.solver.sketching.operators import LeverageSampling as LeverageSampling
+    from robustcv.solver.sketching.operators import SparseSignSketch as SparseSignSketch
+    from robustcv.solver.sketching.operators import UniformSampling as UniformSampling
+    from robustcv.solver.sketching.randomized import leverage_scores as leverage_scores
+    from robustcv.solver.sketching.randomized import randomized_svd as randomized_svd
+    from robustcv.solver.sketching.randomized import range_finder as range_finder
     from robustcv.threads import set_threads as set_threads
     from robustcv.warming import warm_up as warm_up
 
@@ -65,23 +65,26 @@ _EXPORTS = {
     "clouds.cloud": ("Cloud",),
     "clouds.files": ("read_cloud", "write_cloud"),
     "clouds.merging": ("merge_clouds",),
-    "clouds.multiway": ("register_scans",),
-    "clouds.registration": ("Registration", "register_clouds"),
-    "clouds.target": ("Target",),
+    "registration.multiway.scans": ("register_scans",),
+    "registration.api": ("register_clouds",),
+    "registration.result": ("Registration",),
+    "registration.target": ("Target",),
     "errors": ("InputError", "NoSolutionError", "RobustCVError"),
-    "geometry.estimate": ("Estimate", "find_homography", "find_transform"),
+    "geometry.estimate": ("Estimate",),
+    "geometry.api": ("find_homography", "find_transform"),
     "images.files": ("read_image", "write_image"),
     "images.matching": ("Matches", "match_images"),
     "matrix.columns": ("ColumnSubset", "select_columns"),
     "matrix.factorization": ("LowRank", "low_rank"),
     "matrix.subspace": ("Subspace", "fit_subspace"),
     "panorama.cameras": ("Camera",),
-    "panorama.result": ("Pair", "Panorama"),
-    "panorama.stitching": ("stitch_images",),
+    "panorama.matching.pair": ("Pair",),
+    "panorama.result": ("Panorama",),
+    "panorama.api": ("stitch_images",),
     "solver.api": ("sampled_lad", "sketched_lstsq", "solve"),
     "solver.losses": ("Cauchy", "Huber", "Lp", "PseudoHuber", "Quantile", "Tukey"),
-    "solver.randomized": ("leverage_scores", "randomized_svd", "range_finder"),
-    "solver.sketches": (
+    "solver.sketching.randomized": ("leverage_scores", "randomized_svd", "range_finder"),
+    "solver.sketching.operators": (
         "CauchySketch",
         "CountSketch",
         "GaussianSketch",

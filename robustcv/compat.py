@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from robustcv.errors import InputError, RobustCVError
-from robustcv.geometry.estimate import Estimate, find_homography, find_transform
+from robustcv.geometry.api import find_homography, find_transform
+from robustcv.geometry.estimate import Estimate
 from robustcv.geometry.inputs import point_rows
 
 __all__ = ["estimateAffine2D", "estimateAffinePartial2D", "findHomography"]

@@ -14,6 +14,10 @@ log = logging.getLogger(__name__)
 
 # Lets sums vectorise. Unlike fastmath=True it keeps NaN and infinity working.
 REORDER = {"reassoc", "contract", "nsz"}
+# For kernels that allocate nothing: without reference counts, a slice in a loop is free.
+LEAN: dict[str, Any] = {"fastmath": REORDER, "_nrt": False}
+# For those that only other kernels call: with no entry from Python, they compile sooner.
+INNER: dict[str, Any] = LEAN | {"no_cpython_wrapper": True}
 on_first_miss: Callable[[], None] | None = None  # called before this process first compiles
 
 

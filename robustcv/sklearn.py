@@ -8,7 +8,7 @@ import numpy as np
 from robustcv.extras import require
 from robustcv.solver.api import solve
 from robustcv.solver.losses import Loss
-from robustcv.solver.tiles import is_sparse
+from robustcv.solver.rows.tiles import is_sparse
 
 require("sklearn", extra="sklearn", purpose="robustcv.sklearn")
 

@@ -4,7 +4,7 @@ import importlib
 
 from robustcv.progress import Progress, silent
 
-_PARTS = ("solver", "geometry", "matrix", "images", "clouds.formats", "clouds", "panorama")
+_PARTS = ("solver", "geometry", "matrix", "images", "clouds.formats", "registration", "panorama")
 
 
 def warm_up(*, progress: Progress | None = None) -> None:

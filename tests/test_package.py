@@ -10,39 +10,120 @@ import pytest
 import robustcv
 
 PACKAGE = Path(robustcv.__file__).parent
-LEVELS = [
-    {"solver"},
-    {"geometry", "matrix"},
-    {"images", "clouds"},
-    {"views", "panorama"},
-    {"compat", "sklearn", "warming"},
-    {"cli"},
-    {"stitch", "register", "view", "background", "__main__", "__init__"},
-]
+# From the top down. A line never imports from a line above it, and the folders that share a line
+# do not import each other. A module that is not named is on a last line of its own package.
+LINES = {
+    "": [
+        "stitch register view background __main__ __init__",
+        "cli",
+        "compat sklearn warming",
+        "panorama registration video",
+        "views",
+        "images clouds",
+        "geometry matrix",
+        "solver",
+    ],
+    "registration": [
+        "warming",
+        "multiway",
+        "api",
+        "pipeline",
+        "refine",
+        "point_sets",
+        "result hypothesis",
+        "verify",
+        "coarse",
+        "icp",
+    ],
+    "clouds": ["files merging", "spatial", "formats"],
+    "panorama": ["warming", "api result grouping", "compositing", "adjustment", "matching"],
+    "geometry": [
+        "warming",
+        "api",
+        "ransac",
+        "matches plain fitting normalization inputs settings",
+        "models",
+    ],
+    "solver": [
+        "warming",
+        "irls_step",
+        "api",
+        "published",
+        "optimum",
+        "batched",
+        "losses sketching",
+        "rows",
+    ],
+}
+# These only lead old pickles to classes that have moved.
+OLD_PATHS = {("clouds", "result"), ("solver", "sketches")}
 
 
-def level(part):
-    """The other modules at the root are below everything."""
-    return next((number + 1 for number, parts in enumerate(LEVELS) if part in parts), 0)
+def module_of(path):
+    return path.relative_to(PACKAGE).with_suffix("").parts
 
 
-def imported_parts(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            names = [(prefix + alias.name).split(".") for alias in node.names]
-            yield from (name[1] for name in names if name[0] == "robustcv" and len(name) > 1)
+def used_modules(source):
+    """Every module of the package that the source imports, or reaches as `robustcv.NAME`."""
+    for node in ast.walk(ast.parse(source)):
+        names = []
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Attribute):
+            names = [ast.unparse(node)]
+        for package, *parts in (name.split(".") for name in names):
+            if package == "robustcv" and parts:
+                yield tuple(robustcv._HOMES.get(parts[0], ".".join(parts)).split("."))
+
+
+def may_use(module, other):
+    if other[:2] in OLD_PATHS:
+        return False
+    package = module[0] if module[0] == other[0] and len(module) > 1 else ""
+    mine, theirs = (parts[bool(package) :][0] for parts in (module, other))
+    lines = [line.split() for line in LINES.get(package, [])]
+    high, low = (
+        next((number for number, line in enumerate(lines) if name in line), len(lines))
+        for name in (mine, theirs)
+    )
+    folders = all((PACKAGE / package / name).is_dir() for name in (mine, theirs))
+    return mine == theirs or high < low or (high == low and not folders)
 
 
 def test_imports_point_one_way():
-    wrong = [
-        f"{path.relative_to(PACKAGE)} imports {other}"
+    wrong = {
+        f"{'.'.join(module)} uses {'.'.join(other)}"
         for path in PACKAGE.rglob("*.py")
-        for part in [path.relative_to(PACKAGE).with_suffix("").parts[0]]
-        for other in imported_parts(path)
-        if other != part and level(other) >= max(level(part), 1)
-    ]
+        if (module := module_of(path)) not in OLD_PATHS
+        for other in used_modules(path.read_text("utf-8"))
+        if not may_use(module, other)
+    }
     assert not wrong
+
+
+@pytest.mark.parametrize(
+    ("module", "source"),
+    [
+        ("clouds.cloud", "def show():\n    return robustcv.views.view_clouds()"),
+        ("clouds.cloud", "def fit():\n    return robustcv.register_clouds()"),
+        ("solver.rows.tiles", "def fit():\n    from robustcv.solver.optimum import exact"),
+        ("registration.icp.loop", "import robustcv.registration.verify.evidence"),
+        ("panorama.api", "from robustcv.video.frames import frames"),
+        ("errors", "from robustcv import solver"),
+    ],
+)
+def test_an_import_against_the_direction_is_seen(module, source):
+    assert not all(may_use(module.split("."), other) for other in used_modules(source))
+
+
+def test_folders_import_nothing():
+    """Stitching loads Numba late, which an import in an `__init__.py` would undo."""
+    lazy = {PACKAGE / "__init__.py", PACKAGE / "views" / "__init__.py"}
+    for path in set(PACKAGE.rglob("__init__.py")) - lazy:
+        assert len(ast.parse(path.read_text("utf-8")).body) == 1, path
 
 
 @pytest.mark.parametrize("statement", ["import robustcv", "import robustcv.cli.main"])

@@ -12,8 +12,8 @@ from robustcv.errors import InputError
 from robustcv.progress import Progress
 
 if TYPE_CHECKING:
-    from robustcv.images.background import Background
-    from robustcv.images.video import Frames
+    from robustcv.video.background import Background
+    from robustcv.video.frames import Frames
 
 log = logging.getLogger(__name__)
 
@@ -39,8 +39,8 @@ def run(arguments: argparse.Namespace) -> None:
     from robustcv.atomic import check_writable, free_name
     from robustcv.checks import whole_number
     from robustcv.images.files import check_image_output, write_image
-    from robustcv.images.video import open_frames
     from robustcv.solver.options import SolverOptions
+    from robustcv.video.frames import open_frames
 
     options = SolverOptions(arguments.method, arguments.sketch, arguments.sketch_size)
     seed = whole_number(arguments.seed, "--seed")
@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
     check_image_output(output, size=frames.size)
     if arguments.masks is not None:
         _check_mask_folder(Path(arguments.masks), frames, output)
-    from robustcv.images.background import find_background
+    from robustcv.video.background import find_background
 
     with progress_bar() as progress:
         background = find_background(
@@ -89,7 +89,7 @@ def _write_masks(
     folder: Path, frames: "Frames", background: "Background", progress: Progress
 ) -> None:
     from robustcv.images.files import write_image
-    from robustcv.images.foreground import foreground_masks
+    from robustcv.video.foreground import foreground_masks
 
     folder.mkdir(exist_ok=True)
     written = 0

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     import numpy as np
 
     from robustcv.clouds.cloud import Cloud
-    from robustcv.clouds.result import Registration
-    from robustcv.clouds.scan import Scan
+    from robustcv.clouds.spatial.scan import Scan
+    from robustcv.registration.result import Registration
 
 log = logging.getLogger(__name__)
 
@@ -74,7 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     _check_before_work(arguments)
     from robustcv.clouds.files import read_cloud, read_pose
-    from robustcv.clouds.scan import Scan
+    from robustcv.clouds.spatial.scan import Scan
 
     init = arguments.init if arguments.init in _STARTS else read_pose(arguments.init)
     clouds = [read_cloud(path) for path in arguments.clouds]
@@ -121,7 +121,7 @@ def _register_pair(
     import numpy as np
 
     from robustcv.clouds.files import write_cloud
-    from robustcv.clouds.registration import register_clouds
+    from robustcv.registration.api import register_clouds
 
     options = {
         name: getattr(arguments, name) for name in ("scale", "motion", "metric", "estimator")
@@ -146,9 +146,9 @@ def _register_pair(
 
 def _register_many(clouds: list[Cloud], scans: list[Scan], arguments: argparse.Namespace) -> None:
     from robustcv.clouds.files import write_cloud
-    from robustcv.clouds.job import Job
     from robustcv.clouds.merging import merge_clouds
-    from robustcv.clouds.multiway import place_scans
+    from robustcv.registration.multiway.scans import place_scans
+    from robustcv.registration.options import Job
     from robustcv.solver.options import SolverOptions
 
     solver = SolverOptions(arguments.method, arguments.sketch, arguments.sketch_size)
@@ -173,7 +173,7 @@ def _register_many(clouds: list[Cloud], scans: list[Scan], arguments: argparse.N
 
 
 def _centroid_shift(scan: Scan, matrix: np.ndarray) -> float:
-    from robustcv.clouds.poses import apply
+    from robustcv.geometry.sim3 import apply
 
     surface = scan.natural
     centroid = (
@@ -208,7 +208,7 @@ def _print_matrices(matrices: list[np.ndarray]) -> None:
 
 
 def _describe(result: Registration, moved: float) -> None:
-    from robustcv.clouds.poses import rotation_vector
+    from robustcv.geometry.sim3 import rotation_vector
 
     angle = math.degrees(math.hypot(*rotation_vector(result.matrix)))
     scaled = f", scaled by {result.scale:.6g}" if result.scale != 1 else ""

@@ -65,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from robustcv.cli.head_start import compiling_ahead
     from robustcv.cli.stitch_outputs import Outputs
-    from robustcv.panorama.stitching import Settings, panoramas
+    from robustcv.panorama.api import Settings, panoramas
 
     looks = arguments.model, arguments.projection, arguments.scale, arguments.crop
     fitting = solver_keywords(arguments)

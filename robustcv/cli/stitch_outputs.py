@@ -15,7 +15,8 @@ from robustcv.checks import whole_number
 from robustcv.cli.reports import write_report
 from robustcv.errors import InputError
 from robustcv.images.files import check_image_output, read_image, write_image
-from robustcv.panorama.result import Pair, Panorama
+from robustcv.panorama.matching.pair import Pair
+from robustcv.panorama.result import Panorama
 
 log = logging.getLogger(__name__)
 

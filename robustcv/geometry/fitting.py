@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from robustcv.geometry.model import Model
+from robustcv.geometry.models.model import Model
 from robustcv.geometry.settings import Settings
-from robustcv.jit import REORDER, kernel
+from robustcv.jit import LEAN, kernel
+from robustcv.solver.irls_step import fit_rows
 from robustcv.solver.options import AUTOMATIC
-from robustcv.solver.small import fit_rows
 
 
 def improve(
@@ -47,7 +47,7 @@ def rows(
     return columns, errors
 
 
-@kernel(fastmath=REORDER, _nrt=False)
+@kernel(**LEAN)
 def _linearise(
     matrix: np.ndarray,
     points: np.ndarray,

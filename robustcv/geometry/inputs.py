@@ -6,7 +6,7 @@ import numpy as np
 
 from robustcv.checks import real_array, require_finite
 from robustcv.errors import InputError
-from robustcv.geometry.model import Model
+from robustcv.geometry.models.model import Model
 
 _LARGEST = 1e60  # fourth powers must not overflow
 

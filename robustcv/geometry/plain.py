@@ -3,9 +3,9 @@
 import numpy as np
 
 from robustcv.geometry.fitting import improve
-from robustcv.geometry.model import Model
+from robustcv.geometry.models.model import Model
 from robustcv.geometry.settings import Settings
-from robustcv.solver.small import fit_rows
+from robustcv.solver.irls_step import fit_rows
 
 _TURNS = 50
 

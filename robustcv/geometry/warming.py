@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from robustcv.geometry.estimate import find_homography, find_transform
+from robustcv.geometry.api import find_homography, find_transform
 
 
 def warm() -> None:

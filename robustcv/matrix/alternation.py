@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from robustcv.solver.column_scales import TYPICAL_SHARE
-from robustcv.solver.column_steps import Systems
+from robustcv.solver.batched.scales import TYPICAL_SHARE
+from robustcv.solver.batched.steps import Systems
 
 Callback: TypeAlias = Callable[[np.ndarray, np.ndarray], Any]
 # Takes a side, its systems and their current solution, and returns the change to that solution.

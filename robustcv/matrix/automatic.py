@@ -15,8 +15,8 @@ from robustcv.matrix.components import new_components
 from robustcv.matrix.gaps import bridge_gaps, has_patterned_gaps
 from robustcv.matrix.steps import Steps
 from robustcv.matrix.stragglers import refit_stragglers
-from robustcv.solver.column_scales import draw_rows, whiten
-from robustcv.solver.column_steps import Systems, take_rows
+from robustcv.solver.batched.scales import draw_rows, whiten
+from robustcv.solver.batched.steps import Systems, take_rows
 
 log = logging.getLogger(__name__)
 

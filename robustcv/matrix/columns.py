@@ -13,7 +13,7 @@ import numpy as np
 from robustcv.checks import whole_number
 from robustcv.errors import InputError
 from robustcv.matrix.inputs import count_present, dense_matrix
-from robustcv.solver.columns import solve_columns
+from robustcv.solver.batched.irls import solve_columns
 from robustcv.threads import serial_blas
 
 _TRIALS = 3  # samples tried in each round of the general selection

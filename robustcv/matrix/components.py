@@ -3,9 +3,9 @@
 import numpy as np
 
 from robustcv.matrix.shared_step import weigh_tile
-from robustcv.solver.column_scales import fill_unknown, nonzero_medians
-from robustcv.solver.column_steps import Systems, map_columns, tile_width
-from robustcv.solver.randomized import randomized_svd
+from robustcv.solver.batched.scales import fill_unknown, nonzero_medians
+from robustcv.solver.batched.steps import Systems, map_columns, tile_width
+from robustcv.solver.sketching.randomized import randomized_svd
 from robustcv.threads import parallel_map, spans
 
 _CLIP = 2.0  # in medians of the residual

@@ -12,8 +12,14 @@ from robustcv.errors import InputError
 from robustcv.matrix.alternation import Alternation, Callback
 from robustcv.matrix.automatic import fit_automatically
 from robustcv.matrix.inputs import count_present, dense_matrix
-from robustcv.solver.column_steps import Systems
-from robustcv.solver.columns import METHODS, Schedule, check_options, column_costs, iterate_columns
+from robustcv.solver.batched.irls import (
+    METHODS,
+    Schedule,
+    check_options,
+    column_costs,
+    iterate_columns,
+)
+from robustcv.solver.batched.steps import Systems
 from robustcv.solver.options import AUTOMATIC, SolverOptions
 from robustcv.threads import serial_blas
 

@@ -7,8 +7,8 @@ Counting each missing entry as a zero, with a weight that fades, keeps the parts
 import numpy as np
 
 from robustcv.matrix.alternation import Alternation
-from robustcv.solver.column_scales import ResidualProbe, whiten
-from robustcv.solver.column_steps import Systems, as_slice, reweighted_step
+from robustcv.solver.batched.scales import ResidualProbe, whiten
+from robustcv.solver.batched.steps import Systems, as_slice, reweighted_step
 
 _FIRST_WEIGHT, _FADE, _SWEEPS = 0.1, 0.87, 120
 _SMOOTHING = 3.0

@@ -6,8 +6,8 @@ import numpy as np
 
 from robustcv.checks import real_array
 from robustcv.errors import InputError
-from robustcv.solver.storage import check_finite
-from robustcv.solver.tiles import is_sparse
+from robustcv.solver.rows.storage import check_finite
+from robustcv.solver.rows.tiles import is_sparse
 from robustcv.threads import parallel_map, spans
 
 

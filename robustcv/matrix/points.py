@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robustcv.solver.storage import row_range
-from robustcv.solver.tiles import is_sparse
+from robustcv.solver.rows.storage import row_range
+from robustcv.solver.rows.tiles import is_sparse
 from robustcv.threads import parallel_map, spans
 
 _BLOCK_ENTRIES = 1 << 17

@@ -8,7 +8,7 @@ rank 40 is a tenth of the arithmetic.
 import numpy as np
 
 from robustcv.jit import REORDER, kernel
-from robustcv.solver.column_steps import Systems, as_slice, map_columns, sum_over_rows, tile_width
+from robustcv.solver.batched.steps import Systems, as_slice, map_columns, sum_over_rows, tile_width
 
 
 def shared_step(

@@ -4,8 +4,8 @@ import numpy as np
 
 from robustcv.matrix.alternation import Alternation
 from robustcv.matrix.shared_step import shared_step
-from robustcv.solver.column_scales import ROUNDING, ResidualProbe, whiten
-from robustcv.solver.column_steps import Systems, reweighted_step
+from robustcv.solver.batched.scales import ROUNDING, ResidualProbe, whiten
+from robustcv.solver.batched.steps import Systems, reweighted_step
 
 _CHEAP = 2e7  # operations of a step, up to which every column gets a Hessian of its own
 _MANY_ZEROS = 0.1

@@ -8,8 +8,9 @@ random samples of the entries seek a solution that most of them agree on.
 import numpy as np
 
 from robustcv.matrix.alternation import Alternation
-from robustcv.solver.column_scales import typical_sizes, whiten
-from robustcv.solver.column_steps import (
+from robustcv.solver.batched.irls import column_costs, solve_columns
+from robustcv.solver.batched.scales import typical_sizes, whiten
+from robustcv.solver.batched.steps import (
     Reweight,
     Systems,
     map_columns,
@@ -17,7 +18,6 @@ from robustcv.solver.column_steps import (
     sum_over_rows,
     tile_width,
 )
-from robustcv.solver.columns import column_costs, solve_columns
 
 _MOST_SHARE, _MOST_ANYWAY = 0.05, 10  # of the columns that are tried again
 _STARTS, _STEPS = 16, 25

@@ -14,10 +14,10 @@ from robustcv.errors import InputError
 from robustcv.matrix.points import Plane, Points
 from robustcv.matrix.reweighted_pca import Problem, descend, first_fit, point_costs
 from robustcv.solver.losses import Loss, Quantile, as_loss
-from robustcv.solver.randomized import leverage_scores
-from robustcv.solver.sketches import CountSketch
-from robustcv.solver.storage import as_matrix, check_finite
-from robustcv.solver.tiles import is_sparse
+from robustcv.solver.rows.storage import as_matrix, check_finite
+from robustcv.solver.rows.tiles import is_sparse
+from robustcv.solver.sketching.operators import CountSketch
+from robustcv.solver.sketching.randomized import leverage_scores
 from robustcv.threads import serial_blas
 
 METHODS = ("auto", "sampled", "irls")

@@ -14,14 +14,14 @@ from robustcv.errors import NoSolutionError
 from robustcv.images.features import Features, find_features
 from robustcv.panorama.alignment import Alignment
 from robustcv.panorama.canvas import fit_canvas
+from robustcv.panorama.matching.pair import Pair
 from robustcv.panorama.photos import Photo, fit_in_memory
-from robustcv.panorama.result import Pair
 from robustcv.panorama.stages import counted_map
 from robustcv.progress import Progress
 
 if TYPE_CHECKING:
-    from robustcv.panorama.graph import Graph
-    from robustcv.panorama.pairs import Matcher
+    from robustcv.panorama.matching.graph import Graph
+    from robustcv.panorama.matching.pairs import Matcher
 
 # The megapixels searched on each try, and the effort. Patches give the precision, so the first
 # can be small, except for a plain fit, which has only the features.
@@ -52,8 +52,8 @@ class Survey:
 
     def align(self, group: Sequence[int], model: str, projection: str, scale: float) -> Alignment:
         """Fit the cameras and the canvas of one of `groups`."""
-        from robustcv.panorama.horizon import face
-        from robustcv.panorama.models import fit_group
+        from robustcv.panorama.adjustment.selection import fit_group
+        from robustcv.panorama.adjustment.straighten import face
 
         members = [i for i, position in enumerate(self.positions) if position in group]
         try:
@@ -104,8 +104,8 @@ def survey(photos: Sequence[Photo], fitting: dict[str, Any], progress: Progress)
     """Read the photos and link those that overlap, trying harder while any stay apart."""
     tries = [_TRIES[0] if fitting["estimator"] == "auto" else _PLAIN_TRY, *_TRIES[1:]]
     features = _read(photos, tries[0], progress)
-    from robustcv.panorama.graph import Graph
-    from robustcv.panorama.pairs import Matcher
+    from robustcv.panorama.matching.graph import Graph
+    from robustcv.panorama.matching.pairs import Matcher
 
     positions = sorted(range(len(photos)), key=lambda i: photos[i].fingerprint)
     ordered, features = [photos[i] for i in positions], [features[i] for i in positions]
@@ -146,7 +146,7 @@ def _read(
 @functools.cache
 def _start_numba() -> None:
     """Import the stages that have kernels, and run one: the slowest part of a small job."""
-    for stage in ("models", "rendering"):
+    for stage in ("adjustment.selection", "compositing.plan"):
         importlib.import_module(f"robustcv.panorama.{stage}")
     from robustcv.images.hamming import two_nearest
 

@@ -13,43 +13,15 @@ from robustcv.errors import InputError
 from robustcv.images.files import check_image_output, write_image
 from robustcv.panorama.alignment import Alignment
 from robustcv.panorama.cameras import Camera
+from robustcv.panorama.matching.pair import Pair
 from robustcv.panorama.photos import Photo, list_photos, require_sizes
 from robustcv.threads import parallel_map
 
 if TYPE_CHECKING:
-    from robustcv.panorama.rendering import Plan
-    from robustcv.panorama.rig import Rig
+    from robustcv.panorama.compositing.plan import Plan
+    from robustcv.panorama.compositing.rig import Rig
 
 _PREVIEW_SIDE = 1600
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Pair:
-    """The attempt to match two photos.
-
-    Attributes
-    ----------
-    images : (int, int)
-        Their positions in the input, the lower first.
-    src, dst : (n, 2) arrays
-        The matches, as full-size pixels of the first and of the second.
-    inliers : (n,) boolean array
-    matrix : (3, 3) array or None
-        The homography from the first photo to the second. None if they were not linked.
-    rmse : float or None
-        Of the inliers, in pixels of the second photo.
-    """
-
-    images: tuple[int, int]
-    src: np.ndarray
-    dst: np.ndarray
-    inliers: np.ndarray
-    matrix: np.ndarray | None = None
-    rmse: float | None = None
-
-    def __repr__(self) -> str:
-        verdict = "not linked" if self.matrix is None else "linked"
-        return f"Pair({self.images}, {self.inliers.sum()} of {len(self.src)} matches, {verdict})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -173,7 +145,7 @@ class Panorama:
 
     @functools.cached_property
     def _rig(self) -> "Rig":
-        from robustcv.panorama.rig import Rig
+        from robustcv.panorama.compositing.rig import Rig
 
         return Rig(self._plan)
 

@@ -4,10 +4,10 @@ import cv2
 import numpy as np
 
 from robustcv.panorama.alignment import Alignment
+from robustcv.panorama.api import Settings, panoramas, stitch_images
 from robustcv.panorama.cameras import Camera
 from robustcv.panorama.canvas import Canvas
-from robustcv.panorama.patches import track_patches
-from robustcv.panorama.stitching import Settings, panoramas, stitch_images
+from robustcv.panorama.matching.tracking import track_patches
 
 
 def warm() -> None:

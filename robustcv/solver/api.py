@@ -9,15 +9,15 @@ import numpy as np
 
 from robustcv.checks import positive_number, whole_number
 from robustcv.errors import InputError
-from robustcv.solver.cluster import DaskRows, is_dask
 from robustcv.solver.fit import Fit, Trace, side_by_side
-from robustcv.solver.importance import fit_by_sampling
-from robustcv.solver.irls import full_cost, irls
-from robustcv.solver.irrlr import irrlr
 from robustcv.solver.losses import L1, LINEAR, Loss, Quantile, as_loss
-from robustcv.solver.optimum import find_optimum, sample_size
+from robustcv.solver.optimum.driver import find_optimum, sample_size
 from robustcv.solver.options import SolverOptions
-from robustcv.solver.storage import (
+from robustcv.solver.published.importance import fit_by_sampling
+from robustcv.solver.published.irls import full_cost, irls
+from robustcv.solver.published.irrlr import irrlr
+from robustcv.solver.rows.dask import DaskRows, is_dask
+from robustcv.solver.rows.storage import (
     MappedRows,
     Rows,
     SourceRows,
@@ -184,7 +184,7 @@ def _suits_batched_irls(rows: Rows, loss: Loss, options: SolverOptions) -> bool:
 def _batched_irls(
     rows: Rows, options: SolverOptions, tol: float, max_iterations: int | None, seed: int
 ) -> Fit:
-    from robustcv.solver.columns import solve_columns
+    from robustcv.solver.batched.irls import solve_columns
 
     block, trace = rows.block, Trace()
     block.check_values()

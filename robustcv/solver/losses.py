@@ -9,8 +9,7 @@ import numpy as np
 
 from robustcv.checks import one_of, positive_number
 from robustcv.errors import InputError
-from robustcv.jit import kernel
-from robustcv.solver.tiles import LEAN
+from robustcv.jit import LEAN, kernel
 
 LINEAR, SQUARE, POWER, HUBER, PSEUDO_HUBER, CAUCHY, TUKEY = range(7)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from robustcv.checks import one_of, whole_number
 
 METHODS = ("auto", "exact", "irls", "sketch-once", "sketch-iterative", "irrlr", "sampled")
+ESTIMATORS = ("auto", "l1", "l2")  # of the front-ends: their own robust fit, or a plain norm
 SKETCHES = (
     "auto",
     "uniform",

@@ -3,8 +3,8 @@
 import numpy as np
 
 from robustcv.solver.api import solve
-from robustcv.solver.panel import Panel, SparsePanel
-from robustcv.solver.small import fit_rows
+from robustcv.solver.irls_step import fit_rows
+from robustcv.solver.rows.whitening import Panel, SparsePanel
 
 
 def warm() -> None:

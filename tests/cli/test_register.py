@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from apps import scenes
 from robustcv import Cloud, read_cloud, read_image, write_cloud
-from tests.clouds.pairs import FAR, NEAR, elephant, simulated
+from tests.registration.pairs import FAR, NEAR, elephant, simulated
 
 
 @pytest.fixture

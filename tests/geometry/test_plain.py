@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import robustcv.solver.api
 from robustcv import find_homography, find_transform
-from robustcv.geometry.homography import HOMOGRAPHY
+from robustcv.geometry.models.homography import HOMOGRAPHY
 from robustcv.geometry.plain import plain_fit
 from robustcv.geometry.settings import Settings
 from tests.geometry.planted import KINDS, distances, find, gap, planted

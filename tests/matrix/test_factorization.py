@@ -16,8 +16,8 @@ from apps.benchmarks import matrix_data
 from robustcv import InputError, low_rank, read_image, set_threads
 from robustcv.matrix.automatic import choose_sketch
 from robustcv.matrix.shared_step import shared_step
-from robustcv.solver.column_scales import whiten
-from robustcv.solver.column_steps import Systems
+from robustcv.solver.batched.scales import whiten
+from robustcv.solver.batched.steps import Systems
 
 
 def product(m, n, rank, rng):

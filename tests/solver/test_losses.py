@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 
 import robustcv as rc
 from apps.benchmarks.systems import planted_system
+from robustcv.solver.irls_step import fit_rows
 from robustcv.solver.losses import evaluate
-from robustcv.solver.small import fit_rows
 from tests.solver.references import bfgs_cost, linprog_cost, loss_values, smooth_cost
 
 CONVEX = [rc.Lp(1.2), rc.Lp(1.7), rc.Lp(2), rc.Huber(0.2), rc.PseudoHuber(0.2)]

@@ -1,0 +1,1 @@
+"""Thinning, searching and fitting the surface of one cloud."""

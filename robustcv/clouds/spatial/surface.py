@@ -1,0 +1,95 @@
+"""A thinned cloud, ready to be searched."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from robustcv.clouds.spatial import queries as search
+from robustcv.clouds.spatial.kdtree import build_tree
+from robustcv.clouds.spatial.surfels import COLUMNS, NORMAL, POINT, fit_patches
+
+_BALL = 1.8  # grains: about a dozen points of a surface
+_GROWTHS = 5
+_ROW = np.dtype((np.void, 8 * COLUMNS))  # NumPy copies rows faster as single items
+
+
+def median(values: np.ndarray, share: float = 0.5) -> float:
+    """Return the median, or another quantile, at a tenth of NumPy's overhead."""
+    rank = int(share * len(values))
+    values = values.copy()
+    values.partition(rank)
+    return float(values[rank])
+
+
+class Surface:
+    """Voxel centroids in a tree, with a patch fitted round each one when it is first asked for.
+
+    Threads may share it: two that fit the same patch store the same numbers.
+
+    Attributes
+    ----------
+    points : (m, 3) array
+        In the tree's order, so that a strided sample is spread evenly.
+    counts : (m,) array
+        How many of the cloud's points each one stands for.
+    grain : float
+        The typical distance between neighbours, and at least the voxel.
+    """
+
+    def __init__(self, points: np.ndarray, counts: np.ndarray, voxel: float) -> None:
+        self.voxel = voxel
+        # The cap keeps a heap of duplicates from outweighing the surface round it.
+        weights = np.minimum(counts, 4 * median(counts[:: 1 + len(counts) // 500], 0.95))
+        self._tree, order = build_tree(points, weights, voxel)
+        self.points, self.counts = points.take(order, axis=0), counts.take(order)
+        boxes = self._tree.boxes.compress(self._tree.links < 0, axis=0)
+        sides = boxes[:, 3:] - boxes[:, :3]
+        diagonal = math.sqrt(median(np.einsum("ij,ij->i", sides, sides), 0.3))
+        self.grain = voxel * max(1.0, diagonal / 7)
+        self._radius = np.array([_BALL * self.grain])
+        self._patches = np.empty((len(points), COLUMNS))
+        self._fitted = np.zeros(len(points), bool)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @cached_property
+    def planes(self) -> np.ndarray:
+        """The tangent planes at some points, as columns (normal, offset)."""
+        patches = self.patches(self.spread(200))
+        offsets = np.einsum("ij,ij->i", patches[:, POINT], patches[:, NORMAL])
+        return np.ascontiguousarray(np.vstack([patches[:, NORMAL].T, offsets]))
+
+    def spread(self, count: int) -> np.ndarray:
+        """Return the indices of at most `count` points from all over the surface."""
+        m = len(self.points)
+        return np.arange(m) if m <= count else np.arange(0, count * m, m) // count
+
+    def nearest(
+        self, points: np.ndarray, pose: np.ndarray, reach: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the index (or -1) and distance of the point nearest to ``pose @ points``."""
+        found, distances = search.nearest(self._tree, points, pose / self.voxel, reach / self.voxel)
+        return found, distances * self.voxel
+
+    def within(self, points: np.ndarray, radius: float, most: int) -> np.ndarray:
+        """Return the indices of up to `most` points within `radius` of each point, then -1s."""
+        return search.within(self._tree, points / self.voxel, radius / self.voxel, most)
+
+    def patches(self, indices: np.ndarray) -> np.ndarray:
+        """Return the patches through these points."""
+        missing = indices[~self._fitted.take(indices)]
+        if len(missing):
+            points = self.points.take(missing, axis=0)
+            fitted = fit_patches(self._tree, self.voxel, points, self._radius, _GROWTHS)
+            fitted[:, POINT] = points
+            self._patches.view(_ROW)[missing] = fitted.view(_ROW)
+            self._fitted[missing] = True
+        return self._patches.take(indices, axis=0)
+
+    def patches_in(
+        self, centres: np.ndarray, radii: np.ndarray | float, growths: int = 0
+    ) -> np.ndarray:
+        """Return the patch through the mean of the points in each ball."""
+        return fit_patches(self._tree, self.voxel, centres, np.array(radii, ndmin=1), growths)

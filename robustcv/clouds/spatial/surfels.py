@@ -1,0 +1,110 @@
+"""Patches: small pieces of surface, each one row of a table.
+
+The columns are a point, the unit normal (of either sign), the RMS thickness along it, the RMS
+width across the patch's narrow side, the radius of the ball it came from, and its points' weight.
+"""
+
+import numpy as np
+
+from robustcv.clouds.spatial.kdtree import Tree
+from robustcv.clouds.spatial.queries import STACK, ball_moments
+from robustcv.geometry.sim3 import scale_of
+from robustcv.jit import INNER, LEAN, kernel
+
+POINT, NORMAL = slice(0, 3), slice(3, 6)
+THICKNESS, WIDTH, RADIUS, MASS = 6, 7, 8, 9
+COLUMNS = 10
+_FEWEST = 6.5  # points, in effect, that a ball must hold to have a normal
+_GROWTH = 1.45
+
+
+def fit_patches(
+    tree: Tree, unit: float, centres: np.ndarray, radii: np.ndarray, growths: int
+) -> np.ndarray:
+    """Return the patch through the mean of each ball, for a tree in `unit`s.
+
+    `radii` has one entry, or one for each ball. A ball that holds few points, or only a line of
+    them, grows up to `growths` times.
+    """
+    patches = np.empty((len(centres), COLUMNS))
+    _fit(*tree, np.empty(STACK, np.int64), unit, centres, radii, growths, patches)
+    return patches
+
+
+def moved(patches: np.ndarray, pose: np.ndarray) -> np.ndarray:
+    """Return the patches in the frame that a similarity leads to."""
+    scale = scale_of(pose)
+    mixing = np.diag([0, 0, 0, 0, 0, 0, scale, scale, scale, 1.0])
+    mixing[POINT, POINT], mixing[NORMAL, NORMAL] = pose[:3, :3].T, pose[:3, :3].T / scale
+    result = patches @ mixing
+    result[:, POINT] += pose[:3, 3]
+    return result
+
+
+def is_flat(patches: np.ndarray) -> np.ndarray:
+    """Tell the patches of a surface from those of a volume of points."""
+    return patches[:, THICKNESS] < 0.45 * patches[:, WIDTH]
+
+
+@kernel(**INNER)
+def _plane(
+    xx: float, yy: float, zz: float, xy: float, xz: float, yz: float
+) -> tuple[float, float, float, float, float]:
+    """Return a covariance's two least eigenvalues, and a vector along the least. Its trace is 1."""
+    # They are roots of t^3 - t^2 + minors t - det. Newton's method from zero climbs to the least.
+    minors = xx * yy + xx * zz + yy * zz - xy * xy - xz * xz - yz * yz
+    det = xx * (yy * zz - yz * yz) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
+    least = 0.0
+    for _ in range(3):
+        slope = (3 * least - 2) * least + minors
+        least -= (((least - 1) * least + minors) * least - det) / max(slope, 1e-12)
+    least = min(max(least, 0.0), 1 / 3)
+    rest = 1 - least
+    middle = max(rest - np.sqrt(max(rest * rest - 4 * (minors - least * rest), 0.0)), 0.0) / 2
+    # Every column of the adjugate of (C - least I) lies along the normal; take the longest.
+    xx, yy, zz = xx - least, yy - least, zz - least
+    a, b, c = yy * zz - yz * yz, xx * zz - xz * xz, xx * yy - xy * xy
+    ab, ac, bc = xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz
+    x, y, z = (a, ab, ac) if a >= max(b, c) else (ab, b, bc) if b >= c else (ac, bc, c)
+    return least, middle, x, y, z
+
+
+@kernel(calls=[ball_moments], **LEAN)
+def _fit(
+    leaves: np.ndarray,
+    boxes: np.ndarray,
+    links: np.ndarray,
+    stack: np.ndarray,
+    unit: float,
+    centres: np.ndarray,
+    radii: np.ndarray,
+    growths: int,
+    out: np.ndarray,
+) -> None:
+    for i in range(len(centres)):
+        # Rounded as the tree's points were, so that offsets from the centre are exact.
+        u, v, w = centres[i, 0] / unit, centres[i, 1] / unit, centres[i, 2] / unit
+        u, v, w = np.float64(np.float32(u)), np.float64(np.float32(v)), np.float64(np.float32(w))
+        radius = radii[min(i, len(radii) - 1)] / unit
+        for turn in range(growths + 1):
+            sums = ball_moments(leaves, boxes, links, stack, (u, v, w, radius))
+            per = 1 / (sums[1] + 1e-30)
+            x, y, z = sums[2] * per, sums[3] * per, sums[4] * per
+            xx, yy, zz = sums[5] * per - x * x, sums[6] * per - y * y, sums[7] * per - z * z
+            xy, xz, yz = sums[8] * per - x * y, sums[9] * per - x * z, sums[10] * per - y * z
+            # Over the squared trace, these minors are 1/4 for a disc and 0 for a line.
+            minors = xx * yy + xx * zz + yy * zz - xy * xy - xz * xz - yz * yz
+            trace = max(xx + yy + zz, 1e-30)
+            if turn == growths or (sums[0] > _FEWEST and minors > 0.08 * trace * trace):
+                break
+            radius *= _GROWTH
+        out[i, 0], out[i, 1], out[i, 2] = (u + x) * unit, (v + y) * unit, (w + z) * unit
+        per = 1 / trace
+        least, middle, x, y, z = _plane(xx * per, yy * per, zz * per, xy * per, xz * per, yz * per)
+        length = np.sqrt(x * x + y * y + z * z)
+        thickness, width = np.sqrt(least * trace), np.sqrt(middle * trace)
+        if not (length > 1e-5 and trace > 1e-5 * radius * radius):  # a line, or a lone point
+            x, y, z, length, thickness, width = 0.6, 0.48, 0.64, 1.0, radius / 2, 0.0
+        out[i, 3], out[i, 4], out[i, 5] = x / length, y / length, z / length
+        out[i, THICKNESS], out[i, WIDTH] = thickness * unit, width * unit
+        out[i, RADIUS], out[i, MASS] = radius * unit, sums[1]

@@ -1,0 +1,155 @@
+"""`find_homography` and `find_transform`: checks, the choice of estimator, and the result."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from robustcv.checks import one_of, positive_number, whole_number
+from robustcv.errors import NoSolutionError
+from robustcv.geometry.estimate import Estimate
+from robustcv.geometry.inputs import match_scores, matched_points, require_enough
+from robustcv.geometry.models.affine import AFFINE
+from robustcv.geometry.models.homography import HOMOGRAPHY
+from robustcv.geometry.models.model import Model
+from robustcv.geometry.models.similarity import RIGID, SIMILARITY
+from robustcv.geometry.ransac.pipeline import fit_plainly, fit_robustly
+from robustcv.geometry.ransac.scoring import squared_errors
+from robustcv.geometry.settings import Settings
+from robustcv.solver.options import ESTIMATORS, SolverOptions
+
+MODELS = {"rigid": RIGID, "similarity": SIMILARITY, "affine": AFFINE}
+
+
+def find_homography(
+    src: Any,
+    dst: Any,
+    *,
+    scores: Any = None,
+    threshold: float | None = None,
+    estimator: str = "auto",
+    reflections: bool = True,
+    method: str = "auto",
+    sketch: str = "auto",
+    sketch_size: int | None = None,
+    seed: int = 0,
+) -> Estimate:
+    """Fit the homography taking `src` points onto `dst`, though most matches may be wrong.
+
+    Parameters
+    ----------
+    src, dst : (n, 2) or (n, 1, 2) arrays
+        Matched points as (x, y), in any units. At least 4.
+    scores : (n,) array, optional
+        Lower for matches more likely to be right. They guide the search, not the fit.
+    threshold : float, optional
+        The largest error of an inlier, in the units of `dst`. By default it is found from the data.
+    estimator : {"auto", "l1", "l2"}
+        "auto" is a robust start, the l1 fit and a polish. "l1" and "l2" are plain fits of the
+        normalised DLT rows of all matches, and are not tested against chance.
+    reflections : bool
+        Whether the answer may mirror the points, as between image and map coordinates.
+    method, sketch, sketch_size
+        Passed to `solve` for the l1 or l2 fit.
+    seed : int
+        The same seed gives the same bits.
+
+    Returns
+    -------
+    Estimate
+
+    Raises
+    ------
+    InputError
+        If the points are too few, collinear, not finite or of the wrong shape.
+    NoSolutionError
+        If the matches look like noise, or those that agree are collinear.
+    """
+    raw, options = matched_points(src, dst, (2,)), SolverOptions(method, sketch, sketch_size)
+    return _estimate(HOMOGRAPHY, raw, scores, threshold, estimator, reflections, options, seed)
+
+
+def find_transform(
+    src: Any,
+    dst: Any,
+    *,
+    model: str = "rigid",
+    scores: Any = None,
+    threshold: float | None = None,
+    estimator: str = "auto",
+    reflections: bool = True,
+    method: str = "auto",
+    sketch: str = "auto",
+    sketch_size: int | None = None,
+    seed: int = 0,
+) -> Estimate:
+    """Fit the transform taking 2-D or 3-D `src` points onto `dst`, though most may be wrong.
+
+    Parameters
+    ----------
+    src, dst : (n, 2) or (n, 3) arrays, or clouds
+        Matched points, row by row, in any units.
+    model : {"rigid", "similarity", "affine"}
+        A rotation and a shift; those and a scale; or any invertible linear map and a shift.
+    scores, threshold, method, sketch, sketch_size, seed
+        As for `find_homography`.
+    estimator : {"auto", "l1", "l2"}
+        "l1" and "l2" minimise the sum of all distances, or of their squares, with no robust start.
+    reflections : bool
+        Whether an affine answer may mirror the points. The other models never do.
+
+    Returns
+    -------
+    Estimate
+        With a 3 x 3 or 4 x 4 `matrix`.
+
+    Raises
+    ------
+    InputError, NoSolutionError
+        As `find_homography` does.
+    """
+    raw, options = matched_points(src, dst, (2, 3)), SolverOptions(method, sketch, sketch_size)
+    kind = MODELS[one_of(model, "model", MODELS)][raw.shape[1] // 2]
+    return _estimate(kind, raw, scores, threshold, estimator, reflections, options, seed)
+
+
+def _estimate(
+    model: Model,
+    raw: np.ndarray,
+    scores: Any,
+    threshold: float | None,
+    estimator: str,
+    reflections: bool,
+    options: SolverOptions,
+    seed: int,
+) -> Estimate:
+    one_of(estimator, "estimator", ESTIMATORS)
+    require_enough(model, len(raw))
+    limit = math.inf if threshold is None else positive_number(threshold, "threshold")
+    scores, seed = match_scores(scores, len(raw)), whole_number(seed, "seed")
+    settings = Settings(scores, limit, bool(reflections), options, seed)
+    with np.errstate(all="ignore"):  # wild samples overflow, and then simply get no support
+        if estimator == "auto":
+            frame, outcome = fit_robustly(model, raw, settings)
+        else:
+            frame, outcome = fit_plainly(model, raw, estimator, settings)
+        matrix = None if outcome.matrix is None else frame.restore(outcome.matrix)
+    if matrix is None or not np.isfinite(matrix).all():
+        raise NoSolutionError(outcome.refusal or "the coordinates differ too much in size")
+    if threshold is None:
+        limit = max(outcome.threshold, frame.resolution(model)) * frame.units[1]
+    result = _with_inliers(matrix, raw, limit)
+    if outcome.refusal:
+        raise NoSolutionError(outcome.refusal, result)
+    if estimator == "auto" and np.count_nonzero(result.inliers) < model.sample_size:
+        raise NoSolutionError(f"rounding errors exceed the threshold of {limit:g}", result)
+    return result
+
+
+def _with_inliers(matrix: np.ndarray, raw: np.ndarray, threshold: float) -> Estimate:
+    """Take the inliers from the very matrix that is returned, so that the two always agree."""
+    squares = squared_errors(matrix, raw)
+    inliers = squares <= threshold * threshold
+    within = squares.compress(inliers)
+    rmse = math.sqrt(np.add.reduce(within) / len(within)) if len(within) else math.nan
+    return Estimate(matrix, inliers, rmse, threshold)

@@ -1,0 +1,1 @@
+"""Robust estimation from matches that are mostly wrong."""

@@ -1,0 +1,95 @@
+"""Whether chance alone could have given a model its support.
+
+This is an a-contrario test: it bounds how many models with support as good one expects among
+random matches, and accepts when that is far below one.
+"""
+
+import math
+
+import numpy as np
+
+from robustcv.geometry.matches import Pairs
+from robustcv.geometry.models.model import Model
+from robustcv.geometry.ransac.refine import Noise
+from robustcv.geometry.ransac.scoring import Support
+from robustcv.jit import kernel
+
+ENOUGH = -math.log(5e-4)
+_ROUGH = 0.1  # of the half-width: matches that all agree, but no better, are not trusted
+_SAME_PLACE = 1 / 32  # of the half-width; features this close share a patch, and err together
+_MOST_WITNESSES = 384
+
+
+def is_convincing(model: Model, pairs: Pairs, support: Support, noise: Noise) -> bool:
+    """Return whether the inliers are too many and too close for chance."""
+    doubt = _log_choose(pairs.distinct, model.sample_size) + ENOUGH
+    if support.surprise > max(5 * doubt, 5 * support.size):
+        return True  # beyond any correction for matches that depend on each other
+    return evidence(model, pairs, support, noise) > ENOUGH
+
+
+def evidence(
+    model: Model, pairs: Pairs, support: Support, noise: Noise, among: np.ndarray | None = None
+) -> float:
+    """Return minus the log of the number of models as good that random matches would give.
+
+    With `among`, only those matches count: the others lie on a flat, and fix what a flat can.
+    """
+    # Any `free` matches can be fitted, but for `spare` matches' worth: a rigid sample tests itself.
+    free, spare = model.sample_size - model.span, 0.0
+    beside_flat = among is not None
+    if among is None:
+        among, free = np.arange(pairs.distinct), model.sample_size
+        spare = free - len(model.generators) / model.dim
+    inliers = among[support.squares[among] <= noise.threshold**2]
+    closest = inliers[np.argsort(support.chances[inliers], kind="stable")[:_MOST_WITNESSES]]
+    witnesses = _independent(pairs, closest, noise.median)
+    if len(witnesses) < free:
+        return -math.inf
+    # Where just enough matches all agree, nothing was chosen, so nothing is doubted.
+    if len(inliers) == len(among) and beside_flat:
+        return math.inf
+    if len(inliers) == len(among) == free:
+        return math.inf if noise.median < _ROUGH else -math.inf
+    if len(inliers) == len(among) and len(witnesses) == free:  # bunches around a lone sample
+        return math.inf if noise.median < _ROUGH / 5 else -math.inf
+    # Nor is anything chosen where all are within a narrow threshold that the caller set.
+    if len(inliers) == len(among) and pairs.reach < _ROUGH:
+        return math.inf
+    trials = len(among) - (len(closest) - len(witnesses)) - free
+    tests = _log_choose(trials + free, free) + math.log(min(max(trials, 1), 20))
+    if len(inliers) == len(among) == free + 1:  # every sample of them gives the same test
+        tests = 0.0
+    return -tests - min(
+        _log_choose(trials, hits) + (hits + spare) * math.log(max(chance, 1e-24))
+        for hits, chance in enumerate(support.chances[witnesses[free - 1 :]].tolist())
+    )
+
+
+def _independent(pairs: Pairs, ordered: np.ndarray, error: float) -> np.ndarray:
+    """Drop each match that starts or ends in the same place as one kept before it."""
+    radius = min(_SAME_PLACE, 1000 * error)  # exact matches do not err together
+    kept = ordered.copy()
+    return kept[: _keep_apart(pairs.points, kept, radius**2, max(radius, 2 * error) ** 2)]
+
+
+@kernel(_nrt=False)
+def _keep_apart(points: np.ndarray, matches: np.ndarray, source: float, target: float) -> int:
+    """Move to the front the matches that are these squared distances apart, and count them."""
+    dim, kept = points.shape[1] // 2, 0
+    for i in range(len(matches)):
+        match, close = matches[i], False
+        for k in range(kept):
+            start = end = 0.0
+            for j in range(dim):
+                one = points[match, j] - points[matches[k], j]
+                other = points[match, dim + j] - points[matches[k], dim + j]
+                start, end = start + one * one, end + other * other
+            close |= (start < source) | (end < target)
+        matches[kept] = match
+        kept += not close
+    return kept
+
+
+def _log_choose(n: int, k: int) -> float:
+    return math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)

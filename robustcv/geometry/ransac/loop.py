@@ -1,0 +1,137 @@
+"""The robust start: models through random samples, voted on by a sketch of the matches."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from robustcv.geometry.fitting import improve
+from robustcv.geometry.matches import Pairs
+from robustcv.geometry.models.model import Model
+from robustcv.geometry.ransac.sampling import Sampler
+from robustcv.geometry.ransac.scoring import Sketch, Support, measure
+
+_MOST_DRAWS = 250_000
+_MISS = 1e-3  # the accepted probability of stopping before any sample was free of wrong matches
+_FIRST_BATCH, _LARGEST_BATCH = 96, 8192
+_HARD = 4000  # with more draws than this to go, ranking the matches by company pays
+# A model that beats so great a surprise has company too, and ranked draws find it far sooner.
+_STRONG, _RANKING_GAIN = 200.0, 20
+_SKETCH_INLIERS = 24  # the sketch is sized to hold this many of a model as good as the best
+_CLOSE_RIVAL = 0.7  # of the best surprise
+_HOPELESS = 0.08  # of the surprise to beat: refitting so rough a model is not worth the time
+_LOCAL_ROWS = 128
+_LOCAL_TURNS = 12
+
+
+class Candidate(NamedTuple):
+    """A matrix between normalised points, and its support."""
+
+    matrix: np.ndarray
+    support: Support
+
+
+def search(
+    model: Model,
+    pairs: Pairs,
+    reflections: bool,
+    rng: np.random.Generator,
+    most_draws: int = _MOST_DRAWS,
+) -> list[Candidate]:
+    """Return the best-supported model, then any other that is nearly as good on other matches.
+
+    The list is empty if no sample gave a model with any support.
+    """
+    sampler, sketch = Sampler(pairs, rng), Sketch(pairs)
+    leaders: list[Candidate] = []
+    inliers, drawn, batch = 0.0, 0, _FIRST_BATCH
+    while True:
+        samples = sampler.draw(batch, model.sample_size)
+        matrices, usable = _propose(model, pairs, samples, reflections)
+        size = _SKETCH_INLIERS * min(pairs.distinct / max(inliers, 1), drawn / 32)
+        winner = sketch.favourite(matrices, usable, samples, int(size))
+        if winner >= 0:
+            bar = _CLOSE_RIVAL * leaders[0].support.surprise if leaders else 0.0
+            found = refine(model, pairs, matrices[winner].astype(np.float64), reflections, bar)
+            if found.support.surprise > bar:
+                leaders = _leaders([*leaders, found])
+                # A loose fit to many matches could still lose to a close fit to fewer.
+                inliers = min(leaders[0].support.size, leaders[0].support.surprise / 5)
+        drawn += batch
+        needed = _draws_needed(model, pairs.distinct, inliers)
+        if leaders and leaders[0].support.surprise > _STRONG:
+            needed = min(needed, max(needed // _RANKING_GAIN, 2 * _HARD))
+        remaining = min(needed, most_draws) - drawn
+        if remaining <= 0:
+            return leaders
+        batch = min(4 * batch, _LARGEST_BATCH, max(remaining, _FIRST_BATCH))
+        # Only what the best model leaves unexplained can show a better one.
+        explained = _near(leaders[0].support)[: pairs.distinct] if leaders else None
+        if explained is not None:
+            sketch.silence(explained)
+        sampler.turn(explained, hard=drawn > _FIRST_BATCH and remaining > _HARD)
+
+
+def _leaders(candidates: list[Candidate]) -> list[Candidate]:
+    best, *others = sorted(candidates, key=lambda candidate: -candidate.support.surprise)
+    for other in others:
+        if other.support.surprise > _CLOSE_RIVAL * best.support.surprise:
+            shared = _near(best.support)[other.support.chances < other.support.limit]
+            if 2 * np.count_nonzero(shared) < len(shared):
+                return [best, other]
+    return [best]
+
+
+def _near(support: Support) -> np.ndarray:
+    """Return which matches lie within twice the radius of the support."""
+    return support.chances < min(4 * support.limit, 1)
+
+
+def _draws_needed(model: Model, count: int, inliers: float) -> int:
+    """Return how many draws find a sample of `inliers`, or of the fewest that could convince."""
+    size = model.sample_size
+    inliers = min(max(inliers, size + math.log(math.comb(count, size)) / 8), count)
+    clean = math.prod((inliers - taken) / count for taken in range(size))
+    return math.ceil(-math.log(_MISS) / clean)
+
+
+def _propose(
+    model: Model, pairs: Pairs, samples: np.ndarray, reflections: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    matrices = np.zeros((len(samples), model.dim + 1, model.dim + 1), np.float32)
+    matrices[:, -1, -1] = 1
+    usable = np.empty(len(samples), np.int8)
+    model.propose(pairs.points, samples, matrices, usable)
+    return matrices, np.abs(usable) if reflections else usable
+
+
+def refine(
+    model: Model, pairs: Pairs, matrix: np.ndarray, reflections: bool, bar: float = 0.0
+) -> Candidate:
+    """Refit a rough model to its support while that grows fast enough to pass `bar`."""
+    best = Candidate(matrix, measure(model, matrix, pairs))
+    for turn in range(_LOCAL_TURNS):
+        before = best.support
+        chosen = _near(before)[: pairs.distinct].nonzero()[0][:_LOCAL_ROWS]
+        if len(chosen) <= model.sample_size or before.surprise < _HOPELESS * bar:
+            break
+        scale = math.sqrt(np.add.reduce(before.squares[chosen]) / len(chosen)) + 1e-12
+        matrix, _ = improve(model, best.matrix, pairs.points, chosen, "cauchy", scale, steps=2)
+        after = measure(model, matrix, pairs)
+        gain = after.surprise - before.surprise
+        if gain >= 0 and (reflections or not mirrors(matrix, pairs.points[chosen[0]])):
+            best = Candidate(matrix, after)
+        else:
+            break
+        if gain <= 0.03 * after.surprise or after.surprise + (_LOCAL_TURNS - turn) * gain < bar:
+            break
+        if after.size > 0.75 * pairs.distinct:  # little is left to gather
+            break
+    return best
+
+
+def mirrors(matrix: np.ndarray, point: np.ndarray) -> bool:
+    """Return whether `matrix` is a reflection near a source `point`."""
+    dim = len(matrix) - 1
+    depth = matrix[dim, :dim] @ point[:dim] + matrix[dim, dim]
+    return bool(np.linalg.det(matrix) * depth ** (dim + 1) < 0)

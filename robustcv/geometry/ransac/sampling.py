@@ -1,0 +1,77 @@
+"""Which matches to try together: any, the best scored, or those that their neighbours bear out."""
+
+import numpy as np
+
+from robustcv.geometry.matches import Pairs
+from robustcv.jit import kernel
+
+_GRID_CELLS = (36, 64, 100, 150, 256, 400)  # on each side, for one grid after another
+
+
+class Sampler:
+    """Draws samples of the distinct matches: half uniformly, half from the head of a ranking."""
+
+    def __init__(self, pairs: Pairs, rng: np.random.Generator) -> None:
+        self._pairs, self._rng, self._turns = pairs, rng, 0
+        self._rankings: dict[str, np.ndarray] = {}
+        self._ranking = np.empty(0, np.int64)
+        if pairs.scores is not None:  # ties stay in random order
+            self._ranking = pairs.scores.argsort(kind="stable")
+            self._rankings["score"] = self._ranking
+
+    def draw(self, count: int, size: int) -> np.ndarray:
+        """Return `count` rows of `size` positions. No model passes through a row with a repeat."""
+        samples = np.empty((count, size), np.int64)
+        _draw(int(self._rng.random() * 2**53), self._pairs.distinct, self._ranking, samples)
+        return samples
+
+    def turn(self, explained: np.ndarray | None, hard: bool) -> None:
+        """Take the next ranking, at times without the matches that are already `explained`."""
+        self._turns += 1
+        if hard and "company" not in self._rankings:
+            self._rankings["company"] = by_company(self._pairs, self._rng)
+        if self._rankings:
+            self._ranking = list(self._rankings.values())[self._turns % len(self._rankings)]
+            if explained is not None and self._turns % 4 in (0, 3):
+                self._ranking = self._ranking[~explained[self._ranking]]
+
+
+def by_company(pairs: Pairs, rng: np.random.Generator) -> np.ndarray:
+    """Return the distinct matches, first those with the most company.
+
+    Right matches that start close together also end close together. So on a few grids, count the
+    matches that share both cells with each match, beyond what the two cells' totals predict.
+    """
+    count, dim = pairs.distinct, pairs.points.shape[1] // 2
+    coordinates = pairs.columns[: 2 * dim, :count]
+    sample = np.sort(coordinates[:, :256], axis=1).T
+    low, high = sample[len(sample) // 50], sample[-1 - len(sample) // 50]
+    width = np.repeat((high - low).reshape(2, dim).max(axis=1), dim) + 1e-300
+    unit = np.clip((coordinates - low[:, None]) / width[:, None], 0, 1)
+    company = np.zeros(count)
+    for cells in _GRID_CELLS:
+        side = round(cells ** (1 / dim))
+        index = (unit * (side - 1) + rng.random((2 * dim, 1)) * 0.999).astype(np.int64)
+        source, target = index[0], index[dim]
+        for axis in range(1, dim):
+            source, target = source * side + index[axis], target * side + index[dim + axis]
+        expected = _others(source) * _others(target) / count
+        company += (_others(source * side**dim + target) - expected) / np.sqrt(expected + 1)
+    return np.argsort(np.arange(count) * 1e-12 - company)  # no ties, so any sort will do
+
+
+def _others(cells: np.ndarray) -> np.ndarray:
+    return np.bincount(cells)[cells] - 1
+
+
+@kernel(_nrt=False)
+def _draw(state: int, count: int, ranking: np.ndarray, samples: np.ndarray) -> None:
+    head = 8  # grows by half each time, up to half of the ranking, and starts again
+    for k in range(len(samples)):
+        ranked = (len(ranking) > 8) & (k % 2 == 1)
+        if ranked:
+            head = head + head // 2 if 3 * head < len(ranking) else 8
+        for j in range(samples.shape[1]):
+            state = state * 6364136223846793005 + 1442695040888963407  # Knuth's 64-bit generator
+            fraction = (state >> 33) & 0x7FFFFFFF
+            samples[k, j] = ranking[fraction * head >> 31] if ranked else fraction * count >> 31

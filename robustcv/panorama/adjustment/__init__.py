@@ -1,0 +1,1 @@
+"""From linked photos to cameras: bundle adjustment and the panorama's frame."""

@@ -1,0 +1,1 @@
+"""From aligned photos to pixels: warp, exposure, seams and blending."""

@@ -1,0 +1,167 @@
+"""Evening out exposure, white balance, contrast and vignetting.
+
+Where two photos see the same spot, their corrected levels should agree. In logarithms that is a
+linear system, with a gain for each channel of each photo, two terms for the shape of its tone
+curve, and one fall-off towards the corners that all photos share.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustcv.panorama.compositing.warp import Layer, colours_at, off_centre
+from robustcv.panorama.photos import LUMA, Photo
+from robustcv.solver.blocks import fit_blocks
+
+_SAMPLES_PER_PHOTO = 900
+_DARKEST, _BRIGHTEST = 0.02, 0.97  # outside these, noise or clipping hides the true level
+_TERMS = 5  # of one photo: three gains and two shapes
+_STIFFNESS = (0.002, 0.002, 0.002, 0.15, 0.1)  # the pull of each term to zero
+_VIGNETTING_STIFFNESS = 0.03
+_BLOWN_FROM = 0.9  # the share of white from which a blown photo's levels rise back to it
+_MOST_DIMMING = 0.85
+_KNEE = 0.7  # above this share of white, brightened highlights are eased down to fit
+
+
+@dataclass(frozen=True, eq=False)
+class Exposure:
+    """The correction of every photo. Levels are shares of `white`."""
+
+    terms: np.ndarray  # (photos, _TERMS)
+    vignetting: float
+    peak: float = 1.0  # the brightest corrected level
+    blown: frozenset[int] = frozenset()  # the photos with highlights that are clipped
+    dimming: float = 1.0  # leaves room for the highlights that `lift` brightens
+
+    def curves(self, index: int, dtype: np.dtype, white: int) -> np.ndarray:
+        """Return the (3, levels) float32 table of one photo's corrected levels."""
+        levels = np.arange(np.iinfo(dtype).max + 1) / white
+        toned = np.maximum.accumulate(_toned(self.terms[index], levels), axis=1)
+        if self.peak > 1:
+            over = np.maximum(toned - _KNEE, 0) / (1 - _KNEE)
+            bend = 1 - (1 - _KNEE) / (self.peak - _KNEE)
+            toned = np.minimum(toned, _KNEE) + (1 - _KNEE) * over / (1 + bend * over)
+        toned *= self.dimming
+        if index in self.blown:  # darkening must not turn their white to a tinted grey
+            rise = np.clip((levels - _BLOWN_FROM) / (1 - _BLOWN_FROM), 0, 1) ** 3
+            # It ends flat, or it would magnify the blocks of 254 and 255 in a JPEG's white sky.
+            rise = np.sin(np.pi / 2 * np.minimum(rise / 0.9, 1)) ** 2
+            toned += np.maximum(1 - toned[:, white, None], 0) * rise
+        return (toned * white).astype(np.float32)
+
+    def lift(self, where: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+        """Return the factor that undoes vignetting at some pixels of a photo."""
+        return np.exp(self.vignetting * (off_centre(where, size) - 0.25))
+
+
+def unchanged(count: int) -> Exposure:
+    """Return the correction that does nothing."""
+    return Exposure(np.zeros((count, _TERMS)), 0.0)
+
+
+def fit_exposure(
+    photos: Sequence[Photo], layers: Sequence[Layer], whites: Sequence[int]
+) -> Exposure:
+    """Fit the corrections under a robust loss, so that things that moved do not count."""
+    owners, levels, radii = _shared_spots(photos, layers, whites)
+    if not len(owners):
+        return unchanged(len(photos))
+    values, columns, b = _rows(owners, levels, radii, len(photos))
+    penalty = _prior(len(photos), (values[..., 0] ** 2).sum() / len(photos))
+    x = np.zeros(len(penalty))
+    for scale in (0.3, 0.1, 0.04, 0.02):
+        residuals = b - np.einsum("ngk,nk->ng", values, x[columns])
+        pull = -np.einsum("ij,j->i", penalty, x)
+        x += fit_blocks(values, columns, residuals, penalty, pull, scale=scale)
+    terms = x[:-1].reshape(-1, _TERMS)
+    tops = [_top_level(photo.thumbnail[::5, ::5]) / white for photo, white in zip(photos, whites)]
+    peak = max(_toned(row, np.array([top])).max() for row, top in zip(terms, tops))
+    # Keep the highlights about as bright as they were, and meet a rise above white part way.
+    gain = max(tops) / peak if peak < max(tops) else max(peak, 1) ** -0.55
+    terms[:, :3] += math.log(gain)
+    blown = frozenset(index for index, top in enumerate(tops) if top > 0.99)
+    exposure = Exposure(terms, float(np.clip(x[-1], -0.1, 0.8)), float(peak * gain), blown)
+    whole = (index for index in range(len(photos)) if index not in blown)
+    reach = max((_corrected_top(exposure, i, photos[i], whites[i]) for i in whole), default=1.0)
+    return replace(exposure, dimming=max(1 / max(reach, 1.0), _MOST_DIMMING))
+
+
+def _top_level(levels: np.ndarray) -> float:
+    """Return the level that only one in two hundred exceeds."""
+    rank = -levels.size // 200
+    return max(float(np.partition(levels.ravel(), rank)[rank]), 1.0)
+
+
+def _corrected_top(exposure: Exposure, index: int, photo: Photo, white: int) -> float:
+    """Return a photo's top level after every correction, as a share of white."""
+    height, width = photo.thumbnail.shape[:2]
+    where = np.dstack(np.meshgrid(np.arange(0, width, 5), np.arange(0, height, 5)))
+    levels = np.minimum(photo.thumbnail[::5, ::5] * (255 / white), 255).astype(np.uint8)
+    toned = exposure.curves(index, levels.dtype, 255)[np.arange(3), levels]
+    return _top_level(toned * exposure.lift(where.astype("f4"), (width, height))[..., None]) / 255
+
+
+def _shapes(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two bends of a tone curve, which are about zero at a middle grey."""
+    levels = np.minimum(levels, 1)
+    return np.log((levels + 0.05) / 0.45), levels**2 - 0.16
+
+
+def _toned(terms: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    shadows, highlights = _shapes(levels)
+    return levels * np.exp(terms[:3, None] + terms[3] * shadows + terms[4] * highlights)
+
+
+def _shared_spots(
+    photos: Sequence[Photo], layers: Sequence[Layer], whites: Sequence[int]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return (n, 2) photos that see one node, their (n, 2, 3) levels and (n, 2) radii squared."""
+    nodes = float(np.median([np.count_nonzero(layer.covered) for layer in layers]))
+    stride = max(1, round(math.sqrt(nodes / _SAMPLES_PER_PHOTO)))
+    parts = []
+    for index, (photo, layer, white) in enumerate(zip(photos, layers, whites)):
+        height, width = layer.grid.shape
+        lattice = np.outer(layer.rows % height % stride == 0, layer.columns % width % stride == 0)
+        spots = np.nonzero(lattice & layer.covered)
+        where = layer.where[spots]
+        seen = colours_at(photo, where) / white, off_centre(where, layer.size)
+        parts.append((layer.node_numbers(*spots), np.full(len(where), index), *seen))
+    numbers, owners, levels, radii = (np.concatenate(part) for part in zip(*parts))
+    order = np.argsort(numbers, kind="stable")
+    pairs = np.stack([order[:-1], order[1:]], axis=1)
+    pairs = pairs[(numbers[pairs[:, 0]] == numbers[pairs[:, 1]])]
+    pairs = pairs[np.lexsort(owners[pairs].T)]
+    grey = np.array([photo.grey for photo in photos])[owners[pairs]].any(1)
+    levels = levels[pairs]
+    levels[grey] = (levels[grey] * LUMA).sum(-1, keepdims=True)
+    usable = ((levels > _DARKEST) & (levels < _BRIGHTEST)).all(1).any(1)
+    return owners[pairs][usable], levels[usable], radii[pairs][usable]
+
+
+def _rows(
+    owners: np.ndarray, levels: np.ndarray, radii: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the blocks of the system. Bright spots count more, as their logarithms are surer."""
+    usable = ((levels > _DARKEST) & (levels < _BRIGHTEST)).all(1)
+    weights = usable * np.sqrt(levels.mean(1))
+    values = np.zeros((len(owners), 3, 2 * _TERMS + 1))
+    for side, sign in enumerate((1, -1)):
+        first = side * _TERMS
+        values[:, :, first : first + 3] = sign * np.eye(3)
+        values[:, :, first + 3], values[:, :, first + 4] = sign * np.array(_shapes(levels[:, side]))
+    values[:, :, -1] = (radii[:, 0] - radii[:, 1])[:, None]
+    columns = (owners[:, :, None] * _TERMS + np.arange(_TERMS)).reshape(len(owners), -1)
+    columns = np.column_stack([columns, np.full(len(owners), count * _TERMS)])
+    logs = np.log(np.maximum(levels, _DARKEST))
+    return values * weights[..., None], columns, (logs[:, 1] - logs[:, 0]) * weights
+
+
+def _prior(count: int, evidence: float) -> np.ndarray:
+    """Hold each term loosely at zero, and its mean firmly: else all would fade to one grey."""
+    penalty = np.zeros((count * _TERMS + 1,) * 2)
+    own = np.diag(np.tile(_STIFFNESS, count)) * 0.1
+    penalty[:-1, :-1] = own + np.kron(np.full((count, count), 100 / count), np.eye(_TERMS))
+    penalty[-1, -1] = _VIGNETTING_STIFFNESS * count * 0.1
+    return penalty * max(evidence, 1.0)

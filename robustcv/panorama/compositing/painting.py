@@ -1,0 +1,162 @@
+"""The one pass over full-size pixels: warp, tone and mix a photo into the canvas.
+
+Runs of pixels go through short loops, each of which vectorises. OpenCV's bicubic ``remap`` alone
+takes about twice as long as the whole pass.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustcv.jit import LEAN, kernel
+from robustcv.panorama.compositing.bicubic import PHASE_BITS, TAPS, sample_row
+
+_RUN = 192  # pixels of a row that pass through each loop together, within the first-level cache
+_NO_ALPHA = np.zeros((0, 0), np.uint8)
+
+
+@dataclass(frozen=True, eq=False)
+class Brush:
+    """One photo, ready to be painted. Its grids have a node every `step` pixels of the canvas."""
+
+    colour: np.ndarray  # (h, w, 3) uint8 or uint16, at least 4 x 4
+    alpha: np.ndarray | None  # (h, w) uint8
+    curves: np.ndarray  # (3, levels) float32: the tone of each level of each channel
+    nodes: np.ndarray  # (m, n, 3) float32: the photo's x and y, and its weight from 0 to 1
+    gains: np.ndarray  # (m, n, 3) float32: the factor for each channel
+    step: int
+    corners: list[tuple[int, int]]  # the canvas pixel of the first node, for each copy to paint
+
+    def __post_init__(self) -> None:
+        fits = (
+            min(self.colour.shape[:2]) >= 4
+            and self.colour.shape[2] == 3
+            and (self.alpha is None or self.alpha.shape == self.colour.shape[:2])
+            and self.curves.shape == (3, 256**self.colour.itemsize)
+            and self.nodes.shape == self.gains.shape
+            and all(left % self.step == 0 for left, _ in self.corners)
+        )
+        if not fits:
+            raise ValueError("the arrays of a brush do not fit each other")
+
+    def paint(self, image: np.ndarray, filled: np.ndarray, rows: tuple[int, int]) -> None:
+        """Mix the photo into some `rows` of `image`, adding its weight, of 255, to `filled`."""
+        length = max(_RUN // self.step, 1) * self.step
+        reals, places = np.zeros((20, length), np.float32), np.empty((7, length), np.int32)
+        scratch = reals, places, reals[16:].reshape(-1), places[4:].reshape(-1).view(np.uint32)
+        photo = self.colour, _NO_ALPHA if self.alpha is None else self.alpha, self.curves
+        grids, canvas = (self.nodes, self.gains), (image.reshape(len(image), -1), filled)
+        for corner in self.corners:
+            _paint(photo, TAPS, grids, corner, self.step, rows, scratch, canvas)
+
+
+@kernel(calls=[sample_row], _nrt=False)
+def _paint(
+    photo: tuple[np.ndarray, ...],
+    taps: np.ndarray,
+    grids: tuple[np.ndarray, ...],
+    corner: tuple[int, int],
+    step: int,
+    rows: tuple[int, int],
+    scratch: tuple[np.ndarray, ...],
+    canvas: tuple[np.ndarray, ...],
+) -> None:
+    (colour, alpha, curves), (nodes, gains), (image, filled) = photo, grids, canvas
+    (left, top), (start, stop), (reals, places, mixed, levels) = corner, rows, scratch
+    fields, tones, shares = reals[:12], reals[12:15], reals[15]
+    cells, width, brightest = reals.shape[1] // step, filled.shape[1], curves.shape[1] - 1
+    for band in range(max((start - top) // step, 0), min(-((top - stop) // step), len(nodes) - 1)):
+        cell, end = max(-left // step, 0), min(-((left - width) // step), nodes.shape[1] - 1)
+        while cell < end:
+            first = cell
+            while cell < min(end, first + cells) and (
+                nodes[band, cell, 2] + nodes[band, cell + 1, 2] > 0
+                or nodes[band + 1, cell, 2] + nodes[band + 1, cell + 1, 2] > 0
+            ):
+                cell += 1
+            if cell == first:
+                cell += 1
+                continue
+            _spread(nodes, band, first, cell, step, fields[:6])
+            _spread(gains, band, first, cell, step, fields[6:])
+            low, high = left + first * step, min(left + cell * step, width)
+            for row in range(max(top + band * step, start), min(top + (band + 1) * step, stop)):
+                down = np.float32((row - top - band * step) / step)
+                _locate(fields, down, colour, alpha, places, shares, filled[row, low:high])
+                sample_row(colour, curves, taps, places, high - low, mixed, levels, tones)
+                _mix(fields[6:], down, tones, shares, brightest, image[row, 3 * low : 3 * high])
+
+
+@kernel(**LEAN)
+def _spread(grid: np.ndarray, band: int, first: int, end: int, step: int, out: np.ndarray) -> None:
+    """Interpolate three fields along the top of a run of cells, and their change to its bottom."""
+    part = np.float32(1 / step)
+    for field in range(3):
+        upper, lower = grid[band, first : end + 1, field], grid[band + 1, first : end + 1, field]
+        at = np.uint64(0)
+        for cell in range(end - first):
+            value, change = upper[cell], lower[cell] - upper[cell]
+            slope = (upper[cell + 1] - value) * part
+            twist = (lower[cell + 1] - upper[cell + 1] - change) * part
+            for _ in range(step):
+                out[field, at], out[field + 3, at] = value, change
+                value += slope
+                change += twist
+                at += np.uint64(1)
+
+
+@kernel(fastmath=True, _nrt=False)
+def _locate(
+    fields: np.ndarray,
+    down: float,
+    colour: np.ndarray,
+    alpha: np.ndarray,
+    places: np.ndarray,
+    shares: np.ndarray,
+    filled: np.ndarray,
+) -> None:
+    """Find each pixel's 4 x 4 block of the photo, its place there, and its share of the mix."""
+    zero, half, phases = np.float32(0), np.float32(0.5), np.float32(1 << PHASE_BITS)
+    last_x, last_y = np.float32(colour.shape[1] - 1), np.float32(colour.shape[0] - 1)
+    for i in range(len(filled)):
+        x, y = fields[0, i] + down * fields[3, i], fields[1, i] + down * fields[4, i]
+        near_x, near_y = min(max(x, zero), last_x), min(max(y, zero), last_y)
+        weight = max(fields[2, i] + down * fields[5, i], zero) * np.float32(254) + np.float32(1)
+        shares[i] = weight if max(abs(x - near_x), abs(y - near_y)) <= half else zero
+        places[2, i] = np.int32(near_x * phases + half)
+        places[3, i] = np.int32(near_y * phases + half)
+    for axis in range(2):
+        last_block, last = np.int32(colour.shape[1 - axis] - 4), np.int32(3 << PHASE_BITS)
+        blocks, fine = places[axis], places[axis + 2]
+        for i in range(len(filled)):  # clamped as integers, so not even a NaN reads outside
+            block = min(max(np.int32((fine[i] >> PHASE_BITS) - 1), np.int32(0)), last_block)
+            blocks[i] = block
+            fine[i] = min(max(np.int32(fine[i] - (block << PHASE_BITS)), np.int32(0)), last)
+    if alpha.size:
+        for i in range(len(filled)):
+            column = places[0, i] + (places[2, i] >> PHASE_BITS)
+            if not alpha[places[1, i] + (places[3, i] >> PHASE_BITS), column]:
+                shares[i] = zero
+    for i in range(len(filled)):
+        total = shares[i] + np.float32(filled[i])
+        filled[i] = np.int32(min(total, np.float32(255)))
+        shares[i] /= max(total, half)
+
+
+@kernel(fastmath=True, _nrt=False)
+def _mix(
+    gains: np.ndarray,
+    down: float,
+    tones: np.ndarray,
+    shares: np.ndarray,
+    brightest: int,
+    pixels: np.ndarray,
+) -> None:
+    count, limit, half = len(pixels) // 3, np.float32(brightest), np.float32(0.5)
+    for c in range(3):
+        for i in range(count):
+            tones[c, i] = min(tones[c, i] * (gains[c, i] + down * gains[3 + c, i]), limit)
+    for i in range(count):
+        for c in range(3):
+            old = np.float32(pixels[3 * i + c])
+            pixels[3 * i + c] = np.int32(old + shares[i] * (tones[c, i] - old) + half)

@@ -1,0 +1,89 @@
+"""Closing the small tears that parallax or a crease leaves where a seam crosses a line.
+
+Patches on the seam say how far apart the two photos are there. Each photo is then moved half
+way, by a shift that fades out beside the seam.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from robustcv.panorama.compositing.blending import Region, spread
+from robustcv.panorama.compositing.warp import Layer
+from robustcv.panorama.matching.tracking import grey_factors, track_photos
+from robustcv.panorama.photos import Photo
+from robustcv.threads import parallel_map
+
+_EVERY = 7  # of the nodes on a seam, which is two nodes thick
+_REACH = 5  # of the search, in pixels of a copy that has about three to a cell
+_CORRELATION = 0.8
+_UNSEEN = 0.5  # pixels: a smaller tear is left alone
+_STRONG = 12.0  # grey levels of a patch's standard deviation
+_BASE, _LEVELS = 8, 3  # the shifts vary over 8 nodes, and fade over some 40
+
+
+def mend_tears(
+    photos: Sequence[Photo], layers: Sequence[Layer], regions: Sequence[Region], points: np.ndarray
+) -> list[Layer]:
+    """Return the layers, shifted near their seams. `points` are those of their `Edges`."""
+    owners = np.repeat(np.arange(len(layers)), [len(region.edge[0]) for region in regions])
+    nodes = np.concatenate([np.transpose(region.edge) for region in regions])
+    order = np.argsort(points, kind="stable")
+    meetings = np.stack([order[:-1], order[1:]], axis=1)[np.diff(points[order]) == 0]
+    seams = owners[meetings[:, 0]] * len(layers) + owners[meetings[:, 1]]
+    shifts = np.zeros((len(owners), 3))
+
+    def measure(ends: np.ndarray) -> np.ndarray:
+        a, b = owners[ends[0]]
+        first, second = (_local_map(layers[i], nodes[ends[:, k]]) for k, i in enumerate((a, b)))
+        return _half_shifts(photos[a], photos[b], first, second)
+
+    jobs = [meetings[seams == seam][::_EVERY] for seam in np.unique(seams)]
+    for ends, halves in zip(jobs, parallel_map(measure, jobs)):
+        shifts[ends] = halves
+    mine = [(shifts[:, 2] > 0) & (owners == index) for index in range(len(layers))]
+    return [_shifted(layer, nodes[own], shifts[own]) for layer, own in zip(layers, mine)]
+
+
+def _local_map(layer: Layer, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the photo's pixels at some nodes, and their (n, 2, 2) change from node to node."""
+    rows, columns = np.minimum(nodes, np.array(layer.within.shape) - 2).T
+    here = layer.where[rows, columns].astype(np.float64)
+    steps = layer.where[rows, columns + 1] - here, layer.where[rows + 1, columns] - here
+    return here, np.stack(steps, axis=2)
+
+
+def _half_shifts(
+    a: Photo, b: Photo, first: tuple[np.ndarray, np.ndarray], second: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
+    """Return (n, 2, 3): for each node and both photos, the shift of its pixel, and a weight."""
+    (src, src_cell), (dst, dst_cell) = first, second
+    shifts = np.zeros((len(src), 2, 3))
+    areas = np.abs(np.linalg.det([src_cell, dst_cell]))
+    sound = (areas > 0.1).all(0)  # cells shrink to nothing at a pole
+    if not sound.any():
+        return shifts
+    src, dst, to_nodes = src[sound], dst[sound], np.linalg.inv(src_cell[sound])
+    linear, (cell, other) = dst_cell[sound] @ to_nodes, np.sqrt(np.median(areas[:, sound], axis=1))
+    factors = grey_factors(a, b, other / cell, cell / 3)
+    tracks = track_photos(a, b, factors, src, dst, linear, _REACH, edges=True)
+    gap = np.linalg.solve(linear, (tracks.dst - dst)[..., None])[..., 0] - (tracks.src - src)
+    length = np.maximum(np.linalg.norm(gap, axis=1, keepdims=True), 1e-9)
+    # A photo moves by under a cell, as far as its neighbours are ready to fill in behind it.
+    half = gap / length * np.minimum(length / 2, 0.9 * cell)
+    found = tracks.scores > _CORRELATION
+    half[~found | (length[:, 0] < _UNSEEN)] = 0
+    shifts[sound, 0, :2], shifts[sound, 1, :2] = -half, np.einsum("nij,nj->ni", linear, half)
+    # Tears show in strong edges, so those lead. A patch that was not found asks to be left alone.
+    strength = (np.minimum(tracks.contrasts, 3 * _STRONG) / _STRONG) ** 2
+    shifts[sound, :, 2] = (strength * np.where(found, 1, 0.5))[:, None]
+    return shifts
+
+
+def _shifted(layer: Layer, nodes: np.ndarray, shifts: np.ndarray) -> Layer:
+    if not shifts[:, :2].any():
+        return layer
+    sums = _EVERY * np.column_stack([shifts[:, :2] * shifts[:, 2:], shifts[:, 2]])
+    field = spread(layer.within.shape, tuple(nodes.T), sums, _BASE, _LEVELS)
+    return replace(layer, where=layer.where + field)

@@ -1,0 +1,220 @@
+"""Finding a small patch of one photo in another, to a fraction of a pixel."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustcv.jit import LEAN, kernel
+from robustcv.panorama.photos import Photo
+
+SIDE = 16
+_MIN_ROUNDNESS = 0.03  # of the structure tensor
+_FAINTEST = 0.7  # grey levels of a patch's standard deviation
+_DETOUR = 0.003  # the squared correlation that a shift must gain, for each squared pixel
+
+
+@dataclass(frozen=True, eq=False)
+class Tracks:
+    """Patches of one image, and where they were found in another."""
+
+    src: np.ndarray  # the patches' centres
+    dst: np.ndarray
+    scores: np.ndarray  # the correlation, or 0 where there is no clear answer
+    contrasts: np.ndarray  # the patches' standard deviations, in grey levels
+
+
+def nearest_factor(photo: Photo, pixel: float) -> int:
+    """Return the factor of the grey copy whose pixels are nearest to `pixel` full-size ones."""
+    return min(photo.greys, key=lambda factor: abs(math.log(factor / pixel)))
+
+
+def grey_factors(a: Photo, b: Photo, zoom: float, pixel: float) -> tuple[int, int]:
+    """Choose copies that show the scene at one size, where `b` shows it `zoom` times larger."""
+    second = nearest_factor(b, zoom * nearest_factor(a, pixel))
+    return nearest_factor(a, second / zoom), second
+
+
+def track_photos(
+    a: Photo,
+    b: Photo,
+    factors: tuple[int, int],
+    src: np.ndarray,
+    dst: np.ndarray,
+    linear: np.ndarray,
+    reach: int,
+    edges: bool = False,
+) -> Tracks:
+    """Run `track_patches` on two photos' grey copies, with points in full-size pixels."""
+    f, g = factors
+    guess = (src + 0.5) / f - 0.5, (dst + 0.5) / g - 0.5, linear * (f / g)
+    tracks = track_patches(a.greys[f], b.greys[g], *guess, reach, edges)
+    return replace(tracks, src=(tracks.src + 0.5) * f - 0.5, dst=(tracks.dst + 0.5) * g - 0.5)
+
+
+def track_patches(
+    first: np.ndarray,
+    second: np.ndarray,
+    src: np.ndarray,
+    dst: np.ndarray,
+    linear: np.ndarray,
+    reach: int,
+    edges: bool = False,
+) -> Tracks:
+    """Search within `reach` pixels of each `dst` in `second` for the patch at `src` in `first`.
+
+    The images are grey uint8, and `linear` (n, 2, 2) takes steps in the first to steps in the
+    second. A patch on a straight edge could slide along it, so it is not found, unless `edges`
+    asks for the shortest way across.
+    """
+    centres = np.floor(src) + 0.5
+    found = np.ascontiguousarray(dst + np.einsum("nij,nj->ni", linear, centres - src), np.float64)
+    scores, contrasts = np.zeros((2, len(src)))
+    side = SIDE + 2 * reach
+    _track(
+        np.require(first, np.uint8, ["C", "W"]),
+        np.require(second, np.uint8, ["C", "W"]),
+        np.ascontiguousarray(centres - (SIDE - 1) / 2, np.int64),
+        np.ascontiguousarray(linear, np.float64),
+        np.empty((4, SIDE * SIDE), np.float32),
+        np.zeros(side * (side + 1), np.float32),
+        np.zeros((2, SIDE * side), np.float32),
+        reach,
+        edges,
+        found,
+        scores,
+        contrasts,
+    )
+    return Tracks(centres, found, scores, contrasts)
+
+
+@kernel(**LEAN)
+def _track(
+    first: np.ndarray,
+    second: np.ndarray,
+    corners: np.ndarray,
+    linear: np.ndarray,
+    patches: np.ndarray,
+    window: np.ndarray,
+    padded: np.ndarray,
+    reach: int,
+    edges: bool,
+    found: np.ndarray,
+    scores: np.ndarray,
+    contrasts: np.ndarray,
+) -> None:
+    template, slope_x, slope_y, seen = patches[0], patches[1], patches[2], patches[3]
+    for n in range(len(corners)):
+        left, top, A, point = corners[n, 0], corners[n, 1], linear[n], found[n]
+        if not (0 < left < first.shape[1] - SIDE and 0 < top < first.shape[0] - SIDE):
+            continue
+        for i in range(SIDE):
+            for j in range(SIDE):
+                y, x, k = top + i, left + j, i * SIDE + j
+                template[k] = first[y, x]
+                slope_x[k] = (np.float32(first[y, x + 1]) - np.float32(first[y, x - 1])) / 2
+                slope_y[k] = (np.float32(first[y + 1, x]) - np.float32(first[y - 1, x])) / 2
+        contrast, xx, yy = _centre(template), _centre(slope_x), _centre(slope_y)
+        xy = _dot(slope_x, slope_y)
+        contrasts[n] = np.sqrt(contrast) / SIDE
+        if contrasts[n] < _FAINTEST:
+            continue
+        if xx * yy - xy * xy <= _MIN_ROUNDNESS * (xx + yy) ** 2:
+            if not edges:
+                continue
+            xx, yy = xx + 0.1 * (xx + yy), yy + 0.1 * (xx + yy)
+        determinant = xx * yy - xy * xy
+        if not _sample(second, point, A, SIDE + 2 * reach, window):
+            continue
+        dx, dy = _best_shift(template, window, reach, padded)
+        travelled = 0.0
+        for _ in range(8):  # Lucas-Kanade steps, with brightness and contrast taken out
+            point[0] += A[0, 0] * dx + A[0, 1] * dy
+            point[1] += A[1, 0] * dx + A[1, 1] * dy
+            if travelled > 2 or not _sample(second, point, A, np.int64(SIDE), seen):
+                break
+            gain = np.sqrt(contrast / (_centre(seen) + 1e-6))
+            along_x = _dot(slope_x, template) - gain * _dot(slope_x, seen)
+            along_y = _dot(slope_y, template) - gain * _dot(slope_y, seen)
+            dx = (yy * along_x - xy * along_y) / determinant
+            dy = (xx * along_y - xy * along_x) / determinant
+            travelled += np.sqrt(dx * dx + dy * dy)
+            if dx * dx + dy * dy < 0.03**2:
+                point[0] += A[0, 0] * dx + A[0, 1] * dy
+                point[1] += A[1, 0] * dx + A[1, 1] * dy
+                scores[n] = gain * _dot(template, seen) / contrast
+                break
+
+
+@kernel(**LEAN)
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = np.float32(0)
+    for k in range(len(a)):
+        total += a[k] * b[k]
+    return float(total)
+
+
+@kernel(**LEAN)
+def _centre(values: np.ndarray) -> float:
+    """Subtract the mean, and return the sum of squares."""
+    total = np.float32(0)
+    for k in range(len(values)):
+        total += values[k]
+    for k in range(len(values)):
+        values[k] -= total / np.float32(len(values))
+    return _dot(values, values)
+
+
+@kernel(**LEAN)
+def _sample(image: np.ndarray, at: np.ndarray, A: np.ndarray, side: int, out: np.ndarray) -> bool:
+    """Resample a square around `at`, unless it would leave the image."""
+    half = (side - 1) / 2
+    wide, high = half * (abs(A[0, 0]) + abs(A[0, 1])), half * (abs(A[1, 0]) + abs(A[1, 1]))
+    height, width = image.shape
+    if not (wide < at[0] < width - 1.01 - wide and high < at[1] < height - 1.01 - high):
+        return False
+    one = np.uint32(1)  # unsigned indices spare the test for negative ones
+    for i in range(side):
+        x = at[0] - A[0, 0] * half + A[0, 1] * (i - half)
+        y = at[1] - A[1, 0] * half + A[1, 1] * (i - half)
+        for j in range(side):
+            u, v = np.uint32(x), np.uint32(y)
+            upper = image[v, u] + (x - u) * (float(image[v, u + one]) - image[v, u])
+            v += one
+            lower = image[v, u] + (x - u) * (float(image[v, u + one]) - image[v, u])
+            out[i * side + j] = lower + (y - v) * (lower - upper)
+            x += A[0, 0]
+            y += A[1, 0]
+    return True
+
+
+@kernel(**LEAN)
+def _best_shift(
+    template: np.ndarray, window: np.ndarray, reach: int, padded: np.ndarray
+) -> tuple[float, float]:
+    """Return the whole-pixel shift of greatest correlation.
+
+    `padded` takes the template and its mask in rows as long as the window's, so that each
+    correlation is one flat loop.
+    """
+    side = SIDE + 2 * reach
+    for i in range(SIDE):
+        for j in range(SIDE):
+            padded[0, i * side + j], padded[1, i * side + j] = template[i * SIDE + j], 1
+    _centre(window[: side * side])
+    contrast = _dot(template, template)
+    best, best_x, best_y = -np.inf, 0, 0
+    for dy in range(2 * reach + 1):
+        for dx in range(2 * reach + 1):
+            cross = total = squares = np.float32(0)
+            shifted = window[dy * side + dx :]
+            for k in range(padded.shape[1]):
+                value = shifted[k] * padded[1, k]
+                cross += value * padded[0, k]
+                total += value
+                squares += value * value
+            score = cross * abs(cross) / (contrast * (squares - total * total / SIDE**2) + 1e-3)
+            score -= _DETOUR * ((dx - reach) ** 2 + (dy - reach) ** 2)
+            if score > best:
+                best, best_x, best_y = score, dx, dy
+    return float(best_x - reach), float(best_y - reach)

@@ -1,0 +1,1 @@
+"""Scans to poses: propose, refine, verify, choose."""

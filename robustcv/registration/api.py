@@ -1,0 +1,179 @@
+"""Registration of one cloud onto another."""
+
+import logging
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from robustcv.checks import positive_number, whole_number
+from robustcv.clouds.cloud import as_pose
+from robustcv.clouds.spatial.resampling import as_walls, with_faces_sampled
+from robustcv.clouds.spatial.scan import Scan
+from robustcv.errors import InputError, NoSolutionError
+from robustcv.registration.coarse.starts import local_start
+from robustcv.registration.hypothesis import Attempt
+from robustcv.registration.options import Job
+from robustcv.registration.pipeline import align
+from robustcv.registration.result import Registration as Registration
+from robustcv.registration.result import to_registration, with_correspondences
+from robustcv.registration.target import as_scan
+from robustcv.solver.options import SolverOptions
+from robustcv.threads import parallel_map, serial_blas
+
+log = logging.getLogger(__name__)
+
+SEARCHES = {"auto": "auto", "identity": "local", "global": "global"}
+
+
+@serial_blas()
+def register_clouds(
+    source: Any,
+    target: Any,
+    *,
+    init: Any = "auto",
+    scale: bool = False,
+    motion: str = "free",
+    metric: str = "symmetric",
+    estimator: str = "auto",
+    max_time: float | None = None,
+    max_iterations: int | None = None,
+    correspondences: bool = False,
+    method: str = "auto",
+    sketch: str = "auto",
+    sketch_size: int | None = None,
+    seed: int = 0,
+) -> Registration:
+    """Find the pose that lays `source` on `target`. Every length is taken from the data.
+
+    Parameters
+    ----------
+    source, target : path, array, Cloud, Target or Open3D cloud
+        An array is (n, 3), (n, 4) with intensity, or (h, w, 3). Points that are not finite, and
+        repeated points at exactly (0, 0, 0), are skipped.
+    init : {"auto", "identity", "global"} or (4, 4) array
+        A matrix, or "identity", is a start from which only nearby poses are tried. "global"
+        needs no start. "auto" starts from the identity, and searches globally if in doubt.
+    scale : bool
+        Also fit one factor of scale. Otherwise the scale is 1, or that of `init`.
+    motion : {"free", "planar", "upright", "translation"}
+        How the pose may differ from the start, along the target's axes: in any way; by x, y and
+        yaw; by x, y, z and yaw; or by x, y and z.
+    metric : {"symmetric", "plane", "point"}
+        The distance that is minimised: along both clouds' normals, along the target's, or from
+        point to point.
+    estimator : {"auto", "l1", "l2"}
+        "auto" fits the pairs within a shrinking reach, in l1, and polishes. "l1" and "l2" are
+        plain ICP, in which every source point is paired however far its neighbour is.
+    max_time : float, optional
+        Seconds after which no further step is started. The best pose so far is then returned
+        with ``converged=False``, and may be wrong.
+    max_iterations : int, optional
+        Ends the work in the same way.
+    correspondences : bool
+        Fill the result's `nearest` and `distances`.
+    method, sketch, sketch_size, seed
+        As for `solve`, which fits the rows.
+
+    Returns
+    -------
+    Registration
+        Its `matrix` takes source points to the target's frame.
+
+    Raises
+    ------
+    InputError
+        If a cloud cannot be read or has fewer than three distinct points, or an option is wrong.
+    NoSolutionError
+        If no pose can be trusted. Its `result` is the best that was tried.
+    """
+    began = time.perf_counter()
+    job = Job(scale, motion, metric, estimator, SolverOptions(method, sketch, sketch_size), seed)
+    if max_time is not None:
+        job.deadline = began + positive_number(max_time, "max_time")
+    if max_iterations is not None:
+        job.max_iterations = whole_number(max_iterations, "max_iterations", 1)
+    search, matrix = _checked_start(init)
+    given = parallel_map(lambda named: as_scan(*named), [(source, "source"), (target, "target")])
+    scans, start = _problem(given, matrix, job)
+    attempt = align(*scans, start, search, job)
+    stopped = job.stopped and not (attempt.sure and attempt.converged)
+    attempt.converged &= not stopped
+    result = to_registration(*scans, attempt, job.iterations)
+    if correspondences:
+        result = with_correspondences(result, *given)
+    if not attempt.trusted and not stopped:
+        raise NoSolutionError(_refusal(*scans, attempt, search, job), result)
+    if not stopped:
+        warn_of_doubt(*scans, attempt)
+    return result
+
+
+def warn_of_doubt(source: Scan, target: Scan, attempt: Attempt) -> None:
+    """Log why a pose that passed its check may still be wrong, if it may."""
+    if attempt.symmetric:
+        log.warning(
+            "the shape is symmetric: other poses of %s on %s fit as well; this is nearest to the "
+            "start",
+            source.name,
+            target.name,
+        )
+    elif attempt.marginal:
+        log.warning(
+            "%s fits %s only just well enough; look at the result, as a part that resembles "
+            "another can fit like this",
+            source.name,
+            target.name,
+        )
+
+
+def _problem(
+    given: list[Scan], matrix: np.ndarray, job: Job
+) -> tuple[tuple[Scan, Scan], np.ndarray]:
+    """Return the scans to work on, and the start between their local frames."""
+    source, target = with_faces_sampled(given)
+    stays_level = source.level and target.level and abs(matrix[2, :2]).max() < 1e-9
+    if stays_level and (ours := as_walls(source)) and (theirs := as_walls(target)):
+        matrix = matrix.copy()
+        if job.motion != "planar":
+            matrix[2, 3] = target.origin[2] - matrix[2, 2] * source.origin[2]
+        if job.motion != "translation":
+            job.motion = "planar"
+        source, target = ours, theirs
+    return (source, target), local_start(source, target, matrix)
+
+
+def _checked_start(init: Any) -> tuple[str, np.ndarray]:
+    if isinstance(init, str):
+        if init not in SEARCHES:
+            raise InputError(
+                f"init must be a 4x4 matrix or one of {', '.join(SEARCHES)}; got {init!r}"
+            )
+        return SEARCHES[init], np.eye(4)
+    matrix = as_pose(init.matrix if isinstance(init, Registration) else init, "init")
+    turn = matrix[:3, :3] / abs(matrix[:3, :3]).max()
+    squares = turn.T @ turn
+    if np.linalg.det(turn) < 0:
+        raise InputError("init is a reflection; it must be a rotation, a shift and at most a scale")
+    if abs(3 * squares / squares.trace() - np.eye(3)).max() > 0.05:
+        raise InputError("init shears or stretches; it must be a rotation, a shift and one scale")
+    return "local", matrix
+
+
+def _refusal(source: Scan, target: Scan, attempt: Attempt, search: str, job: Job) -> str:
+    reason = attempt.objection or "their surfaces do not agree at the best pose found"
+    if source.solid or target.solid:
+        name = (source if source.solid else target).name
+        reason = attempt.objection or f"{name} shows no surface, and they share too few points"
+    advice = ["check that they overlap by about a third or more"]
+    sizes = target.radius / (source.radius * attempt.pairing.scale)
+    if not job.scale and abs(math.log(sizes)) > math.log(2):
+        advice.append("allow a scale if their units differ")
+    if job.motion != "free":
+        advice.append(f"allow more than {job.motion} motion")
+    if search == "local":
+        advice.append("start nearer, or search globally")
+    elif attempt.objection:
+        advice.append("give a starting pose")
+    return f"cannot align {source.name} with {target.name}: {reason}; {', or '.join(advice)}"

@@ -1,0 +1,1 @@
+"""Rough poses, from the start or from matched features."""

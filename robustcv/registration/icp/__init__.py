@@ -1,0 +1,1 @@
+"""Iterative closest points: correspondences, residual rows, and the loops over them."""

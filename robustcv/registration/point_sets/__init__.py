@@ -1,0 +1,1 @@
+"""Clouds that are matched point to point, not surface to surface."""

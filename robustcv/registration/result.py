@@ -1,0 +1,152 @@
+"""What a registration returns, in the caller's frames and units."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from robustcv.clouds.spatial.scan import Scan
+from robustcv.clouds.spatial.surfels import COLUMNS, POINT
+from robustcv.geometry.sim3 import SCALE, Pivot, apply, scale_of, shift_by
+from robustcv.registration.hypothesis import Attempt
+from robustcv.registration.icp.degeneracy import name_of, plain_twists
+from robustcv.registration.icp.residuals import plane_rows
+from robustcv.threads import thread_count
+
+_MEASURED = 300  # source points behind `overlap` and `rmse`
+
+
+@dataclass(frozen=True, eq=False)
+class Registration:
+    """The pose of one cloud on another.
+
+    A twist is (rx, ry, rz, tx, ty, tz): a small rotation vector in radians about the origin of
+    the target's frame, then a shift, applied after `matrix`. It moves a point x by r × x + t.
+
+    Attributes
+    ----------
+    matrix : (4, 4) array
+        Takes source points onto the target. Its linear part is a rotation times `scale`.
+    scale : float
+    overlap : float
+        The share of the source's points that lie on the target's surface, from a sample.
+    rmse : float
+        The RMS distance of those points from that surface, in the target's units.
+    information : (6, 6) array
+        The inverse covariance of a twist, from the scatter of the residuals.
+    unconstrained : (k, 6) array
+        Twists that the clouds leave free. The pose keeps its start along them.
+    free_motions : tuple of str
+        Those twists in words, such as ``"shift along x"``, and then ``"scale"`` if it is free.
+    converged : bool
+        False if the pose was still moving when the time or the iterations ran out.
+    iterations : int
+    doubtful : bool
+        The pose passed its check only narrowly, or the shape is symmetric and others fit as well.
+    nearest, distances : (n,) arrays or None
+        With ``correspondences=True``, the index of each source point's nearest target point, and
+        its distance. A point that was skipped has -1 and infinity.
+    """
+
+    matrix: np.ndarray
+    scale: float
+    overlap: float
+    rmse: float
+    information: np.ndarray
+    unconstrained: np.ndarray
+    free_motions: tuple[str, ...]
+    converged: bool
+    iterations: int
+    doubtful: bool = False
+    nearest: np.ndarray | None = None
+    distances: np.ndarray | None = None
+    _previews: tuple[np.ndarray, ...] = field(default=(), repr=False)
+
+    def __repr__(self) -> str:
+        parts = [f"overlap={self.overlap:.2f}", f"rmse={self.rmse:.3g}"]
+        parts += [f"scale={self.scale:.6g}"] if self.scale != 1 else []
+        parts += [f"{len(self.free_motions)} free motions"] if self.free_motions else []
+        parts += ["doubtful"] if self.doubtful else []
+        return f"Registration({', '.join(parts)}, converged={self.converged})"
+
+    def _repr_html_(self) -> str | None:
+        if not self._previews:
+            return None
+        from robustcv.views.clouds import view_registration
+
+        source, target = self._previews
+        figures = {"Drawn": "a sample of each cloud"}
+        view = view_registration(source, target, self, figures=figures)
+        return view._repr_html_()
+
+
+def to_registration(source: Scan, target: Scan, attempt: Attempt, iterations: int) -> Registration:
+    """Express an attempt in the clouds' own coordinates."""
+    matrix = shift_by(target.origin) @ attempt.pose @ shift_by(-source.origin)
+    scale = scale_of(matrix)
+    pivot = Pivot(attempt.pivot.centre + target.origin, attempt.pivot.lever)
+    to_origin = _about_origin(pivot)
+    from_origin = _about_origin(Pivot(-pivot.centre / pivot.lever, 1 / pivot.lever))
+    free = plain_twists(attempt.free) if len(attempt.free) else attempt.free
+    names = [name_of(twist) for twist in free]
+    twists = free[[name != "scale" for name in names], :SCALE] @ to_origin.T
+    for twist in twists:
+        twist /= np.linalg.norm(twist[:3]) or np.linalg.norm(twist)
+    information = from_origin.T @ attempt.held_certainty()[:SCALE, :SCALE] @ from_origin
+    overlap, rmse = _figures(source, attempt)
+    return Registration(
+        matrix=matrix,
+        scale=1.0 if abs(scale - 1) < 1e-12 else scale,
+        overlap=overlap,
+        rmse=rmse,
+        information=(information + information.T) / 2,
+        unconstrained=twists,
+        free_motions=tuple(names),
+        converged=bool(attempt.converged),
+        iterations=iterations,
+        doubtful=bool(attempt.marginal or attempt.symmetric or not attempt.trusted),
+        _previews=(source.preview, target.preview),
+    )
+
+
+def _about_origin(pivot: Pivot) -> np.ndarray:
+    """Return the matrix that turns a twist at the pivot into one in radians about the origin."""
+    x, y, z = pivot.centre
+    matrix = np.eye(6)
+    matrix[3:, :3] = [[0, -z, y], [z, 0, -x], [-y, x, 0]]
+    matrix[:, :3] /= pivot.lever
+    return matrix
+
+
+def _figures(source: Scan, attempt: Attempt) -> tuple[float, float]:
+    """Return the overlap and the RMSE."""
+    if attempt.twin_overlap is not None and attempt.twin_rmse is not None:
+        return min(attempt.twin_overlap, 1.0), attempt.twin_rmse
+    pose, points = attempt.pose, source.sample(_MEASURED)
+    if len(points) < _MEASURED // 10:  # nearly all its points are missing returns
+        points = source.natural.points[source.natural.spread(_MEASURED)]
+    pairing = attempt.pairing if not attempt.pairing.backwards else attempt.pairing.reversed
+    sample = np.zeros((len(points), COLUMNS))
+    sample[:, POINT] = points
+    grain = pairing.grain(pose)
+    pairs = pairing.pairs(sample, pose, 4 * grain)
+    rows = plane_rows(pairs.source, pairs.target, pose, attempt.pivot, 0.0)
+    gaps = abs(
+        rows.gaps[(rows.slides < 0.5) & (abs(rows.gaps) < 0.5 * grain + 2 * rows.thicknesses)]
+    )
+    if not len(gaps):
+        return 0.0, math.nan
+    rmse = math.sqrt(np.mean(gaps**2)) if attempt.twin_rmse is None else attempt.twin_rmse
+    return len(gaps) / len(points), rmse
+
+
+def with_correspondences(result: Registration, source: Scan, target: Scan) -> Registration:
+    """Add each source point's nearest target point and its distance."""
+    tree, indices = target.exact_tree
+    usable = source.usable(source.points)
+    nearest, distances = np.full(len(usable), -1), np.full(len(usable), np.inf)
+    distances[usable], found = tree.query(
+        apply(result.matrix, source.points[usable]), workers=thread_count()
+    )
+    nearest[usable] = indices[found]
+    return replace(result, nearest=nearest, distances=distances)

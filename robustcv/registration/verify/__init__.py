@@ -1,0 +1,1 @@
+"""Measuring the evidence for a pose, and deciding on it."""

@@ -1,0 +1,14 @@
+"""Compiling the kernels of this package ahead of time."""
+
+import numpy as np
+
+from robustcv.registration.api import register_clouds
+
+
+def warm() -> None:
+    """Register a small surface and a small volume of points, from no start."""
+    rng = np.random.default_rng(0)
+    x, y = rng.uniform(-1, 1, (2, 6000))
+    hills = np.column_stack([x, y, 0.3 * np.sin(4 * x + y * y) * np.cos(3 * y + x)])
+    register_clouds(hills[:, [1, 2, 0]], hills, init="global", correspondences=True)
+    register_clouds(hills[:500], hills[:500], metric="point")

@@ -1,0 +1,1 @@
+"""Many right-hand sides at once."""

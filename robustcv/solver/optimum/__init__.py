@@ -1,0 +1,1 @@
+"""The methods that reach the optimum of a loss."""

@@ -1,0 +1,176 @@
+"""``method="auto"``: the optimum of any loss, on any storage, for many right-hand sides."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustcv.solver.fit import Fit, Trace
+from robustcv.solver.losses import (
+    CAUCHY,
+    L1,
+    LINEAR,
+    SQUARE,
+    TUKEY,
+    Loss,
+    ScaledLoss,
+    scaled_to_noise,
+)
+from robustcv.solver.optimum.exact import MAX_ROUNDS, Rounds, exact_rounds, solve_whole
+from robustcv.solver.optimum.passes import Findings, Survey
+from robustcv.solver.optimum.smooth import descend_whole, smooth_rounds
+from robustcv.solver.rows.precision import Precision
+from robustcv.solver.rows.samples import Sample, Sizes, everything, uniform_sample
+from robustcv.solver.rows.storage import Block, Rows
+from robustcv.solver.rows.whitening import panel_of
+from robustcv.threads import spans
+
+_SIDES_AT_ONCE = 16  # each holds a sample of its own
+_SAMPLE_ENTRIES = 4_000_000  # the most that a sample grows to where the rows are not in memory
+
+
+def find_optimum(
+    rows: Rows, loss: Loss, size: int | None, tol: float, max_rounds: int | None, seed: int
+) -> list[Fit]:
+    """Return one fit for each right-hand side. `size` overrides the rows of a sample."""
+    trace, usual = Trace(), size or sample_size(rows)
+    if rows.in_memory and (rows.count or 0) <= (1 if size else 2) * usual:
+        rows.passes += 1
+        sample = everything(rows.block)
+    else:
+        sample = uniform_sample(rows, max(usual, rows.width), np.random.default_rng(seed))
+    whole = len(sample) == rows.count
+    sample = with_weight(sample, rows.group)
+    if whole:
+        return [
+            fit_sample(sample.side(side), loss, rows.group, tol, Trace(trace.began))
+            for side in range(rows.sides)
+        ]
+    usual, count = size or sample_size(rows), rows.count or 0
+    sizes = Sizes(
+        usual, count if rows.in_memory else max(usual, _SAMPLE_ENTRIES // rows.width), count
+    )
+    fits: list[Fit] = []
+    for first, last in spans(rows.sides, _SIDES_AT_ONCE):
+        runs = [
+            _rounds(
+                sample.side(side),
+                side,
+                loss,
+                rows.group,
+                sizes,
+                tol,
+                max_rounds or MAX_ROUNDS,
+                seed,
+                Trace(trace.began),
+            )
+            for side in range(first, last)
+        ]
+        fits += _in_step(rows, runs)
+    return fits
+
+
+def sample_size(rows: Rows) -> int:
+    """Balance the passes against the small solves. Passes over disks and clusters cost more."""
+    least = 100 * rows.width + 1000
+    if rows.count is None:
+        return max(least, 400_000 // rows.width)
+    return max(least, int((1.0 if rows.in_memory else 2.0) * (rows.count * rows.width) ** 0.5))
+
+
+def fit_sample(sample: Sample, loss: Loss, group: int, tol: float, trace: Trace) -> Fit:
+    """Return the optimum of the problem that the sample's rows make on their own."""
+    shape = loss._shape()
+    if shape.code == LINEAR and group == 1:
+        return solve_whole(sample, loss, tol, trace)
+    x = np.zeros(sample.rows.shape[1]) if shape.code == SQUARE else robust_start(sample)
+    if (scaled := with_scale(loss, sample, group, x)) is not loss and scaled is L1:
+        return fit_sample(sample, L1, group, tol, trace)
+    return replace(descend_whole(sample, scaled._shape(), group, x, tol, trace), loss=scaled)
+
+
+def robust_start(sample: Sample) -> np.ndarray:
+    """Return the l1 fit of a sample."""
+    return solve_whole(with_weight(sample, 1), L1, 1e-6, Trace()).x
+
+
+def with_scale(loss: Loss, sample: Sample, group: int, x: np.ndarray) -> Loss:
+    """Give a loss that has none the scale of the residuals at x, a robust fit of the sample."""
+    if not isinstance(loss, ScaledLoss) or loss.delta is not None:
+        return loss
+    r = sample.residuals(x)
+    precision = Precision(sample, panel_of(sample.rows, sample.mass))
+    r[np.abs(r) <= 10 * precision.rounding(x) * precision.lengths] = 0
+    sizes = np.sqrt((r**2).reshape(-1, group).sum(axis=1))
+    # An l1 fit passes through as many rows as it has unknowns; they say nothing of the noise.
+    order = np.argsort(sizes)[min(len(x) // group, len(sizes) - 1) :]
+    mass = np.cumsum(sample.mass[::group][order])
+    median = float(sizes[order[np.searchsorted(mass, mass[-1] / 2)]])
+    return scaled_to_noise(loss, median / 0.6745)
+
+
+def with_weight(sample: Sample, group: int) -> Sample:
+    """Leave out rows of no weight. If that is all of them, a group of zeros stands in."""
+    keep = sample.weights > 0
+    if keep.all():
+        return sample
+    if keep.any():
+        return sample.where(keep, sample.level)
+    first = sample.where(np.arange(len(sample)) < group, sample.level)
+    return replace(first, rows=0 * first.rows, b=0 * first.b, weights=np.ones(group))
+
+
+def _rounds(
+    sample: Sample,
+    side: int,
+    loss: Loss,
+    group: int,
+    sizes: Sizes,
+    tol: float,
+    max_rounds: int,
+    seed: int,
+    trace: Trace,
+) -> Rounds:
+    rng = np.random.default_rng([seed, 1])
+    if loss._shape().code == LINEAR and group == 1:
+        fit = yield from exact_rounds(
+            sample, side, loss._shape(), sizes, tol, max_rounds, rng, trace
+        )
+        return replace(fit, loss=loss)
+    start = fit_sample(sample, loss, group, 1e-3, Trace())
+    x, shape = start.x, start.loss._shape()
+    if start.loss is L1 and loss is not L1:
+        return (yield from _rounds(sample, side, L1, group, sizes, tol, max_rounds, seed, trace))
+    if shape.code in (CAUCHY, TUKEY):  # the start decides the valley, so it must see the rare rows
+        x = (yield from _rounds(sample, side, L1, group, sizes, 1e-6, max_rounds, seed, Trace())).x
+    fit = yield from smooth_rounds(
+        sample, side, shape, group, x, sizes, tol, max_rounds, rng, trace
+    )
+    return replace(fit, loss=start.loss)
+
+
+@dataclass(frozen=True)
+class _Together:
+    """Several surveys in one pass: each block is read once for all of them."""
+
+    surveys: list[Survey]
+
+    def __call__(self, block: Block) -> list[Findings]:
+        return [survey(block) for survey in self.surveys]
+
+    def merge(self, parts: Sequence[list[Findings]]) -> list[Findings]:
+        return [survey.merge(found) for survey, found in zip(self.surveys, zip(*parts))]
+
+
+def _in_step(rows: Rows, runs: list[Rounds]) -> list[Fit]:
+    fits: dict[int, Fit] = {}
+    waiting = {number: next(run) for number, run in enumerate(runs)}
+    while waiting:
+        together = _Together(list(waiting.values()))
+        for number, found in zip(list(waiting), rows.reduce(together, together.merge)):
+            try:
+                waiting[number] = runs[number].send(found)
+            except StopIteration as end:
+                fits[number] = end.value
+                del waiting[number]
+    return [fits[number] for number in range(len(runs))]

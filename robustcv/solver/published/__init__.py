@@ -1,0 +1,1 @@
+"""The papers' own methods: sketched IRLS, IRRLR and importance sampling."""

@@ -1,0 +1,237 @@
+"""Iteratively reweighted least squares: plain, sketched once, and sketched in every iteration.
+
+The last two are Algorithms 1 and 2 of Iwata et al., "An Analysis of Sketched IRLS for Accelerated
+Sparse Residual Regression" (ECCV 2020).
+"""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from robustcv.errors import InputError
+from robustcv.solver import linalg as dense
+from robustcv.solver.fit import Fit, Trace
+from robustcv.solver.losses import CAUCHY, SQUARE, TUKEY, Loss, Lp, ScaledLoss
+from robustcv.solver.optimum.driver import robust_start, with_scale
+from robustcv.solver.options import SolverOptions
+from robustcv.solver.published.importance import leverage_pulls, sample_by
+from robustcv.solver.published.reweighting import Reweighting, unweighted
+from robustcv.solver.rows.precision import percentile
+from robustcv.solver.rows.samples import Sample, uniform_sample
+from robustcv.solver.rows.storage import Block, Rows, sum_parts
+from robustcv.solver.rows.tiles import draw_key, times
+from robustcv.solver.rows.whitening import least_squares, panel_of
+from robustcv.solver.sketching.operators import OBLIVIOUS, Sketch
+
+log = logging.getLogger(__name__)
+
+Step = Callable[[Reweighting], tuple[np.ndarray, float]]  # the step from x, and the cost at x
+
+_SAMPLINGS = ("uniform", "leverage")
+_EPSILON = 1e-10  # of a typical |b|: the residual below which a weight stops growing
+
+
+def irls(
+    rows: Rows,
+    side: int,
+    loss: Loss,
+    options: SolverOptions,
+    tol: float,
+    max_iterations: int | None,
+    seed: int,
+) -> Fit:
+    """Run the method that `options` names on one right-hand side."""
+    trace, rng = Trace(), np.random.default_rng(seed)
+    probe = uniform_sample(rows, 20 * rows.width + 500, rng).side(side)
+    start = robust_start(probe) if isinstance(loss, ScaledLoss) else np.zeros(rows.width)
+    loss = with_scale(loss, probe, rows.group, start)
+    shape = loss._shape()._replace(smoothing=_EPSILON * percentile(np.abs(probe.b), 0.2))
+    # Least squares is no start for a loss that is not convex.
+    first = (
+        Reweighting(side, shape, rows.group, start)
+        if shape.code in (CAUCHY, TUKEY)
+        else unweighted(side, rows.width)
+    )
+    later = Reweighting(side, shape, rows.group, start)
+    kind, size = _choose_sketch(rows, options)
+    sound = True
+    if options.method == "irls":
+        step: Step = partial(_plain_step, rows)
+    elif options.method == "sketch-once":
+        small = _sketch_once(rows, side, loss, kind, size, rng)
+        step, first, later = (
+            partial(_plain_step, small),
+            replace(first, side=0),
+            replace(later, side=0),
+        )
+        sound = kind != "uniform" or _sees_every_direction(rows, small.block.A)
+    else:
+        step = _fresh_sketches(rows, kind, size, rng)
+        sound = kind != "uniform" or _sees_every_direction(rows, probe.rows)
+    limit = max_iterations or (50 if options.method == "sketch-iterative" else 200)
+    converged = _iterate(
+        step, first, later, probe, tol, 1 if shape.code == SQUARE else limit, trace
+    )
+    x = trace.path[-1]
+    trace.costs[-1] = full_cost(rows, side, loss, x)
+    return trace.fit(x, trace.costs[-1], sound and (converged or shape.code == SQUARE), loss=loss)
+
+
+def full_cost(rows: Rows, side: int, loss: Loss, x: np.ndarray) -> float:
+    """Make one pass for the cost of x."""
+    return rows.reduce(Reweighting(side, loss._shape(), rows.group, x).cost, sum_parts)
+
+
+def _iterate(
+    step: Step,
+    first: Reweighting,
+    later: Reweighting,
+    probe: Sample,
+    tol: float,
+    limit: int,
+    trace: Trace,
+) -> bool:
+    x = first.x + step(first)[0]
+    trace.add(x)
+    for _ in range(limit - 1):
+        change, trace.costs[-1] = step(replace(later, x=x))
+        x = x + change
+        trace.add(x)
+        # The paper's test on the step of x, measured in what it does to the predictions.
+        predicted = times(probe.rows, x)
+        noise = np.quantile(np.abs(probe.b - predicted), 0.25)
+        if np.abs(times(probe.rows, change)).mean() <= max(
+            tol * np.abs(predicted).mean(), np.sqrt(tol) * noise
+        ):
+            return True
+    return False
+
+
+def _choose_sketch(rows: Rows, options: SolverOptions) -> tuple[str, int]:
+    kind = options.sketch
+    if kind == "auto":
+        kind = "uniform" if options.method == "sketch-once" else "countsketch"
+    slow = kind in ("gaussian", "sparse-sign", "cauchy")  # their cost grows with the size
+    usual = 20 * rows.width if slow else max(100 * rows.width, 1000, (rows.count or 0) // 100)
+    return kind, options.sketch_size or usual
+
+
+def _plain_step(rows: Rows, job: Reweighting) -> tuple[np.ndarray, float]:
+    gram, cost = rows.reduce(job.gram, _add)
+    factor, step = gram[:-1, :-1].copy(), gram[-1, :-1].copy()
+    dense.cholesky(factor, 1e-9)
+    if np.diagonal(factor).all():
+        dense.substitute(factor, step)
+        return step, cost
+    # The normal equations would lose too many digits.
+    R, cost = rows.reduce(job.triangle, _stack)
+    return least_squares(R[:, :-1], R[:, -1]), cost
+
+
+def _add(parts: Sequence[tuple[np.ndarray, float]]) -> tuple[np.ndarray, float]:
+    return sum_parts([part[0] for part in parts]), sum(part[1] for part in parts)
+
+
+def _stack(parts: Sequence[tuple[np.ndarray, float]]) -> tuple[np.ndarray, float]:
+    return np.vstack([part[0] for part in parts]), sum(part[1] for part in parts)
+
+
+def _fresh_sketches(rows: Rows, kind: str, size: int, rng: np.random.Generator) -> Step:
+    """Algorithm 2: each step solves a new sketch of the reweighted rows."""
+    if kind == "cauchy":
+        raise InputError(
+            "the cauchy sketch keeps l1 norms, and each step of sketch-iterative is least "
+            "squares; use it with sketch-once, or use countsketch"
+        )
+    draw = _sampler(rows, kind, size, rng) if kind in _SAMPLINGS else None
+
+    def step(job: Reweighting) -> tuple[np.ndarray, float]:
+        if draw is not None:  # only the drawn rows need their weights
+            return _plain_step(_as_rows(draw(), rows.group), job)
+        sketch = OBLIVIOUS[kind](rows.count or 0, size, seed=draw_key(rng))
+        small, cost = rows.reduce(replace(job, sketch=sketch).sketched, _add, 16 * size)
+        return least_squares(small[:, :-1], small[:, -1]), cost
+
+    return step
+
+
+def _sampler(rows: Rows, kind: str, size: int, rng: np.random.Generator) -> Callable[[], Sample]:
+    if kind == "uniform":
+        return partial(uniform_sample, rows, size, rng)
+    return partial(sample_by, rows, leverage_pulls(rows, rng), size, rng)
+
+
+def _as_rows(sample: Sample, group: int) -> Rows:
+    return Rows(Block(sample.rows, sample.b.reshape(len(sample), -1), sample.mass), group)
+
+
+def _sketch_once(
+    rows: Rows, side: int, loss: Loss, kind: str, size: int, rng: np.random.Generator
+) -> Rows:
+    """Algorithm 1: the one sketch that stands in for the system."""
+    if kind in _SAMPLINGS:
+        return _as_rows(_sampler(rows, kind, size, rng)().side(side), rows.group)
+    if not isinstance(loss, Lp):
+        raise InputError(
+            f"the {kind} sketch adds rows with random factors, which loses the sign and the scale "
+            "that this loss needs; use sketch-iterative, or the uniform or leverage sketch"
+        )
+    if kind != "cauchy" and loss.p < 2:
+        log.warning(
+            "sketch-once with the %s sketch spreads outliers over the whole sketch, so the fit is "
+            "robust only to very few; sketch-iterative does not have this weakness",
+            kind,
+        )
+    group = rows.group
+    sketch = OBLIVIOUS[kind]((rows.count or 0) // group, -(-size // group), seed=draw_key(rng))
+    small = rows.reduce(_MixGroups(sketch, side, group, loss.p), sum_parts, 16 * size)
+    return Rows(Block(small[:, :-1], small[:, -1:], None), group)
+
+
+@dataclass(frozen=True)
+class _MixGroups:
+    """Sketches [A | b] so that groups are mixed with groups, coordinate by coordinate."""
+
+    sketch: Sketch
+    side: int
+    group: int
+    p: float
+
+    def __call__(self, block: Block) -> np.ndarray:
+        group, start = self.group, block.start // self.group
+        with np.errstate(invalid="ignore"):
+            scales = None if block.weights is None else block.weights[::group] ** (1 / self.p)
+            sides = block.A, block.b[:, self.side, None]
+            parts = [
+                np.hstack(
+                    [
+                        self.sketch._part(M[k::group] if group > 1 else M, start, scales)
+                        for M in sides
+                    ]
+                )
+                for k in range(group)
+            ]
+        if not np.isfinite(parts).all():
+            block.check_values()
+        return np.stack(parts, axis=1).reshape(-1, block.A.shape[1] + 1)
+
+
+def _sees_every_direction(rows: Rows, drawn: Any) -> bool:
+    """Check that what the drawn rows leave free, all rows leave free."""
+    panel = panel_of(drawn, np.ones(drawn.shape[0]))
+    if not len(panel.null):
+        return True
+    direction = np.einsum("kj,k->j", panel.null, np.sqrt(2 + np.arange(len(panel.null))))
+    seen = rows.reduce(partial(_largest_product, direction), lambda parts: max(parts))
+    if seen <= 1e-10 * (np.abs(direction) * panel.lengths).sum():
+        return True
+    log.warning("the uniform sketch missed rare rows that decide part of x; try sketch='leverage'")
+    return False
+
+
+def _largest_product(direction: np.ndarray, block: Block) -> float:
+    return float(np.abs(times(block.A, direction)).max(initial=0))

@@ -1,0 +1,237 @@
+"""Weighted samples of rows, drawn so that any split into blocks gives the same sample.
+
+Each row has a `pull` and a uniform `luck` from its number. It is in the sample if
+``luck < level * pull``, so its chance is ``min(1, level * pull)``. To keep a sample within a cap,
+the level is lowered (priority sampling: Duffield, Lund and Thorup, 2007).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robustcv.errors import InputError
+from robustcv.jit import LEAN, kernel
+from robustcv.solver.rows.storage import TOO_LARGE, Block, Rows
+from robustcv.solver.rows.tiles import (
+    Flat,
+    draw_key,
+    flatten,
+    frozen,
+    is_sparse,
+    multiply,
+    scramble,
+)
+
+_LARGEST = 1e120  # entry, and the inverse of the smallest column, that is safe to square
+_PER_ROW = ("rows", "b", "weights", "index", "pull", "priority", "slope")
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Some rows of a system, in their order there."""
+
+    rows: Any  # (m, d) array or CSR matrix
+    b: np.ndarray  # (m,), or (m, k) before a right-hand side is chosen
+    weights: np.ndarray  # the caller's
+    index: np.ndarray
+    pull: np.ndarray
+    priority: np.ndarray  # luck / pull
+    slope: np.ndarray  # of the loss at each row, as the pass that drew it counted it
+    level: float = 1.0
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @cached_property
+    def copies(self) -> np.ndarray:
+        """How many rows of the system each one stands for."""
+        return 1 / np.minimum(self.level * self.pull, 1)
+
+    @cached_property
+    def mass(self) -> np.ndarray:
+        """The weight of each row in an unbiased estimate of the cost."""
+        return self.copies * self.weights
+
+    @cached_property
+    def flat(self) -> Flat:
+        return flatten(self.rows)
+
+    def residuals(self, x: np.ndarray) -> np.ndarray:
+        out = np.empty(len(self))
+        multiply(self.flat, 0, frozen(x), out)
+        return np.subtract(self.b, out, out=out)
+
+    def side(self, column: int) -> "Sample":
+        """Choose a right-hand side."""
+        b, drawn = np.ascontiguousarray(self.b[:, column]), (self.pull, self.priority, self.slope)
+        return Sample(self.rows, b, self.weights, self.index, *drawn, self.level)
+
+    def where(self, keep: np.ndarray, level: float) -> "Sample":
+        which = np.flatnonzero(keep)
+        return replace(self, level=level, **{name: getattr(self, name)[which] for name in _PER_ROW})
+
+
+class Sizes(NamedTuple):
+    """The rows of a usual sample, of the largest that is allowed, and of the system."""
+
+    usual: int
+    most: int
+    rows: int
+
+    def grown(self, size: int) -> int:
+        return min(2 * size, self.most)
+
+    def even(self, size: int, share: float) -> float:
+        """The pull that spends a share of a sample evenly; at full size, it draws every row."""
+        return 1.0 if size >= self.rows else share * size / self.rows
+
+
+def gather(
+    block: Block,
+    local: np.ndarray,
+    pull: np.ndarray,
+    priority: np.ndarray,
+    slope: np.ndarray,
+    cap: int,
+) -> Sample:
+    """Copy these rows of a block, or the `cap` first by priority, into a sample."""
+    level = _level(priority, cap)
+    if level < 1:
+        keep = priority < level
+        local, pull, priority, slope = local[keep], pull[keep], priority[keep], slope[keep]
+    weights = np.ones(len(local)) if block.weights is None else block.weights[local]
+    rows, b, weights = (
+        part.astype(np.float64, copy=False) for part in (block.A[local], block.b[local], weights)
+    )
+    return Sample(rows, b, weights, local + block.start, pull, priority, slope, level)
+
+
+def everything(block: Block) -> Sample:
+    """Take a whole block as a sample."""
+    ones, zeros = np.ones(len(block)), np.zeros(len(block))
+    weights = ones if block.weights is None else block.weights
+    rows, b, weights = (part.astype(np.float64, copy=False) for part in (block.A, block.b, weights))
+    sample = Sample(rows, b, weights, np.arange(len(block)), ones, zeros, zeros)
+    check_sample(sample, block)
+    return sample
+
+
+def join(parts: Sequence[Sample], cap: int) -> Sample:
+    """Merge the samples of consecutive blocks, keeping at most about `cap` rows."""
+    if len(parts) == 1:
+        return parts[0]
+    priority = np.concatenate([part.priority for part in parts])
+    level = min(_level(priority, cap), *(part.level for part in parts))
+    if level < 1:
+        parts = [part.where(part.priority < level, level) for part in parts]
+    stacked = {name: _stack([getattr(part, name) for part in parts]) for name in _PER_ROW}
+    return Sample(**stacked, level=level)
+
+
+def _stack(parts: list[Any]) -> Any:
+    if not any(is_sparse(part) for part in parts):
+        return np.concatenate(parts)
+    from scipy import sparse
+
+    return sparse.vstack([sparse.csr_matrix(part) for part in parts], format="csr")
+
+
+def _level(priority: np.ndarray, cap: int) -> float:
+    # The floor keeps the rows of infinite pull, whose priority is 0.
+    return max(float(np.partition(priority, cap)[cap]), 1e-300) if len(priority) > cap else 1.0
+
+
+@dataclass(frozen=True)
+class _Draw:
+    rate: float
+    cap: int
+    key: int
+    group: int
+
+    def __call__(self, block: Block) -> Sample:
+        priority = np.empty(len(block))
+        _fill_luck(self.key, block.start, self.group, priority)
+        local = np.flatnonzero(priority < self.rate)
+        pull = np.full(len(local), self.rate)
+        sample = gather(block, local, pull, priority[local] / self.rate, 0 * pull, self.cap)
+        check_sample(sample, block, whole=False)
+        return sample
+
+    def merge(self, parts: Sequence[Sample]) -> Sample:
+        return join(parts, self.cap)
+
+
+def uniform_sample(rows: Rows, size: int, rng: np.random.Generator) -> Sample:
+    """Draw about `size` rows, all equally likely. In memory this takes no pass."""
+    group = rows.group
+    if rows.in_memory and rows.count is not None:
+        items = rows.count // group
+        chosen = np.sort(
+            rng.choice(items, min(max(size // group, 1), items), replace=False, shuffle=False)
+        )
+        local = (chosen[:, None] * group + np.arange(group)).ravel()
+        pull = np.full(len(local), len(chosen) / items)
+        sample = gather(rows.block, local, pull, 0 * pull, 0 * pull, len(local))
+        check_sample(sample, rows.block)
+        return sample
+    rate = 1.0 if rows.count is None else min(1.0, 1.1 * size / rows.count)
+    draw = _Draw(rate, size, draw_key(rng), group)
+    return rows.reduce(draw, draw.merge)
+
+
+def check_sample(sample: Sample, block: Block, *, whole: bool = True) -> None:
+    """If the sample holds a bad value, name the first in its block, which may be all rows."""
+    sizes = np.concatenate([_column_squares(sample.rows), _column_squares(sample.b)])
+    if block.weights is not None and not ((sample.weights >= 0) & (sample.weights < np.inf)).all():
+        block.check_values()
+    if not sizes.max() < _LARGEST**2:
+        block.check_values()
+        raise InputError(TOO_LARGE)
+    # Squares of 1e-200 are zero, as are those of a dummy column that the sample missed.
+    for matrix, drawn in (
+        ((block.A, sample.rows), (block.b, sample.b))
+        if whole and sizes.min() < _LARGEST**-2
+        else ()
+    ):
+        for column in np.flatnonzero(_column_squares(drawn) < _LARGEST**-2):
+            if abs(drawn[:, [column]]).max() > 0 and abs(matrix[:, [column]]).max() < 1 / _LARGEST:
+                raise InputError("a column of A or b is too small to square in float64; rescale it")
+
+
+def _column_squares(matrix: Any) -> np.ndarray:
+    if is_sparse(matrix):
+        with np.errstate(over="ignore"):
+            return np.bincount(matrix.indices, matrix.data**2, matrix.shape[1])
+    out = np.zeros(matrix.shape[1])
+    _add_column_squares(frozen(matrix), out)
+    return out
+
+
+@kernel(**LEAN)
+def _add_column_squares(matrix: np.ndarray, out: np.ndarray) -> None:
+    for first in range(0, len(matrix), 256):
+        part = matrix[first : first + 256]
+        for j in range(len(out)):
+            total = 0.0
+            for i in range(len(part)):
+                total += part[i, j] * part[i, j]
+            out[j] += total
+
+
+@kernel(calls=[scramble], **LEAN)
+def luck(key: int, item: int) -> float:
+    """A uniform number in (0, 1) for a row or a group."""
+    return (np.int64(scramble(key, item) >> np.uint64(12)) + 0.5) * 2.0**-52  # type: ignore[return-value]
+
+
+@kernel(calls=[scramble], **LEAN)
+def _fill_luck(key: int, start: int, group: int, out: np.ndarray) -> None:
+    item = start // group
+    for first in range(0, len(out), group):
+        value = luck(key, item)
+        item += 1
+        for i in range(first, first + group):
+            out[i] = value

@@ -1,0 +1,1 @@
+"""Sketching operators, and randomised linear algebra on them."""

@@ -1,0 +1,1 @@
+"""The background and foreground of a video."""

@@ -1,0 +1,114 @@
+"""Each kernel against plain NumPy."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import binom
+
+from robustcv.geometry.api import MODELS
+from robustcv.geometry.fitting import rows
+from robustcv.geometry.matches import prepare
+from robustcv.geometry.models.homography import HOMOGRAPHY
+from robustcv.geometry.normalization import likely_frames
+from robustcv.geometry.ransac.degeneracy import on_one_flat
+from robustcv.geometry.ransac.sampling import Sampler, by_company
+from robustcv.geometry.ransac.scoring import Sketch, measure
+from robustcv.geometry.settings import Settings
+from tests.geometry.planted import KINDS, apply, distances, planted
+
+
+def prepared(name, dim, right, wrong, noise=1.0):
+    """Return the model, its pairs, and the true matrix between the normalised points."""
+    model = HOMOGRAPHY if name == "homography" else MODELS[name][dim]
+    src, dst, truth = planted(right, wrong, noise, name, dim)
+    raw = np.hstack([src, dst])
+    frame = likely_frames(model, raw)[0]
+    source, target = np.eye(dim + 1), np.eye(dim + 1)
+    for matrix, centre, unit in zip((source, target), frame.centre.reshape(2, dim), frame.units):
+        matrix[:dim] = np.column_stack([unit * np.eye(dim), centre])
+    pairs = prepare(model, raw, frame, Settings(), np.random.default_rng(0))
+    return model, pairs, np.linalg.solve(target, truth @ source)
+
+
+@pytest.mark.parametrize(("name", "dim"), KINDS)
+def test_samples_of_exact_matches_give_the_truth(name, dim):
+    model, pairs, truth = prepared(name, dim, 40, 0, 0)
+    samples = np.arange(10 * model.sample_size).reshape(10, -1)
+    samples[0, 1] = samples[0, 0]
+    matrices, usable = np.tile(np.eye(dim + 1, dtype=np.float32), (10, 1, 1)), np.empty(10, np.int8)
+    model.propose(pairs.points, samples, matrices, usable)
+    assert usable.tolist() == [0] + [1] * 9
+    for matrix in matrices[1:]:
+        assert_allclose(matrix / matrix[-1, -1], truth / truth[-1, -1], atol=1e-5)
+
+
+@pytest.mark.parametrize(("name", "dim"), KINDS)
+def test_rows_are_the_derivatives(name, dim):
+    model, pairs, truth = prepared(name, dim, 20, 5)
+    chosen = np.arange(3, 20, 2)
+    source, target = np.hsplit(pairs.points[chosen], 2)
+    columns, errors = rows(model, truth, pairs.points, chosen)
+    assert_allclose(errors.T, target - apply(truth, source), atol=1e-12)
+    for column, generator in zip(columns, model.generators):
+        moved = apply(truth + 1e-7 * generator @ truth, source) - apply(truth, source)
+        assert_allclose(column.T, moved / 1e-7, atol=1e-5)
+
+
+@pytest.mark.parametrize(("name", "dim"), [("homography", 2), ("affine", 3)])
+def test_support_is_a_binomial_tail(name, dim):
+    model, pairs, truth = prepared(name, dim, 30, 170, 3)
+    support = measure(model, truth, pairs)
+    assert_allclose(support.squares, distances(truth, *np.hsplit(pairs.points, 2)) ** 2)
+    assert support.size == np.count_nonzero(support.chances < support.limit) >= 24
+    hits, trials = support.size - model.sample_size, 200 - model.sample_size
+    exact = -binom.logsf(hits - 1, trials, support.limit)
+    assert exact - 4 < support.surprise <= exact
+
+
+def test_chances_of_random_matches_are_no_smaller_than_they_should_be():
+    model, pairs, truth = prepared("homography", 2, 0, 20_000)
+    chances = measure(model, truth, pairs).chances
+    for level in (0.003, 0.03):
+        assert 0.3 * level < np.mean(chances < level) < 1.2 * level
+
+
+def test_prepare_keeps_every_match_and_puts_repeats_last():
+    raw = np.hstack(planted(0, 50)[:2])[np.arange(80) % 50]
+    frame = likely_frames(HOMOGRAPHY, raw)[0]
+    pairs = prepare(HOMOGRAPHY, raw, frame, Settings(raw[:, 0]), np.random.default_rng(0))
+    assert pairs.distinct == len(np.unique(pairs.points[:50], axis=0)) == 50
+    assert_allclose(np.sort(pairs.points, axis=0), np.sort(frame.normalise(raw), axis=0))
+    assert_array_equal(pairs.columns[:4], pairs.points.T)
+    assert_array_equal(np.argsort(pairs.scores), np.argsort(pairs.points[:50, 0]))
+
+
+@pytest.mark.parametrize(("name", "dim"), [("homography", 2), ("rigid", 3)])
+def test_the_sketch_favours_the_truth_unless_its_matches_are_silent(name, dim):
+    model, pairs, truth = prepared(name, dim, 30, 570)
+    noise = np.random.default_rng(0).normal(0, 0.2, (50, dim + 1, dim + 1))
+    noise[17] = noise[:, -1] = 0
+    ballot = (truth + noise).astype(np.float32), np.ones(50, np.int8), np.zeros((50, 3), np.int64)
+    sketch = Sketch(pairs)
+    assert sketch.favourite(*ballot, 600) == 17
+    sketch.silence(measure(model, truth, pairs).chances < 0.05)
+    assert sketch.favourite(*ballot, 600) != 17
+
+
+def test_draws_are_uniform_and_company_puts_right_matches_first():
+    model, pairs, truth = prepared("homography", 2, 200, 1800)
+    rng = np.random.default_rng(0)
+    counts = np.bincount(Sampler(pairs, rng).draw(50_000, 4).ravel(), minlength=pairs.distinct)
+    assert len(counts) == pairs.distinct
+    assert counts.var() == pytest.approx(counts.mean(), rel=0.15)
+    right = measure(model, truth, pairs).chances < 1e-3
+    assert right[by_company(pairs, rng)[:100]].mean() > 0.4
+
+
+@pytest.mark.parametrize("span", [1, 2, 3])
+def test_the_flat_that_holds_most_points(span):
+    rng = np.random.default_rng(span)
+    points, on_flat = rng.random((3, 100)), rng.random(100) < 0.8
+    assert on_one_flat(points, np.arange(100), span, 1e-4) is None
+    points[span - 1 :, on_flat] = 0.5
+    turned = np.linalg.qr(rng.normal(size=(3, 3)))[0] @ points
+    assert_array_equal(on_one_flat(turned, np.arange(100), span, 1e-6), on_flat)
