@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from robustcv.cli.arguments import add_solver_flags
+from robustcv.cli.arguments import add_solver_flags, solver_keywords
 from robustcv.cli.messages import progress_bar
 from robustcv.errors import InputError
 from robustcv.progress import Progress
@@ -37,13 +37,11 @@ def run(arguments: argparse.Namespace) -> None:
     os.environ.setdefault("OPENCV_LOG_LEVEL", "OFF")
     os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "-8")
     from robustcv.atomic import check_writable, free_name
-    from robustcv.checks import whole_number
     from robustcv.images.files import check_image_output, write_image
     from robustcv.solver.options import SolverOptions
     from robustcv.video.frames import open_frames
 
-    options = SolverOptions(arguments.method, arguments.sketch, arguments.sketch_size)
-    seed = whole_number(arguments.seed, "--seed")
+    options = SolverOptions(**solver_keywords(arguments))
     frames = open_frames(arguments.inputs)
     output = check_writable(arguments.output or free_name("background.png"), inputs=frames.files)
     check_image_output(output, size=frames.size)
@@ -53,7 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     with progress_bar() as progress:
         background = find_background(
-            frames, align=arguments.align, options=options, seed=seed, progress=progress
+            frames, align=arguments.align, options=options, progress=progress
         )
         write_image(output, background.image, icc_profile=frames.icc_profile)
         log.info("wrote %s, from %d of %d frames", output, background.frames_used, frames.count)

@@ -151,12 +151,12 @@ def _register_many(clouds: list[Cloud], scans: list[Scan], arguments: argparse.N
     from robustcv.registration.options import Job
     from robustcv.solver.options import SolverOptions
 
-    solver = SolverOptions(arguments.method, arguments.sketch, arguments.sketch_size)
+    solver = SolverOptions(
+        arguments.method, arguments.sketch, arguments.sketch_size, arguments.seed
+    )
     choices = arguments.scale, arguments.motion, arguments.metric, arguments.estimator
     with progress_bar() as progress:
-        poses, pairs = place_scans(
-            scans, arguments.init, Job(*choices, solver, arguments.seed), progress
-        )
+        poses, pairs = place_scans(scans, arguments.init, Job(*choices, solver), progress)
     if arguments.output is not None:
         moved = [cloud.transformed(pose) for cloud, pose in zip(clouds, poses)]
         write_cloud(arguments.output, merge_clouds(moved))

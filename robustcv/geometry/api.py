@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from robustcv.checks import one_of, positive_number, whole_number
+from robustcv.checks import one_of, positive_number
 from robustcv.errors import NoSolutionError
 from robustcv.geometry.estimate import Estimate
 from robustcv.geometry.inputs import match_scores, matched_points, require_enough
@@ -65,8 +65,8 @@ def find_homography(
     NoSolutionError
         If the matches look like noise, or those that agree are collinear.
     """
-    raw, options = matched_points(src, dst, (2,)), SolverOptions(method, sketch, sketch_size)
-    return _estimate(HOMOGRAPHY, raw, scores, threshold, estimator, reflections, options, seed)
+    raw, options = matched_points(src, dst, (2,)), SolverOptions(method, sketch, sketch_size, seed)
+    return _estimate(HOMOGRAPHY, raw, scores, threshold, estimator, reflections, options)
 
 
 def find_transform(
@@ -108,9 +108,12 @@ def find_transform(
     InputError, NoSolutionError
         As `find_homography` does.
     """
-    raw, options = matched_points(src, dst, (2, 3)), SolverOptions(method, sketch, sketch_size)
+    raw, options = (
+        matched_points(src, dst, (2, 3)),
+        SolverOptions(method, sketch, sketch_size, seed),
+    )
     kind = MODELS[one_of(model, "model", MODELS)][raw.shape[1] // 2]
-    return _estimate(kind, raw, scores, threshold, estimator, reflections, options, seed)
+    return _estimate(kind, raw, scores, threshold, estimator, reflections, options)
 
 
 def _estimate(
@@ -121,13 +124,12 @@ def _estimate(
     estimator: str,
     reflections: bool,
     options: SolverOptions,
-    seed: int,
 ) -> Estimate:
     one_of(estimator, "estimator", ESTIMATORS)
     require_enough(model, len(raw))
     limit = math.inf if threshold is None else positive_number(threshold, "threshold")
-    scores, seed = match_scores(scores, len(raw)), whole_number(seed, "seed")
-    settings = Settings(scores, limit, bool(reflections), options, seed)
+    scores = match_scores(scores, len(raw))
+    settings = Settings(scores, limit, bool(reflections), options)
     with np.errstate(all="ignore"):  # wild samples overflow, and then simply get no support
         if estimator == "auto":
             frame, outcome = fit_robustly(model, raw, settings)

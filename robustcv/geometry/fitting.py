@@ -26,8 +26,8 @@ def improve(
     Returns the new matrix, and about how far the step moved the points.
     """
     columns, errors = rows(model, matrix, points, chosen)
-    options, seed = (settings.options, settings.seed) if settings else (AUTOMATIC, 0)
-    x = fit_rows(columns, errors, loss=loss, scale=scale, steps=steps, options=options, seed=seed)
+    options = settings.options if settings else AUTOMATIC
+    x = fit_rows(columns, errors, loss=loss, scale=scale, steps=steps, options=options)
     step = x.dot(model.generators.reshape(len(x), -1)).reshape(matrix.shape)
     moved = matrix + step.dot(matrix)
     if not math.isfinite(sum(moved.ravel().tolist())):

@@ -53,10 +53,7 @@ def _direct_linear_transform(points: np.ndarray, loss: str, settings: Settings) 
             columns.T.reshape(-1, 8),
             b.T.reshape(-1),
             loss=loss,
-            method=options.method,
-            sketch=options.sketch,
-            sketch_size=options.sketch_size,
-            seed=settings.seed,
+            **options.keywords,
         ).x
     return np.insert(entries, pinned, 1.0).reshape(3, 3)
 

@@ -15,4 +15,3 @@ class Settings(NamedTuple):
     threshold: float = math.inf  # in the caller's units; infinity to find it from the data
     reflections: bool = True
     options: SolverOptions = AUTOMATIC
-    seed: int = 0

@@ -89,7 +89,7 @@ def register_clouds(
         If no pose can be trusted. Its `result` is the best that was tried.
     """
     began = time.perf_counter()
-    job = Job(scale, motion, metric, estimator, SolverOptions(method, sketch, sketch_size), seed)
+    job = Job(scale, motion, metric, estimator, SolverOptions(method, sketch, sketch_size, seed))
     if max_time is not None:
         job.deadline = began + positive_number(max_time, "max_time")
     if max_iterations is not None:

@@ -4,11 +4,11 @@ import contextlib
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from robustcv.checks import one_of, whole_number
+from robustcv.checks import one_of
 from robustcv.errors import InputError
 from robustcv.geometry.sim3 import MOTIONS, SCALE
 from robustcv.solver.irls_step import fit_rows
@@ -27,7 +27,6 @@ class Job:
     metric: str = "symmetric"
     estimator: str = "auto"
     solver: SolverOptions = AUTOMATIC
-    seed: int = 0
     deadline: float = math.inf  # on time.perf_counter
     max_iterations: float = math.inf
     iterations: int = 0
@@ -42,8 +41,7 @@ class Job:
             raise InputError(
                 f"scale must be True or False; got {self.scale!r}. Give a known scale in init"
             )
-        self.seed = whole_number(self.seed, "seed")
-        self.rng = np.random.default_rng(self.seed)
+        self.rng = np.random.default_rng(self.solver.seed)
 
     @property
     def spent(self) -> bool:
@@ -73,8 +71,9 @@ class Job:
             loss=loss,
             scale=scale,
             steps=steps,
-            options=self.solver,
-            seed=self.seed + self.iterations,
+            options=self.solver
+            if self.solver.automatic
+            else replace(self.solver, seed=self.solver.seed + self.iterations),
         )
 
     @contextlib.contextmanager

@@ -88,8 +88,8 @@ def solve(
     Fit
         Check its `converged`. A column that depends on earlier ones gets 0 in x.
     """
-    options, loss = SolverOptions(method, sketch, sketch_size), as_loss(loss)
-    tol, seed = positive_number(tol, "tol"), whole_number(seed, "seed")
+    options, loss = SolverOptions(method, sketch, sketch_size, seed), as_loss(loss)
+    tol, seed = positive_number(tol, "tol"), options.seed
     for name, value in ("max_iterations", max_iterations), ("removals", removals):
         if value is not None:
             whole_number(value, name, 1)
@@ -105,9 +105,9 @@ def solve(
     elif method == "sampled":
         fits = [_sampled(rows, side, loss, sketch_size, 2, seed) for side in sides]
     elif _suits_batched_irls(rows, loss, options):
-        return _batched_irls(rows, options, tol, max_iterations, seed)
+        return _batched_irls(rows, options, tol, max_iterations)
     else:
-        fits = [irls(rows, side, loss, options, tol, max_iterations, seed) for side in sides]
+        fits = [irls(rows, side, loss, options, tol, max_iterations) for side in sides]
     return _finished(rows, fits)
 
 
@@ -182,7 +182,7 @@ def _suits_batched_irls(rows: Rows, loss: Loss, options: SolverOptions) -> bool:
 
 
 def _batched_irls(
-    rows: Rows, options: SolverOptions, tol: float, max_iterations: int | None, seed: int
+    rows: Rows, options: SolverOptions, tol: float, max_iterations: int | None
 ) -> Fit:
     from robustcv.solver.batched.irls import solve_columns
 
@@ -195,7 +195,7 @@ def _batched_irls(
         options=options,
         max_iterations=max_iterations or 100,
         tol=tol,
-        rng=np.random.default_rng(seed),
+        rng=np.random.default_rng(options.seed),
     )
     trace.add(fit.x, float(fit.costs.sum()))
     done = trace.fit(fit.x, trace.costs[-1], fit.converged, loss=(L1,) * rows.sides)

@@ -22,7 +22,6 @@ def fit_rows(
     steps: int = 8,
     from_zero: bool = True,
     options: SolverOptions = AUTOMATIC,
-    seed: int = 0,
 ) -> np.ndarray:
     """Return the x that lowers ``sum_i weights[i] * loss(|A_i x - b_i|)``. Input must be finite.
 
@@ -59,12 +58,9 @@ def fit_rows(
             columns.T.reshape(n * group, d),
             b.T.reshape(n * group),
             loss=loss,
-            method=options.method,
-            sketch=options.sketch,
-            sketch_size=options.sketch_size,
             weights=None if weights is None else np.repeat(weights, group),
             group_size=1 if options.method in ("exact", "irrlr") else group,
-            seed=seed,
+            **options.keywords,
         )
         return fit.x
     x = np.zeros(d)

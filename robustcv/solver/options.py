@@ -1,6 +1,7 @@
 """The choice of method and sketch, which every front-end passes through to the solver."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from robustcv.checks import one_of, whole_number
 
@@ -20,22 +21,29 @@ SKETCHES = (
 
 @dataclass(frozen=True)
 class SolverOptions:
-    """The `method`, `sketch` and `sketch_size` of `solve`, checked."""
+    """The `method`, `sketch`, `sketch_size` and `seed` of `solve`, checked."""
 
     method: str = "auto"
     sketch: str = "auto"
     sketch_size: int | None = None
+    seed: int = 0
 
     def __post_init__(self) -> None:
         one_of(self.method, "method", METHODS)
         one_of(self.sketch, "sketch", SKETCHES)
         if self.sketch_size is not None:
             whole_number(self.sketch_size, "sketch_size", 1)
+        object.__setattr__(self, "seed", whole_number(self.seed, "seed"))
 
     @property
     def automatic(self) -> bool:
         """Whether every choice is left to the solver."""
         return self.method == "auto" and self.sketch == "auto" and self.sketch_size is None
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The same choices, for a public function."""
+        return dict(vars(self))
 
 
 AUTOMATIC = SolverOptions()

@@ -48,7 +48,6 @@ def find_background(
     *,
     align: bool = False,
     options: SolverOptions = AUTOMATIC,
-    seed: int = 0,
     progress: Progress = silent,
 ) -> Background:
     """Find the background from a bounded sample of `frames`; if `align`, in the first's view."""
@@ -57,14 +56,14 @@ def find_background(
     channels = max(image.shape[2] if image.ndim == 3 else 1 for image in images)
     dtype = np.result_type(*(image.dtype for image in images))
     images = _without_dark([conform(image, channels, dtype) for image in images])
-    steadier = Steadier(images[0], options, seed) if align else None
+    steadier = Steadier(images[0], options) if align else None
     sample = _steady(images, steadier, frames.name, progress)
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(options.seed)
 
     small = parallel_map(lambda frame: thumbnail(frame.image, frame.covered), sample)
     peak = float(np.iinfo(dtype).max)
     level = _grey_level(float(np.nanmax(small)), dtype)
-    lighting = LightModel(_rough_background(small, level, rng), level, peak, options, seed)
+    lighting = LightModel(_rough_background(small, level, rng), level, peak, options)
 
     def even_out(place: int) -> float:
         light, frame = lighting.fit(small[place]), sample[place]

@@ -71,7 +71,6 @@ class LightModel:
     level: float  # the value of one of 255 grey levels
     peak: float  # the value at which the camera saturates
     options: SolverOptions
-    seed: int
 
     def fit(self, frame: np.ndarray, previous: Light | None = None) -> Light:
         """Fit a frame's thumbnail. With the `previous` frame's light, slow changes are followed."""
@@ -106,7 +105,9 @@ class LightModel:
         """Regress each channel on `base`, with a gain that is linear in x and y, and an offset."""
         height, width, channels = frame.shape
         y, x = np.mgrid[-1 : 1 : height * 1j, -1 : 1 : width * 1j]
-        some = np.random.default_rng(self.seed).integers(height * width, size=_FITTED_PIXELS)
+        some = np.random.default_rng(self.options.seed).integers(
+            height * width, size=_FITTED_PIXELS
+        )
         gain, offset = np.ones_like(frame), np.zeros(channels, np.float32)
         for c in range(channels):
             b, seen = (
@@ -122,9 +123,7 @@ class LightModel:
             # A plain wall cannot tell gain from offset: the offset is then what is left out.
             plain = np.subtract(*np.percentile(b, (80, 20))) < _UNCHANGED * self.level
             columns = np.array([b, b * x.flat[kept], b * y.flat[kept], np.full(len(b), not plain)])
-            fit = fit_rows(
-                columns, seen - b, scale=self.level, steps=15, options=self.options, seed=self.seed
-            )
+            fit = fit_rows(columns, seen - b, scale=self.level, steps=15, options=self.options)
             rest = seen - b - fit @ columns
             fit += fit_rows(columns, rest, loss="cauchy", scale=3 * self.level)
             gain[..., c], offset[c] = 1 + fit[0] + fit[1] * x + fit[2] * y, fit[3]

@@ -37,8 +37,8 @@ class Steadied:
 class Steadier:
     """Matches each frame with the reference itself, so that errors do not add up."""
 
-    def __init__(self, reference: np.ndarray, options: SolverOptions, seed: int) -> None:
-        self._features, self._options, self._seed = _features(reference), options, seed
+    def __init__(self, reference: np.ndarray, options: SolverOptions) -> None:
+        self._features, self._options = _features(reference), options
         self._thumbnail = thumbnail(reference)
 
     def steady(self, frame: np.ndarray) -> Steadied | None:
@@ -64,10 +64,7 @@ class Steadier:
                 matches.src,
                 matches.dst,
                 scores=matches.scores,
-                method=self._options.method,
-                sketch=self._options.sketch,
-                sketch_size=self._options.sketch_size,
-                seed=self._seed,
+                **self._options.keywords,
             )
         except RobustCVError:
             return None

@@ -23,7 +23,7 @@ _MANY, _SKETCH, _SKETCH_DRAWS = 4096, 1024, 8000
 
 def fit_robustly(model: Model, raw: np.ndarray, settings: Settings) -> tuple[Frame, Outcome]:
     """Run ``estimator="auto"``: a robust start, the l1 fit, a polish, and a verdict."""
-    rng = np.random.Generator(np.random.PCG64(settings.seed))
+    rng = np.random.Generator(np.random.PCG64(settings.options.seed))
     frame, *others = likely_frames(model, raw)
     outcome = _fit_in_frame(model, raw, frame, settings, rng)
     for other in others:

@@ -81,7 +81,7 @@ def register_scans(
     NoSolutionError
         If some scan cannot be connected to the first. Its `result` has NaN for such scans.
     """
-    job = Job(scale, motion, metric, estimator, SolverOptions(method, sketch, sketch_size), seed)
+    job = Job(scale, motion, metric, estimator, SolverOptions(method, sketch, sketch_size, seed))
     if isinstance(clouds, str | os.PathLike) or not isinstance(clouds, Iterable):
         raise InputError("clouds must be a list of clouds")
     one_of(init, "init", SEARCHES)

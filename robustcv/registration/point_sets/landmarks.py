@@ -204,7 +204,9 @@ def _by_neighbour_distances(
     misfits, found = _tree_of(their_lengths).query(our_lengths)
     model = "similarity" if job.scale else "rigid"
     try:
-        estimate = find_transform(ours, theirs[found], model=model, scores=misfits, seed=job.seed)
+        estimate = find_transform(
+            ours, theirs[found], model=model, scores=misfits, seed=job.solver.seed
+        )
     except RobustCVError:
         return
     yield estimate.matrix * (scale, scale, scale, 1)

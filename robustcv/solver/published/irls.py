@@ -42,10 +42,9 @@ def irls(
     options: SolverOptions,
     tol: float,
     max_iterations: int | None,
-    seed: int,
 ) -> Fit:
     """Run the method that `options` names on one right-hand side."""
-    trace, rng = Trace(), np.random.default_rng(seed)
+    trace, rng = Trace(), np.random.default_rng(options.seed)
     probe = uniform_sample(rows, 20 * rows.width + 500, rng).side(side)
     start = robust_start(probe) if isinstance(loss, ScaledLoss) else np.zeros(rows.width)
     loss = with_scale(loss, probe, rows.group, start)
