@@ -6,12 +6,15 @@ camera type serves every model.
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 MODELS = ("rotation", "homography", "affine")
 FAR_OUTSIDE = -1e6  # the pixel coordinate given to a ray that is behind the camera
+_GRAZING = 1e-3  # depth over sideways reach: a flatter ray counts as behind
+_FOLD = 1e-4  # the least discriminant of the distortion, which folds over at 0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,7 +28,7 @@ class Camera:
     matrix : (3, 3) array
         Takes an undistorted pixel (x, y, 1) to its ray in the panorama's frame.
     distortion : float
-        k of the division model: a pixel at `r` half-diagonals from the centre belongs at
+        k of Fitzgibbon's division model: a pixel at `r` half-diagonals from the centre belongs at
         ``r / (1 + k r**2)``. Barrel distortion is negative.
     focal : float or None
         In pixels. None for a flat subject.
@@ -39,9 +42,7 @@ class Camera:
     @property
     def rotation(self) -> np.ndarray | None:
         """R_panorama_camera, or None for a flat subject."""
-        if self.focal is None:
-            return None
-        return self.matrix @ intrinsics(self.focal, self.size)
+        return None if self.focal is None else self.matrix @ intrinsics(self.focal, self.size)
 
     def rays(self, pixels: np.ndarray) -> np.ndarray:
         """Return the (..., 3) rays of (..., 2) pixels, given as (x, y)."""
@@ -55,10 +56,11 @@ class Camera:
         x, y, z = (
             a * rays[..., 0] + b * rays[..., 1] + c * rays[..., 2] for a, b, c in self._to_unit
         )
-        behind = z <= 1e-3 * (abs(x) + abs(y))
+        behind = z <= _GRAZING * (abs(x) + abs(y))
         z = np.where(behind, 1, z)
         x, y = x / z, y / z
-        stretch = radius(self.size) * distortion_factor(x * x + y * y, self.distortion)
+        root = np.sqrt(np.maximum(1 - 4 * self.distortion * (x * x + y * y), _FOLD))
+        stretch = radius(self.size) * (2 / (1 + root))
         middle_x, middle_y = centre(self.size).tolist()
         pixels = np.stack([x * stretch + middle_x, y * stretch + middle_y], axis=-1)
         if behind.any():
@@ -102,14 +104,14 @@ def turning_camera(
     return Camera(size, rotation @ np.linalg.inv(intrinsics(focal, size)), distortion, focal)
 
 
-def distortion_factor(squared: np.ndarray, k: float | np.ndarray) -> np.ndarray:
-    """Return distorted over undistorted radius, given the undistorted radius squared."""
-    return 2 / (1 + np.sqrt(np.maximum(1 - 4 * k * squared, 1e-4)))
-
-
 def border(size: tuple[int, int], per_side: int = 24) -> np.ndarray:
     """Return points along the centres of a photo's outermost pixels, clockwise from top left."""
     return _unit_border(per_side) * (size[0] - 1, size[1] - 1)
+
+
+def border_rays(cameras: Sequence[Camera], per_side: int = 24) -> np.ndarray:
+    """Return the (n, 3) rays of every photo's `border`."""
+    return np.concatenate([camera.rays(border(camera.size, per_side)) for camera in cameras])
 
 
 @functools.cache

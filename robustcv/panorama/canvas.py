@@ -8,13 +8,13 @@ import numpy as np
 
 from robustcv.errors import InputError
 from robustcv.limits import enforce
-from robustcv.panorama.cameras import Camera, border, centre, inside
+from robustcv.panorama.cameras import Camera, border, border_rays, centre, inside
 
 PROJECTIONS = ("plane", "cylinder", "sphere")
 CIRCLE_MULTIPLE = 48  # a full circle's width is a multiple of this, so that grids divide it
-_PLANE_REACH = math.radians(42)  # from the centre; there a plane stretches lengths 1.8 times
-_CYLINDER_REACH = math.radians(45)  # from the horizon
-_NEARLY_INFINITE = math.radians(86)
+_PLANE_ANGLE = math.radians(42)  # from the centre; there a plane stretches lengths 1.8 times
+_CYLINDER_ANGLE = math.radians(45)  # from the horizon; there a cylinder stretches twice
+_NEARLY_INFINITE = math.radians(86)  # a plane or cylinder is 14 focal lengths out by then
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,8 @@ class Canvas:
             u, v = x / z, y / z
         else:
             around, along = (y, x) if self.vertical else (x, y)
-            u, reach = np.arctan2(around, z), np.maximum(np.hypot(around, z), 1e-12)
-            v = along / reach if self.projection == "cylinder" else np.arctan2(along, reach)
+            u, radial = np.arctan2(around, z), np.maximum(np.hypot(around, z), 1e-12)
+            v = along / radial if self.projection == "cylinder" else np.arctan2(along, radial)
             u, v = (v, u) if self.vertical else (u, v)
         return self.scale * np.stack([u, v], axis=-1) - self.origin
 
@@ -53,10 +53,10 @@ class Canvas:
             planes[0], planes[1], planes[2] = u, v, 1
         else:
             u, v = (v, u) if self.vertical else (u, v)
-            along, reach = (v, 1.0) if self.projection == "cylinder" else (np.sin(v), np.cos(v))
+            along, radial = (v, 1.0) if self.projection == "cylinder" else (np.sin(v), np.cos(v))
             around = int(self.vertical)
-            planes[around], planes[1 - around] = np.sin(u) * reach, along
-            planes[2] = np.cos(u) * reach
+            planes[around], planes[1 - around] = np.sin(u) * radial, along
+            planes[2] = np.cos(u) * radial
         return np.moveaxis(planes, 0, -1)
 
     def outline(self, camera: Camera) -> np.ndarray:
@@ -72,9 +72,8 @@ class Canvas:
         points, axis = self.outline(camera), int(self.vertical)
         turn = np.eye(2)[axis] * self.size[axis]
         copies = [points + lap * turn for lap in ((0, -1, 1) if self.wraps else ())]
-        return [p for p in copies if p[:, axis].max() > 0 and p[:, axis].min() < turn[axis]] or [
-            points
-        ]
+        seen = [p for p in copies if p[:, axis].max() > 0 and p[:, axis].min() < turn[axis]]
+        return seen or [points]
 
     def scaled(self, factor: float) -> "Canvas":
         """Return the same view with `factor` times as many pixels each way."""
@@ -107,9 +106,8 @@ def poles_seen(camera: Camera, vertical: bool) -> list[int]:
 def fit_canvas(cameras: Sequence[Camera], projection: str, scale: float) -> Canvas:
     """Return the smallest canvas that holds the photos at `scale` times their resolution."""
     focals = [camera.focal for camera in cameras if camera.focal is not None]
-    rays = np.concatenate([camera.rays(border(camera.size)) for camera in cameras])
     if focals:
-        canvas = _surface(cameras, rays, projection, scale * float(np.median(focals)))
+        canvas = _surface(cameras, projection, scale * float(np.median(focals)))
     else:
         canvas = Canvas("plane", scale)
     bounds = [canvas.bounds(camera) for camera in cameras]
@@ -123,11 +121,11 @@ def fit_canvas(cameras: Sequence[Camera], projection: str, scale: float) -> Canv
 
 def suits_plane(cameras: Sequence[Camera]) -> bool:
     """Return whether the plane z = 1 shows a turning camera's photos without much stretching."""
-    return _plane_reach(cameras) <= _PLANE_REACH
+    return _plane_angle(cameras) <= _PLANE_ANGLE
 
 
-def _plane_reach(cameras: Sequence[Camera]) -> float:
-    rays = np.concatenate([camera.rays(border(camera.size, 1)) for camera in cameras])
+def _plane_angle(cameras: Sequence[Camera]) -> float:
+    rays = border_rays(cameras, 1)
     return float(np.arctan2(np.abs(rays[:, :2]), rays[:, 2:]).max())
 
 
@@ -137,24 +135,24 @@ def check_size(width: float, height: float) -> None:
     enforce("canvas", width * height, subject)
 
 
-def _surface(cameras: Sequence[Camera], rays: np.ndarray, projection: str, scale: float) -> Canvas:
+def _surface(cameras: Sequence[Camera], projection: str, scale: float) -> Canvas:
     """Choose the surface that stretches a turning camera's photos least, or check a forced one."""
-    x, y, z = rays.T
+    x, y, z = border_rays(cameras).T
     beside_axis = np.abs(np.arctan2(y, np.hypot(x, z))).max()
     beside_lying_axis = np.abs(np.arctan2(x, np.hypot(y, z))).max()
     wide, tall, _ = np.ptp([camera.rays(centre(camera.size)) for camera in cameras], axis=0)
     column = tall > wide and not any(poles_seen(camera, True) for camera in cameras)
-    vertical = bool(column and beside_lying_axis < min(beside_axis, _CYLINDER_REACH))
+    vertical = bool(column and beside_lying_axis < min(beside_axis, _CYLINDER_ANGLE))
     latitude = beside_lying_axis if vertical else beside_axis
     if any(poles_seen(camera, vertical) for camera in cameras):
         latitude = np.pi / 2
     if projection == "auto":
-        curved = "cylinder" if latitude <= _CYLINDER_REACH else "sphere"
+        curved = "cylinder" if latitude <= _CYLINDER_ANGLE else "sphere"
         projection = "plane" if suits_plane(cameras) else curved
-    reach = {"plane": _plane_reach(cameras), "cylinder": latitude, "sphere": 0}[projection]
-    if reach > _NEARLY_INFINITE:
+    angle = {"plane": _plane_angle(cameras), "cylinder": latitude, "sphere": 0}[projection]
+    if angle > _NEARLY_INFINITE:
         raise InputError(
-            f"the photos reach {math.degrees(reach):.0f} degrees from the middle, too far for the "
+            f"the photos reach {math.degrees(angle):.0f} degrees from the middle, too far for the "
             f"{projection} projection; choose sphere, or leave the projection to be chosen"
         )
     return Canvas(projection, scale, vertical=vertical and projection != "plane")

@@ -1,4 +1,4 @@
-"""Sorting photos into panoramas, and saying why some belong to none."""
+"""Sorting photos into panoramas (Brown and Lowe, 2007), and saying why some belong to none."""
 
 import functools
 import importlib
@@ -18,6 +18,7 @@ from robustcv.panorama.matching.pair import Pair
 from robustcv.panorama.photos import Photo, fit_in_memory
 from robustcv.panorama.stages import counted_map
 from robustcv.progress import Progress
+from robustcv.solver.options import SolverOptions
 
 if TYPE_CHECKING:
     from robustcv.panorama.matching.graph import Graph
@@ -28,12 +29,16 @@ if TYPE_CHECKING:
 _TRIES = ((0.1, 0), (0.5, 1), (2.0, 2))
 _PLAIN_TRY = (0.7, 0)
 _FEW_PHOTOS = 3  # with more, the last try is not worth its time
-_FEW_FEATURES = 30
+_FEW_FEATURES = 30  # a photo with fewer is blamed for its lack of detail
+_MOST_FEATURES, _ENOUGH_FEATURES = 4000, 120  # of a photo: with fewer, fainter ones are sought
+_FIRST_RESPONSE, _RESPONSE = 5e-4, 1e-3  # AKAZE's threshold: a small copy needs faint features too
+_LEAST_ZOOM, _MOST_ZOOM = 1.2, 2  # enlarging a small photo by less or more finds nothing new
+_NAMED = 5  # photos that a refusal lists before the last
 _ADVICE = "overlap neighbouring photos by a fifth or more, with some detail in the shared part"
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class PhotoSet:
     """How a set of photos hangs together.
 
     Inside, photos are numbered in an order that depends only on their content, so that the
@@ -100,9 +105,11 @@ class Survey:
         return replace(pair, matrix=matrix / (matrix[2, 2] or 1), rmse=rmse)
 
 
-def survey(photos: Sequence[Photo], fitting: dict[str, Any], progress: Progress) -> Survey:
+def link_photos(
+    photos: Sequence[Photo], estimator: str, options: SolverOptions, progress: Progress
+) -> PhotoSet:
     """Read the photos and link those that overlap, trying harder while any stay apart."""
-    tries = [_TRIES[0] if fitting["estimator"] == "auto" else _PLAIN_TRY, *_TRIES[1:]]
+    tries = [_TRIES[0] if estimator == "auto" else _PLAIN_TRY, *_TRIES[1:]]
     features = _read(photos, tries[0], progress)
     from robustcv.panorama.matching.graph import Graph
     from robustcv.panorama.matching.pairs import Matcher
@@ -114,16 +121,24 @@ def survey(photos: Sequence[Photo], fitting: dict[str, Any], progress: Progress)
         if effort:
             search = functools.partial(_features, megapixels=megapixels, effort=effort)
             features = counted_map(search, ordered, "looking closer", progress)
-        matcher = Matcher(ordered, features, fitting)
+        matcher = Matcher(ordered, features, estimator, options)
         graph.join_groups(matcher)
         if effort:  # a closer look has found nothing better
             graph.use_reserve()
         if len(graph.groups()) == 1:
             break
-    found = Survey(positions, graph, matcher)
-    if not graph.links:
+    found = PhotoSet(positions, graph, matcher)
+    if not graph.edges:
         raise NoSolutionError(_refusal(photos, found), found.pairs())
     return found
+
+
+Survey = PhotoSet
+
+
+def survey(photos: Sequence[Photo], fitting: dict[str, Any], progress: Progress) -> PhotoSet:
+    """As `link_photos`, from the keywords of `find_homography`."""
+    return link_photos(photos, fitting.pop("estimator"), SolverOptions(**fitting), progress)
 
 
 def _read(
@@ -131,16 +146,18 @@ def _read(
 ) -> list[Features]:
     keep = fit_in_memory(photos)
 
-    def read(index: int) -> Any:
+    def read(index: int) -> Features | None:
         if index < 0:  # Python holds one thread here, while OpenCV needs no lock on the others
-            return _start_numba()
+            _start_numba()
+            return None
         photos[index].load(keep=keep[index])
         return _features(photos[index], *first_try)
 
     def photos_only(stage: str, done: int, total: int) -> None:
         progress(stage, done - 1, total - 1)
 
-    return counted_map(read, range(-1, len(photos)), "reading", photos_only)[1:]
+    found = counted_map(read, range(-1, len(photos)), "reading", photos_only)
+    return [features for features in found if features is not None]
 
 
 @functools.cache
@@ -160,8 +177,8 @@ def _features(photo: Photo, megapixels: float, effort: int) -> Features:
     grey = photo.greys[factor]
     full_size = grey.shape[1] * factor, grey.shape[0] * factor
     # AKAZE is blind near the border, where a narrow overlap lies, so small photos are enlarged.
-    zoom = min(math.sqrt(pixels / grey.size), 2 if effort else 1)
-    if zoom > 1.2:
+    zoom = min(math.sqrt(pixels / grey.size), _MOST_ZOOM if effort else 1)
+    if zoom > _LEAST_ZOOM:
         grey = cv2.resize(grey, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC)
     if photo.opaque is not None:
         alpha = cv2.resize(photo.opaque, grey.shape[::-1], interpolation=cv2.INTER_NEAREST)
@@ -171,16 +188,16 @@ def _features(photo: Photo, megapixels: float, effort: int) -> Features:
         megapixels=megapixels,
         effort=effort,
         full_size=full_size,
-        limit=4000,
-        response=1e-3 if effort else 5e-4,
-        enough=120,
+        limit=_MOST_FEATURES,
+        response=_RESPONSE if effort else _FIRST_RESPONSE,
+        enough=_ENOUGH_FEATURES,
         cutout=effort > 0,
     )
 
 
-def _refusal(photos: Sequence[Photo], found: Survey) -> str:
+def _refusal(photos: Sequence[Photo], found: PhotoSet) -> str:
     names = [photo.name for photo in photos]
-    listed = ", ".join(names[:-1][:5]) + (", ..." if len(names) > 6 else "") + f" and {names[-1]}"
+    listed = ", ".join(names[:-1][:_NAMED]) + ", ..." * (len(names) > _NAMED + 1)
     reasons = {name: found.reason(position) for position, name in enumerate(names)}
     special = [f"{name}: {why}" for name, why in reasons.items() if "no view" not in why]
-    return "; ".join([f"{listed} do not overlap", *special[:1], _ADVICE])
+    return "; ".join([f"{listed} and {names[-1]} do not overlap", *special[:1], _ADVICE])

@@ -5,28 +5,30 @@ import os
 import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import cv2
 import numpy as np
 
+from robustcv.checks import PathLike
 from robustcv.errors import InputError
 from robustcv.images.files import as_image, image_files, image_info
 from robustcv.panorama.alignment import Alignment
 
 MEMORY_BUDGET = 250_000_000  # bytes of full-size pixels held at once; the rest is read again
 LUMA = (0.114, 0.587, 0.299)  # the shares of blue, green and red in grey
-_THUMBNAIL_PIXELS = 250_000
-_FINEST_GREY_PIXELS = 3_200_000
-_COARSEST_GREY_PIXELS = 200_000
-_SHORTEST_SIDE = 8
+_THUMBNAIL_PIXELS = 250_000  # at most: enough for exposure and seams
+_FINEST_GREY_PIXELS = 3_200_000  # at most: patches on more are no more precise
+_COARSEST_GREY_PIXELS = 200_000  # at most: the first search for features needs half of it
+_SHORTEST_SIDE = 8  # pixels: interpolation and masks need as many
+_LEAST_WHITE = 1023  # of a 16-bit photo: no camera has under 10 bits, so it is only dark
+Source = PathLike | np.ndarray
 
 
 @dataclass(eq=False)
 class Photo:
     """One input. A copy reduced by a `factor` holds the means of whole factor x factor blocks."""
 
-    source: Any
+    source: Source
     name: str
     size: tuple[int, int]
     focal: float | None = None  # from EXIF, in pixels
@@ -50,7 +52,7 @@ class Photo:
         self.grey, self.kept = image.ndim == 2, _split(image)
         self.thumbnail = self.kept[0]
         if image.dtype == np.uint16:
-            self.white = max(1023, (1 << int(self.thumbnail.max()).bit_length()) - 1)
+            self.white = max(_LEAST_WHITE, (1 << int(self.thumbnail.max()).bit_length()) - 1)
 
     def load(self, *, keep: bool) -> None:
         """Decode the photo and make its reduced copies. Unless `keep`, let go of the full one."""
@@ -83,7 +85,7 @@ class Photo:
         return grey if self.white == 255 else cv2.convertScaleAbs(grey, alpha=255 / self.white)
 
 
-def list_photos(images: Any, name: str = "images") -> list[Photo]:
+def list_photos(images: PathLike | Iterable[Source], name: str = "images") -> list[Photo]:
     """Check a folder, or a sequence of paths and arrays, reading only the files' headers."""
     if isinstance(images, str | os.PathLike):
         if not os.path.isdir(images):
@@ -92,9 +94,8 @@ def list_photos(images: Any, name: str = "images") -> list[Photo]:
     if isinstance(images, np.ndarray) and (images.ndim < 3 or images.shape[2:] in ((3,), (4,))):
         raise InputError(f"{name} must be a list of photos, not one array of shape {images.shape}")
     if not isinstance(images, Iterable):
-        raise InputError(
-            f"{name} must be a list of photos or a folder, got {type(images).__name__}"
-        )
+        kind = type(images).__name__
+        raise InputError(f"{name} must be a list of photos or a folder, got {kind}")
     photos = [_describe(source, f"{name}[{index}]") for index, source in enumerate(images)]
     for position, photo in enumerate(photos):
         photo.position = position
@@ -138,7 +139,7 @@ def _halvings(image: np.ndarray, most_pixels: int) -> Iterable[tuple[int, np.nda
         yield factor, image
 
 
-def _describe(source: Any, name: str) -> Photo:
+def _describe(source: Source, name: str) -> Photo:
     if isinstance(source, str | os.PathLike):
         info = image_info(source)
         size = (info.width, info.height)

@@ -1,77 +1,73 @@
-"""First cameras for bundle adjustment, chained along the strongest links."""
+"""First cameras for bundle adjustment, chained along a maximum spanning tree."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from robustcv.panorama.cameras import Camera, from_unit, local_linear, radius, turning_camera
-from robustcv.panorama.matching.pairs import Link
+from robustcv.panorama.matching.pairs import Edge
 from robustcv.panorama.photos import Photo
 
 _FOCALS = np.geomspace(0.35, 40, 64)  # the focal lengths to try, in half-diagonals
+_ZOOMED = 0.1  # log ratio of sizes: less is more likely perspective, and must not add up in a row
+_ORDINARY_PULL = 0.002  # misfit per log focal length: where photos barely turn, any length fits
 
 
-def reverse(link: Link) -> Link:
-    """Return the same link, from its second photo to its first."""
-    return Link(link.second, link.first, np.linalg.inv(link.matrix), link.dst, link.src, link.noise)
-
-
-def spanning_tree(links: Sequence[Link]) -> list[Link]:
-    """Return the strongest links that join the photos, each leading to a new photo."""
-    waiting = sorted(links, key=lambda link: -len(link.src))
+def spanning_tree(edges: Sequence[Edge]) -> list[Edge]:
+    """Return the strongest edges that join the photos, each leading to a new photo."""
+    waiting = sorted(edges, key=lambda edge: -len(edge.src))
     reached, tree = {waiting[0].first}, []
     while crossing := [k for k in waiting if (k.first in reached) != (k.second in reached)]:
-        tree.append(crossing[0] if crossing[0].first in reached else reverse(crossing[0]))
+        tree.append(crossing[0] if crossing[0].first in reached else crossing[0].reversed())
         reached.add(tree[-1].second)
     return tree
 
 
-def flat_start(photos: Sequence[Photo], tree: Sequence[Link], affine: bool) -> list[Camera]:
+def flat_start(photos: Sequence[Photo], tree: Sequence[Edge], affine: bool) -> list[Camera]:
     """Chain the homographies, or the affine maps that touch them in mid-overlap."""
     matrices = {tree[0].first: np.eye(3)}
-    for link in tree:
-        step = link.matrix
+    for edge in tree:
+        step = edge.matrix
         if affine:
-            middle = link.src.mean(0)
+            middle = edge.src.mean(0)
             step = np.eye(3)
-            step[:2, :2] = local_linear(link.matrix, middle[None])[0]
-            step[:2, 2] = link.dst.mean(0) - step[:2, :2] @ middle
-        matrix = matrices[link.first] @ np.linalg.inv(step)
-        matrices[link.second] = matrix / np.cbrt(abs(np.linalg.det(matrix)))
+            step[:2, :2] = local_linear(edge.matrix, middle[None])[0]
+            step[:2, 2] = edge.dst.mean(0) - step[:2, :2] @ middle
+        matrix = matrices[edge.first] @ np.linalg.inv(step)
+        matrices[edge.second] = matrix / np.cbrt(abs(np.linalg.det(matrix)))
     return [Camera(photo.size, matrices[index]) for index, photo in enumerate(photos)]
 
 
 def turning_start(
-    photos: Sequence[Photo], tree: Sequence[Link], focals: Sequence[float]
+    photos: Sequence[Photo], tree: Sequence[Edge], focals: Sequence[float]
 ) -> list[Camera]:
-    """Chain the rotations that best bring each link's rays together."""
+    """Chain the rotations that best bring each edge's rays together."""
     level = [turning_camera(p.size, np.eye(3), focal) for p, focal in zip(photos, focals)]
     rotations = {tree[0].first: np.eye(3)}
-    for link in tree:
-        here, there = level[link.first].rays(link.src), level[link.second].rays(link.dst)
-        here, there = (v / np.linalg.norm(v, axis=1, keepdims=True) for v in (here, there))
-        U, _, Vt = np.linalg.svd(np.einsum("ni,nj->ij", here, there))
+    for edge in tree:
+        rays, partners = level[edge.first].rays(edge.src), level[edge.second].rays(edge.dst)
+        rays, partners = (v / np.linalg.norm(v, axis=1, keepdims=True) for v in (rays, partners))
+        U, _, Vt = np.linalg.svd(np.einsum("ni,nj->ij", rays, partners))
         R_first_second = U * (1, 1, np.linalg.det(U @ Vt)) @ Vt
-        rotations[link.second] = rotations[link.first] @ R_first_second
+        rotations[edge.second] = rotations[edge.first] @ R_first_second
     return [turning_camera(p.size, rotations[i], focals[i]) for i, p in enumerate(photos)]
 
 
-def focal_lengths(photos: Sequence[Photo], tree: Sequence[Link]) -> list[float]:
-    """Return a common focal length, from EXIF or else the links, times each photo's own zoom."""
+def focal_lengths(photos: Sequence[Photo], tree: Sequence[Edge]) -> list[float]:
+    """Return a common focal length, from EXIF or else the edges, times each photo's own zoom."""
     zooms, guesses = {tree[0].first: 1.0}, []
-    for link in tree:
-        own, other = _link_focals(photos[link.first], photos[link.second], link.matrix)
-        guesses.append(own / zooms[link.first])
-        zoom = np.sqrt(abs(np.linalg.det(local_linear(link.matrix, link.src.mean(0)[None])[0])))
-        # A small change of size is more likely perspective, and must not add up along a row.
-        changed = min(abs(np.log(zoom)), abs(np.log(other / own))) > 0.1
-        zooms[link.second] = zooms[link.first] * (zoom if changed else 1)
+    for edge in tree:
+        own, other = _edge_focals(photos[edge.first], photos[edge.second], edge.matrix)
+        guesses.append(own / zooms[edge.first])
+        zoom = np.sqrt(abs(np.linalg.det(local_linear(edge.matrix, edge.src.mean(0)[None])[0])))
+        changed = min(abs(np.log(zoom)), abs(np.log(other / own))) > _ZOOMED
+        zooms[edge.second] = zooms[edge.first] * (zoom if changed else 1)
     stated = [photo.focal / zooms[i] for i, photo in enumerate(photos) if photo.focal]
     common = float(np.median(stated or guesses))
     return [common * zooms[index] for index in range(len(photos))]
 
 
-def _link_focals(first: Photo, second: Photo, H: np.ndarray) -> tuple[float, float]:
+def _edge_focals(first: Photo, second: Photo, H: np.ndarray) -> tuple[float, float]:
     """For a turning camera ``(H K1)(H K1)' = K2 K2'``. Find the K1 that comes nearest to it."""
     H = np.linalg.inv(from_unit(second.size)) @ H @ from_unit(first.size)
     columns = H * np.stack([_FOCALS, _FOCALS, np.ones_like(_FOCALS)], axis=1)[:, None]
@@ -79,7 +75,6 @@ def _link_focals(first: Photo, second: Photo, H: np.ndarray) -> tuple[float, flo
     other = np.sqrt((product[:, 0, 0] + product[:, 1, 1]) / (2 * product[:, 2, 2]))
     sides = np.stack([other, other, np.ones_like(other)], axis=1)
     product /= sides[:, :, None] * sides[:, None] * product[:, 2:, 2:]
-    # Where the photos barely turn, any focal length fits, and an ordinary one is preferred.
-    misfit = np.linalg.norm(product - np.eye(3), axis=(1, 2)) + 0.002 * np.abs(np.log(_FOCALS / 2))
-    best = misfit.argmin()
+    misfit = np.linalg.norm(product - np.eye(3), axis=(1, 2))
+    best = (misfit + _ORDINARY_PULL * np.abs(np.log(_FOCALS / 2))).argmin()
     return _FOCALS[best] * radius(first.size), other[best] * radius(second.size)

@@ -5,11 +5,13 @@ import numpy as np
 from robustcv.jit import kernel
 
 _LOST = 1e7  # the residual, in pixels, of a match that lands behind its partner's camera
+_GRAZING = 0.1  # depth over sideways reach, at about 84 degrees: farther out counts as behind
+_FOLD = 0.1  # the least discriminant of the distortion, which folds over at 0
 
 
 def linearise(
     points: np.ndarray,
-    link: np.ndarray,
+    edge: np.ndarray,
     ends: np.ndarray,
     transfers: np.ndarray,
     generators: np.ndarray,
@@ -17,22 +19,15 @@ def linearise(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the (n, 2, 2 k + 2) derivatives and the (n, 2) residuals, in pixels.
 
-    Parameters
-    ----------
-    points : (n, 4) array
-        A point and its partner, in half-diagonals from their photos' centres.
-    link : (n,) integer array
-        Each match's row of `ends`, its two photos, and of `transfers`, the matrix between them.
-    generators : (photos, k, 3, 3) array
-    lenses : (photos, 2) array
-        The distortion, and the half-diagonal in pixels.
-
+    `points` (n, 4) holds a point and its partner, in half-diagonals from their photos' centres.
+    `edge` gives each one's row of `ends`, its two photos, and of `transfers`, the matrix between
+    them. Each photo has (k, 3, 3) `generators`, and in `lenses` its distortion and half-diagonal.
     The derivatives are by the first photo's k terms and distortion, then by the second's.
     """
     values = np.zeros((len(points), 2, 2 * generators.shape[1] + 2))
     residuals = np.full((len(points), 2), _LOST)
     reals = (np.ascontiguousarray(a, np.float64) for a in (points, transfers, generators, lenses))
-    wholes = (np.ascontiguousarray(a, np.int64) for a in (link, ends))
+    wholes = (np.ascontiguousarray(a, np.int64) for a in (edge, ends))
     _linearise(*reals, *wholes, values, residuals)
     return values, residuals
 
@@ -43,21 +38,21 @@ def _linearise(
     transfers: np.ndarray,
     generators: np.ndarray,
     lenses: np.ndarray,
-    link: np.ndarray,
+    edge: np.ndarray,
     ends: np.ndarray,
     values: np.ndarray,
     residuals: np.ndarray,
 ) -> None:
     terms = generators.shape[1]
     for n in range(len(points)):
-        first, second, T = ends[link[n], 0], ends[link[n], 1], transfers[link[n]]
+        first, second, T = ends[edge[n], 0], ends[edge[n], 1], transfers[edge[n]]
         squared = points[n, 0] ** 2 + points[n, 1] ** 2
         start = (points[n, 0], points[n, 1], 1 + lenses[first, 0] * squared)
         ray = _times(T, start)
-        if ray[2] <= 0.1 * (abs(ray[0]) + abs(ray[1])):
+        if ray[2] <= _GRAZING * (abs(ray[0]) + abs(ray[1])):
             continue
         x, y, k, radius = ray[0] / ray[2], ray[1] / ray[2], lenses[second, 0], lenses[second, 1]
-        root = np.sqrt(max(1 - 4 * k * (x * x + y * y), 0.1))
+        root = np.sqrt(max(1 - 4 * k * (x * x + y * y), _FOLD))
         stretch = 2 / (1 + root)
         bend = stretch * stretch / root  # d stretch = bend * d (k r^2)
         residuals[n, 0] = radius * (points[n, 2] - stretch * x)

@@ -1,4 +1,4 @@
-"""Choosing the panorama's frame: a level horizon, or a flat subject seen square-on."""
+"""The panorama's frame: a level horizon (Brown and Lowe, 2007), or a flat subject square-on."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,10 +6,22 @@ from dataclasses import replace
 import numpy as np
 
 from robustcv.geometry.api import find_homography, find_transform
-from robustcv.panorama.cameras import Camera, apply_homography, border, centre, local_linear
+from robustcv.panorama.cameras import (
+    Camera,
+    apply_homography,
+    border,
+    border_rays,
+    centre,
+    local_linear,
+)
 from robustcv.panorama.canvas import suits_plane
 
-_PITCH_DOUBT = 0.01  # people tilt a camera about ten times as much as they roll it
+_PITCH_WEIGHT = 0.01  # people tilt a camera about ten times as much as they roll it
+_COLUMN = 0.01  # variance of the x axes over that of the views: below, the camera only tilted
+_OTHER_SIZE = 0.2  # log ratio of pixel areas: such a photo has another resolution
+_SAME_WAY_UP, _PARALLEL = np.cos(np.radians([45, 0.7]))  # cosines of the roll between two photos
+_LEAST_DEPTH = 0.15  # of a photo's nearest corner over its farthest: less is near the horizon
+_AS_SAVED = 0.01  # squared sine of roll, a photo: turning photos up wins unless it adds more
 
 
 def level(cameras: Sequence[Camera], lead: int) -> list[Camera]:
@@ -20,8 +32,8 @@ def level(cameras: Sequence[Camera], lead: int) -> list[Camera]:
     """
     axes = _upright_axes(cameras, lead)
     across, down, ahead = axes[:, :, 0], axes[:, :, 1], axes[:, :, 2]
-    moments = across.T @ across + _PITCH_DOUBT * ahead.T @ ahead
-    if np.linalg.eigvalsh(across.T @ across)[1] < 0.01 * np.linalg.eigvalsh(ahead.T @ ahead)[1]:
+    moments = across.T @ across + _PITCH_WEIGHT * ahead.T @ ahead
+    if np.linalg.eigvalsh(across.T @ across)[1] < _COLUMN * np.linalg.eigvalsh(ahead.T @ ahead)[1]:
         return _turned(cameras, _column_frame(across, ahead))
     nadir = np.linalg.eigh(moments)[1][:, 0]
     nadir *= np.sign(nadir @ down.sum(0)) or 1
@@ -31,7 +43,7 @@ def level(cameras: Sequence[Camera], lead: int) -> list[Camera]:
 
 def face(cameras: Sequence[Camera], always: bool) -> list[Camera]:
     """Tilt a levelled frame towards the middle of the photos, if they are to lie on a plane."""
-    rays = _border_rays(cameras)
+    rays = border_rays(cameras)
     pitch = _middle_angle(np.arctan2(rays[:, 1], rays[:, 2]))
     cos, sin = np.cos(pitch), np.sin(pitch)
     tilted = _turned(cameras, np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]]))
@@ -45,10 +57,10 @@ def square_on(cameras: Sequence[Camera], model: str, lead: int) -> list[Camera]:
     linear = np.array([local_linear(c.matrix, centre(c.size)[None])[0] for c in cameras])
     rolls = np.arctan2(linear[:, 1, 0] - linear[:, 0, 1], linear[:, 0, 0] + linear[:, 1, 1])
     areas = np.log(np.abs(np.linalg.det(linear)))  # of a pixel
-    unusual = np.abs(areas - np.sort(areas)[(len(areas) - 1) // 2]) > 0.2
+    unusual = np.abs(areas - np.sort(areas)[(len(areas) - 1) // 2]) > _OTHER_SIZE
     # The middle one among those of the usual resolution that lie the way most do, or as `lead`.
     agreement = np.cos(rolls[:, None] - rolls)
-    roughly, closely = ((agreement > np.cos(np.radians(limit))).sum(1) for limit in (45, 0.7))
+    roughly, closely = ((agreement > limit).sum(1) for limit in (_SAME_WAY_UP, _PARALLEL))
     distances = np.linalg.norm(middles - middles.mean(0), axis=1).round(3)
     keys = distances, -closely * (model == "affine"), unusual, agreement[lead] < 0.5, -roughly
     frames = (_turned(cameras, np.linalg.inv(cameras[i].matrix)) for i in np.lexsort(keys))
@@ -63,7 +75,7 @@ def square_on(cameras: Sequence[Camera], model: str, lead: int) -> list[Camera]:
 def is_bounded(cameras: Sequence[Camera]) -> bool:
     """Return whether every photo stays well short of the plane's horizon."""
     depths = [camera.rays(border(camera.size, 1))[:, 2] for camera in cameras]
-    return all(depth.min() > 0.15 * depth.max() > 0 for depth in depths)
+    return all(depth.min() > _LEAST_DEPTH * depth.max() > 0 for depth in depths)
 
 
 def _towards_rectangles(cameras: Sequence[Camera]) -> np.ndarray:
@@ -103,11 +115,8 @@ def _upright_axes(cameras: Sequence[Camera], lead: int) -> np.ndarray:
     usual = np.bincount(2 * list(chosen.values()) + [chosen[lead]]).argmax()
     upright = np.array([axes[i] @ turns[(chosen[i] - usual) % 4] for i in range(len(axes))])
     # Around the zenith neighbours truly differ by quarter turns, and all x axes are level already.
-    return min((axes, upright), key=lambda each: _roll_left(each[:, :, 0], each is axes))
-
-
-def _roll_left(across: np.ndarray, as_saved: bool) -> float:
-    return float(np.linalg.eigvalsh(across.T @ across)[0]) + (0.01 * len(across)) * as_saved
+    rolls = [np.linalg.eigvalsh(each[:, :, 0].T @ each[:, :, 0])[0] for each in (axes, upright)]
+    return axes if rolls[0] + _AS_SAVED * len(axes) <= rolls[1] else upright
 
 
 def _column_frame(across: np.ndarray, ahead: np.ndarray) -> np.ndarray:
@@ -124,13 +133,9 @@ def _middle(cameras: Sequence[Camera], axis: np.ndarray, hint: np.ndarray) -> np
     """Return the direction, square to `axis`, that faces the middle of the photos."""
     zero = hint - axis * (hint @ axis)
     zero /= np.linalg.norm(zero)
-    quarter, rays = np.cross(axis, zero), _border_rays(cameras)
+    quarter, rays = np.cross(axis, zero), border_rays(cameras)
     angle = _middle_angle(np.arctan2((rays * quarter).sum(1), (rays * zero).sum(1)))
     return np.cos(angle) * zero + np.sin(angle) * quarter
-
-
-def _border_rays(cameras: Sequence[Camera]) -> np.ndarray:
-    return np.concatenate([camera.rays(border(camera.size)) for camera in cameras])
 
 
 def _middle_angle(angles: np.ndarray) -> float:

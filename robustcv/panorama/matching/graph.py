@@ -1,4 +1,4 @@
-"""Which photos overlap, found without matching every pair in full."""
+"""The match graph: which photos overlap, found without matching every pair in full."""
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
@@ -10,39 +10,41 @@ from robustcv.images.features import Features
 from robustcv.images.hamming import two_nearest
 from robustcv.panorama.cameras import Camera, inside
 from robustcv.panorama.matching.pair import Pair
-from robustcv.panorama.matching.pairs import Link, Matcher
+from robustcv.panorama.matching.pairs import Edge, Matcher, Outcome
 from robustcv.panorama.stages import counted_map
 from robustcv.progress import Progress
 
 _VOTERS = 300  # the strongest features of a photo, which vote for its likeliest neighbours
 _VOTE_BITS = 120  # a nearest descriptor farther than this casts no vote
-_TRIES = 2  # of each group in each round
-_PATIENCE = 4  # rounds without a new link
-_LEAST_OVERLAP = 0.05
-_ROUGH = 5.0  # times the usual noise of a link
+_TRIES = 2  # pairs of each group in each round: a photo in a row has two neighbours
+_PATIENCE = 4  # rounds without a new edge, after which the groups are taken to be apart
+_LEAST_OVERLAP = 0.05  # share of a photo: less leaves no room for patches
+_OVERLAP_GRID = 12  # points each way that measure that share, to about 1%
+_ROUGH = 5.0  # times the usual noise of an edge: a rougher one may be a period off
 _FLAWLESS = 0.93  # an agreement that no repeated pattern reaches
+Key = tuple[int, int]  # two photo numbers, the lower first
 
 
 @dataclass
 class Graph:
-    """The pairs tried so far, and the links found, both by (lower, higher) photo number."""
+    """The pairs tried so far, and the edges found."""
 
     count: int
     progress: Progress
-    pairs: dict[tuple[int, int], Pair] = field(default_factory=dict)
-    links: dict[tuple[int, int], Link] = field(default_factory=dict)
-    reserve: dict[tuple[int, int], tuple[Pair, Link]] = field(default_factory=dict)  # the doubtful
-    trusted: set[tuple[int, int]] = field(default_factory=set)  # those of them in use
+    pairs: dict[Key, Pair] = field(default_factory=dict)
+    edges: dict[Key, Edge] = field(default_factory=dict)
+    reserve: dict[Key, tuple[Pair, Edge]] = field(default_factory=dict)  # the doubtful
+    trusted: set[Key] = field(default_factory=set)  # those of them in use
 
     def groups(self) -> list[list[int]]:
-        """Return the sets of photos that links join."""
+        """Return the sets of photos that edges join."""
         labels = np.arange(self.count)
-        for first, second in self.links:
+        for first, second in self.edges:
             labels[labels == labels[second]] = labels[first]
         return sorted(np.flatnonzero(labels == label).tolist() for label in set(labels.tolist()))
 
     def join_groups(self, matcher: Matcher) -> None:
-        """Let each group try its likeliest outside pairs, round by round, while links turn up."""
+        """Let each group try its likeliest outside pairs, round by round, while edges turn up."""
         votes = _votes(matcher.features)
         waiting = sorted(itertools.combinations(range(self.count), 2), key=lambda key: -votes[key])
         idle = 0
@@ -57,21 +59,21 @@ class Graph:
             waiting = [key for key in waiting if key not in chosen]
 
     def use_reserve(self) -> None:
-        """Join the groups that only doubtful links can, by the best of those."""
+        """Join the groups that only doubtful edges can, by the best of those."""
         for key in sorted(self.reserve, key=lambda key: -self.reserve[key][1].agreement):
             if not any(key[0] in group and key[1] in group for group in self.groups()):
-                self.pairs[key], self.links[key] = self.reserve[key]
+                self.pairs[key], self.edges[key] = self.reserve[key]
                 self.trusted.add(key)
 
-    def unlink(self, key: tuple[int, int]) -> None:
-        """Drop a link, and record its pair as tried in vain."""
-        del self.links[key]
+    def drop(self, key: Key) -> None:
+        """Drop an edge, and record its pair as tried in vain."""
+        del self.edges[key]
         self.pairs[key] = replace(self.pairs[key], matrix=None, rmse=None)
 
     def close_loops(self, matcher: Matcher, cameras: dict[int, Camera]) -> bool:
         """Link photos that `cameras` lay over each other, where no short chain ties them yet."""
         tied = {photo: {photo} for photo in cameras}
-        for first, second in (key for key in self.links if key[0] in cameras):
+        for first, second in (key for key in self.edges if key[0] in cameras):
             tied[first].add(second)
             tied[second].add(first)
         chosen = []
@@ -81,37 +83,33 @@ class Graph:
                 tied[first].add(second)
                 tied[second].add(first)
 
-        def follow(key: tuple[int, int]) -> tuple[Pair, Link | None]:
+        def follow(key: Key) -> Outcome:
             return matcher.follow(*key, np.linalg.solve(*(cameras[i].matrix for i in key[::-1])))
 
         return self._try(chosen, follow)
 
-    def _try(
-        self,
-        keys: Sequence[tuple[int, int]],
-        attempt: Callable[[tuple[int, int]], tuple[Pair, Link | None]],
-    ) -> bool:
-        before = set(self.links)
-        for key, (pair, link) in zip(keys, counted_map(attempt, keys, "matching", self.progress)):
+    def _try(self, keys: Sequence[Key], attempt: Callable[[Key], Outcome]) -> bool:
+        before = set(self.edges)
+        for key, (pair, edge) in zip(keys, counted_map(attempt, keys, "matching", self.progress)):
             self.pairs[key] = pair
-            if link is not None:
-                self.links[key] = link
+            if edge is not None:
+                self.edges[key] = edge
         self._set_doubtful_aside()
-        return not before.issuperset(self.links)
+        return not before.issuperset(self.edges)
 
     def _set_doubtful_aside(self) -> None:
-        """Keep in reserve the links that agree little, or fit far worse than the others."""
-        noises = sorted(link.noise for link in self.links.values())
-        for key, link in list(self.links.items()):
-            rough = link.noise > _ROUGH * noises[(len(noises) - 1) // 2]
-            if key in self.trusted or not (link.doubtful or (rough and link.agreement < _FLAWLESS)):
+        """Keep in reserve the edges that agree little, or fit far worse than the others."""
+        noises = sorted(edge.noise for edge in self.edges.values())
+        for key, edge in list(self.edges.items()):
+            rough = edge.noise > _ROUGH * noises[(len(noises) - 1) // 2]
+            if key in self.trusted or not (edge.doubtful or (rough and edge.agreement < _FLAWLESS)):
                 continue
-            if key not in self.reserve or link.agreement > self.reserve[key][1].agreement:
-                self.reserve[key] = self.pairs[key], link
-            self.unlink(key)
+            if key not in self.reserve or edge.agreement > self.reserve[key][1].agreement:
+                self.reserve[key] = self.pairs[key], edge
+            self.drop(key)
 
 
-def _first_few(keys: Iterable[tuple[int, int]], group_of: dict[int, int]) -> list[tuple[int, int]]:
+def _first_few(keys: Iterable[Key], group_of: dict[int, int]) -> list[Key]:
     """Return the pairs that are among the first `_TRIES` of either of their groups."""
     seen, chosen = [0] * len(group_of), []
     for key in keys:
@@ -138,9 +136,9 @@ def _votes(features: Sequence[Features]) -> np.ndarray:
     return votes + votes.T
 
 
-def _overlapping(cameras: dict[int, Camera]) -> list[tuple[int, int]]:
+def _overlapping(cameras: dict[int, Camera]) -> list[Key]:
     """Return the pairs of cameras that overlap, the most first."""
-    spots = (np.mgrid[:12, :12].reshape(2, -1).T + 0.5) / 12
+    spots = (np.mgrid[:_OVERLAP_GRID, :_OVERLAP_GRID].reshape(2, -1).T + 0.5) / _OVERLAP_GRID
     photos = sorted(cameras)
     rays = np.array([cameras[photo].rays(spots * cameras[photo].size) for photo in photos])
     shares = np.array([inside(cameras[i].pixels(rays), cameras[i].size).mean(1) for i in photos])

@@ -1,4 +1,4 @@
-"""Finding a small patch of one photo in another, to a fraction of a pixel."""
+"""Finding a patch of one photo in another: correlation, then Lucas and Kanade's steps (1981)."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,10 +8,13 @@ import numpy as np
 from robustcv.jit import LEAN, kernel
 from robustcv.panorama.photos import Photo
 
-SIDE = 16
-_MIN_ROUNDNESS = 0.03  # of the structure tensor
+SIDE = 16  # of a patch, in pixels
+_MIN_ROUNDNESS = 0.03  # determinant over squared trace of the structure tensor: below, an edge
 _FAINTEST = 0.7  # grey levels of a patch's standard deviation
 _DETOUR = 0.003  # the squared correlation that a shift must gain, for each squared pixel
+_EDGE_DAMPING = 0.1  # of the tensor's trace: keeps a patch from sliding along an edge
+_MOST_STEPS, _MOST_TRAVEL = 8, 2  # Lucas-Kanade steps, and their pixels: more is another peak
+_SETTLED = 0.03  # pixels: a shorter step is under the noise of 8-bit photos
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +45,13 @@ def track_photos(
     src: np.ndarray,
     dst: np.ndarray,
     linear: np.ndarray,
-    reach: int,
+    search_radius: int,
     edges: bool = False,
 ) -> Tracks:
     """Run `track_patches` on two photos' grey copies, with points in full-size pixels."""
     f, g = factors
     guess = (src + 0.5) / f - 0.5, (dst + 0.5) / g - 0.5, linear * (f / g)
-    tracks = track_patches(a.greys[f], b.greys[g], *guess, reach, edges)
+    tracks = track_patches(a.greys[f], b.greys[g], *guess, search_radius, edges)
     return replace(tracks, src=(tracks.src + 0.5) * f - 0.5, dst=(tracks.dst + 0.5) * g - 0.5)
 
 
@@ -58,10 +61,10 @@ def track_patches(
     src: np.ndarray,
     dst: np.ndarray,
     linear: np.ndarray,
-    reach: int,
+    search_radius: int,
     edges: bool = False,
 ) -> Tracks:
-    """Search within `reach` pixels of each `dst` in `second` for the patch at `src` in `first`.
+    """Find the patch at each `src` of `first` within `search_radius` of its `dst` in `second`.
 
     The images are grey uint8, and `linear` (n, 2, 2) takes steps in the first to steps in the
     second. A patch on a straight edge could slide along it, so it is not found, unless `edges`
@@ -70,21 +73,13 @@ def track_patches(
     centres = np.floor(src) + 0.5
     found = np.ascontiguousarray(dst + np.einsum("nij,nj->ni", linear, centres - src), np.float64)
     scores, contrasts = np.zeros((2, len(src)))
-    side = SIDE + 2 * reach
-    _track(
-        np.require(first, np.uint8, ["C", "W"]),
-        np.require(second, np.uint8, ["C", "W"]),
-        np.ascontiguousarray(centres - (SIDE - 1) / 2, np.int64),
-        np.ascontiguousarray(linear, np.float64),
-        np.empty((4, SIDE * SIDE), np.float32),
-        np.zeros(side * (side + 1), np.float32),
-        np.zeros((2, SIDE * side), np.float32),
-        reach,
-        edges,
-        found,
-        scores,
-        contrasts,
-    )
+    side = SIDE + 2 * search_radius
+    first, second = (np.require(image, np.uint8, ["C", "W"]) for image in (first, second))
+    corners = np.ascontiguousarray(centres - (SIDE - 1) / 2, np.int64)
+    linear = np.ascontiguousarray(linear, np.float64)
+    shapes = (4, SIDE * SIDE), side * (side + 1), (2, SIDE * side)
+    scratch = tuple(np.zeros(shape, np.float32) for shape in shapes)
+    _track(first, second, corners, linear, scratch, search_radius, edges, found, scores, contrasts)
     return Tracks(centres, found, scores, contrasts)
 
 
@@ -94,15 +89,14 @@ def _track(
     second: np.ndarray,
     corners: np.ndarray,
     linear: np.ndarray,
-    patches: np.ndarray,
-    window: np.ndarray,
-    padded: np.ndarray,
-    reach: int,
+    scratch: tuple[np.ndarray, ...],
+    search_radius: int,
     edges: bool,
     found: np.ndarray,
     scores: np.ndarray,
     contrasts: np.ndarray,
 ) -> None:
+    patches, window, padded = scratch
     template, slope_x, slope_y, seen = patches[0], patches[1], patches[2], patches[3]
     for n in range(len(corners)):
         left, top, A, point = corners[n, 0], corners[n, 1], linear[n], found[n]
@@ -122,16 +116,16 @@ def _track(
         if xx * yy - xy * xy <= _MIN_ROUNDNESS * (xx + yy) ** 2:
             if not edges:
                 continue
-            xx, yy = xx + 0.1 * (xx + yy), yy + 0.1 * (xx + yy)
+            xx, yy = xx + _EDGE_DAMPING * (xx + yy), yy + _EDGE_DAMPING * (xx + yy)
         determinant = xx * yy - xy * xy
-        if not _sample(second, point, A, SIDE + 2 * reach, window):
+        if not _sample(second, point, A, SIDE + 2 * search_radius, window):
             continue
-        dx, dy = _best_shift(template, window, reach, padded)
+        dx, dy = _best_shift(template, window, search_radius, padded)
         travelled = 0.0
-        for _ in range(8):  # Lucas-Kanade steps, with brightness and contrast taken out
+        for _ in range(_MOST_STEPS):  # with brightness and contrast taken out
             point[0] += A[0, 0] * dx + A[0, 1] * dy
             point[1] += A[1, 0] * dx + A[1, 1] * dy
-            if travelled > 2 or not _sample(second, point, A, np.int64(SIDE), seen):
+            if travelled > _MOST_TRAVEL or not _sample(second, point, A, np.int64(SIDE), seen):
                 break
             gain = np.sqrt(contrast / (_centre(seen) + 1e-6))
             along_x = _dot(slope_x, template) - gain * _dot(slope_x, seen)
@@ -139,7 +133,7 @@ def _track(
             dx = (yy * along_x - xy * along_y) / determinant
             dy = (xx * along_y - xy * along_x) / determinant
             travelled += np.sqrt(dx * dx + dy * dy)
-            if dx * dx + dy * dy < 0.03**2:
+            if dx * dx + dy * dy < _SETTLED**2:
                 point[0] += A[0, 0] * dx + A[0, 1] * dy
                 point[1] += A[1, 0] * dx + A[1, 1] * dy
                 scores[n] = gain * _dot(template, seen) / contrast
@@ -190,22 +184,19 @@ def _sample(image: np.ndarray, at: np.ndarray, A: np.ndarray, side: int, out: np
 
 @kernel(**LEAN)
 def _best_shift(
-    template: np.ndarray, window: np.ndarray, reach: int, padded: np.ndarray
+    template: np.ndarray, window: np.ndarray, search_radius: int, padded: np.ndarray
 ) -> tuple[float, float]:
-    """Return the whole-pixel shift of greatest correlation.
-
-    `padded` takes the template and its mask in rows as long as the window's, so that each
-    correlation is one flat loop.
-    """
-    side = SIDE + 2 * reach
+    """Return the whole-pixel shift of greatest correlation."""
+    # With the template and its mask in rows as long as the window's, each sum is one flat loop.
+    side = SIDE + 2 * search_radius
     for i in range(SIDE):
         for j in range(SIDE):
             padded[0, i * side + j], padded[1, i * side + j] = template[i * SIDE + j], 1
     _centre(window[: side * side])
     contrast = _dot(template, template)
     best, best_x, best_y = -np.inf, 0, 0
-    for dy in range(2 * reach + 1):
-        for dx in range(2 * reach + 1):
+    for dy in range(2 * search_radius + 1):
+        for dx in range(2 * search_radius + 1):
             cross = total = squares = np.float32(0)
             shifted = window[dy * side + dx :]
             for k in range(padded.shape[1]):
@@ -214,7 +205,7 @@ def _best_shift(
                 total += value
                 squares += value * value
             score = cross * abs(cross) / (contrast * (squares - total * total / SIDE**2) + 1e-3)
-            score -= _DETOUR * ((dx - reach) ** 2 + (dy - reach) ** 2)
+            score -= _DETOUR * ((dx - search_radius) ** 2 + (dy - search_radius) ** 2)
             if score > best:
                 best, best_x, best_y = score, dx, dy
-    return float(best_x - reach), float(best_y - reach)
+    return float(best_x - search_radius), float(best_y - search_radius)
