@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from robustcv.jit import REORDER, kernel
+from robustcv.jit import LEAN, kernel
+from robustcv.solver.losses import cauchy_weight, evaluate_into
 from robustcv.threads import serial_blas
 
 
@@ -51,7 +52,7 @@ def fit_blocks(
     return x
 
 
-@kernel(fastmath=REORDER)
+@kernel(calls=[evaluate_into], **LEAN)
 def _add_normal_equations(
     values: np.ndarray,
     columns: np.ndarray,
@@ -71,7 +72,7 @@ def _add_normal_equations(
             for p in range(k):
                 residual -= values[i, row, p] * x[columns[i, p]]
             squared += residual * residual
-        weight = 1.0 / (1.0 + squared / (scale * scale))
+        weight = cauchy_weight(squared, scale)
         run_ends = i == n - 1
         for p in range(k):
             run_ends = run_ends or columns[i + 1, p] != columns[i, p]

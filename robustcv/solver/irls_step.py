@@ -6,10 +6,14 @@ columns, so here the overhead of a call counts and the last digits of the optimu
 
 import numpy as np
 
-from robustcv.jit import REORDER, kernel
+from robustcv.jit import LEAN, kernel
+from robustcv.solver import losses
+from robustcv.solver.linalg import SINGULAR, cholesky, narrow_gram_into, substitute
+from robustcv.solver.losses import cauchy_weight, l1_weight
 from robustcv.solver.options import AUTOMATIC, SolverOptions
 
-_LOSS_CODES = {"l2": 0, "l1": 1, "cauchy": 2, "tukey": 3}
+_IS_L1 = {"l1": True, "l2": False, "cauchy": False}
+_SETTLED = 1e-10  # a step this small, relative to x, is the last
 
 
 def fit_rows(
@@ -20,7 +24,6 @@ def fit_rows(
     loss: str = "l1",
     scale: float = 1e-9,
     steps: int = 8,
-    from_zero: bool = True,
     options: SolverOptions = AUTOMATIC,
 ) -> np.ndarray:
     """Return the x that lowers ``sum_i weights[i] * loss(|A_i x - b_i|)``. Input must be finite.
@@ -32,18 +35,15 @@ def fit_rows(
         rows (its coordinates) that share one Euclidean residual.
     b : (n,) or (g, n) float64 array
     weights : (n,) float64 array, optional
-    loss : {"l1", "l2", "cauchy", "tukey"}
+    loss : {"l1", "l2", "cauchy"}
     scale : float
         For "l1", the residual below which weights stop growing. For "cauchy" the residual of
-        half weight, and for "tukey" that of zero weight.
+        half weight.
     steps : int
-        The most reweighted least-squares steps to take.
-    from_zero : bool
-        Take the first weights from the residuals at x = 0, as suits an update to a model.
-        Otherwise start from least squares.
+        The most reweighted least-squares steps to take, from x = 0.
     options : SolverOptions
-        Unless all are automatic, an "l1" or "l2" fit goes to `solve` with them. The other losses
-        polish a model that is already close, and always take the compiled steps.
+        Unless all are automatic, an "l1" or "l2" fit goes to `solve` with them. A Cauchy fit
+        polishes a model that is already close, and always takes the compiled steps.
 
     A direction that the rows leave free gets no motion.
     """
@@ -63,101 +63,66 @@ def fit_rows(
             **options.keywords,
         )
         return fit.x
-    x = np.zeros(d)
+    x, residuals, reweights = np.zeros(d), np.array(b, np.float64, order="C"), np.empty(n * group)
     _reweighted_steps(
         np.ascontiguousarray(columns, np.float64).reshape(d, group * n),
-        np.ascontiguousarray(b, np.float64).reshape(group * n),
         np.ones(n) if weights is None else np.ascontiguousarray(weights, np.float64),
-        _LOSS_CODES[loss],
-        float(scale),
+        _IS_L1[loss],
+        np.inf if loss == "l2" else float(scale),
         1 if loss == "l2" else int(steps),
-        bool(from_zero),
         x,
-        np.empty((3, group * n)),
-        np.empty((d + 2, d)),
+        (residuals.reshape(group * n), residuals.reshape(group, n)),
+        (reweights, reweights.reshape(group, n)),
+        (np.empty((d, d)), np.empty(d), np.empty(d)),
     )
     return x
 
 
-@kernel(fastmath=REORDER)
+@kernel(calls=[cholesky, losses.evaluate_into], **LEAN)
 def _reweighted_steps(
     columns: np.ndarray,
-    b: np.ndarray,
     weights: np.ndarray,
-    loss: int,
+    l1: bool,
     scale: float,
     steps: int,
-    from_zero: bool,
     x: np.ndarray,
-    long: np.ndarray,
-    short: np.ndarray,
+    residuals: tuple[np.ndarray, np.ndarray],
+    reweights: tuple[np.ndarray, np.ndarray],
+    scratch: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
-    d, rows = columns.shape
-    n = len(weights)
-    residual, weight, scaled = long[0], long[1], long[2]
-    gram, step, diagonal = short[:d], short[d], short[d + 1]
-    for i in range(rows):
-        residual[i] = b[i]
+    """`residuals` and `reweights` come flat and by coordinate: a slice here is slow to compile."""
+    (residual, residual_of), (weight, weight_of) = residuals, reweights
+    gram, step, diagonal = scratch
+    (d, rows), (group, n) = columns.shape, residual_of.shape
     for turn in range(steps):
         for i in range(n):
-            weight[i] = residual[i] * residual[i]
-        for start in range(n, rows, max(n, 1)):
-            part = residual[start : start + n]
+            weight[i] = 0.0
+        for axis in range(group):
             for i in range(n):
-                weight[i] += part[i] * part[i]
-        if loss == 0 or (turn == 0 and not from_zero):
+                weight[i] += residual_of[axis, i] * residual_of[axis, i]
+        if l1:
             for i in range(n):
-                weight[i] = weights[i]
-        elif loss == 1:
+                weight[i] = weights[i] * l1_weight(weight[i], scale)
+        else:  # least squares is Cauchy's loss at an infinite scale
             for i in range(n):
-                weight[i] = weights[i] / np.sqrt(max(weight[i], scale * scale))
-        elif loss == 2:
+                weight[i] = weights[i] * cauchy_weight(weight[i], scale)
+        for axis in range(1, group):
             for i in range(n):
-                weight[i] = weights[i] / (scale * scale + weight[i])
-        else:
-            for i in range(n):
-                room = max(1.0 - weight[i] * (1.0 / (scale * scale)), 0.0)
-                weight[i] = weights[i] * room * room
-        for start in range(n, rows, max(n, 1)):
-            part = weight[start : start + n]
-            for i in range(n):
-                part[i] = weight[i]
-
+                weight_of[axis, i] = weight[i]
+        narrow_gram_into(columns, weight, gram)
         for j in range(d):
             total = 0.0
             for i in range(rows):
-                scaled[i] = weight[i] * columns[j, i]
-                total += scaled[i] * residual[i]
-            step[j] = total
-            for k in range(j + 1):
-                total = 0.0
-                for i in range(rows):
-                    total += scaled[i] * columns[k, i]
-                gram[j, k] = total
-            diagonal[j] = gram[j, j]
-
-        # Cholesky in place, with the forward substitution. A column that depends on earlier
-        # ones gets an infinite pivot, and so no motion.
-        for j in range(d):
-            for k in range(j + 1):
-                total = gram[j, k]
-                for m in range(k):
-                    total -= gram[j, m] * gram[k, m]
-                if k < j:
-                    gram[j, k] = total / gram[k, k]
-                    step[j] -= gram[j, k] * step[k]
-                else:
-                    gram[j, j] = np.sqrt(total) if total > 1e-14 * diagonal[j] else np.inf
-            step[j] /= gram[j, j]
+                total += weight[i] * columns[j, i] * residual[i]
+            step[j], diagonal[j] = total, gram[j, j]
+        cholesky(gram, SINGULAR)
+        substitute(gram, step)
         moved, size = 0.0, 0.0
-        for j in range(d - 1, -1, -1):
-            for k in range(j + 1, d):
-                step[j] -= gram[k, j] * step[k]
-            step[j] /= gram[j, j]
+        for j in range(d):
             x[j] += step[j]
             moved += step[j] * step[j] * diagonal[j]
             size += x[j] * x[j] * diagonal[j]
-        if turn == steps - 1 or (moved <= 1e-20 * size and (turn > 0 or from_zero)):
+        if turn == steps - 1 or moved <= _SETTLED**2 * size:
             break
         for j in range(d):
             change = step[j]

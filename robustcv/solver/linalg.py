@@ -20,6 +20,31 @@ def workspace() -> np.ndarray:
     return np.empty((3, _RUN))
 
 
+def gram(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return ``(columns * weights) @ columns.T``, with the same bits for any thread count."""
+    out = np.empty((len(columns), len(columns)))
+    narrow_gram_into(np.ascontiguousarray(columns), np.ascontiguousarray(weights, np.float64), out)
+    return out
+
+
+@kernel(**LEAN)
+def narrow_gram_into(columns: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """`gram`, for other kernels.
+
+    Up to 8 columns it is as fast as `gram_into`, which compiles five times as long (1.3 s) and is
+    twice as fast on 40 columns.
+    """
+    for j in range(len(out)):
+        for k in range(0, j + 1, 2):
+            m, first, second = k + (k < j), 0.0, 0.0
+            for i in range(len(weights)):
+                scaled = weights[i] * columns[j, i]
+                first += scaled * columns[k, i]
+                second += scaled * columns[m, i]
+            out[j, k] = out[k, j] = first
+            out[j, m] = out[m, j] = second
+
+
 @kernel(**LEAN)
 def gram_into(
     columns: np.ndarray,

@@ -3,15 +3,17 @@
 import math
 import numbers
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
+from numba.extending import register_jitable
 
 from robustcv.checks import one_of, positive_number
 from robustcv.errors import InputError
 from robustcv.jit import LEAN, kernel
 
 LINEAR, SQUARE, POWER, HUBER, PSEUDO_HUBER, CAUCHY, TUKEY = range(7)
+Squares = TypeVar("Squares", float, np.ndarray)
 
 
 class Shape(NamedTuple):
@@ -118,6 +120,29 @@ def scaled_to_noise(loss: ScaledLoss, deviation: float) -> Loss:
     return replace(loss, delta=loss._TUNING * deviation) if deviation > 0 else L1
 
 
+# The IRLS weights of squared residuals: of arrays in Python, and of numbers in a kernel. A kernel
+# of another file lists `evaluate_into` in its `calls`, so that its cache follows this file.
+
+
+@register_jitable
+def l1_weight(squares: Squares, floor: float) -> Squares:
+    """Return ``1 / max(|r|, floor)``, which is also Huber's weight over its `delta`."""
+    return 1 / np.sqrt(np.maximum(squares, floor * floor))
+
+
+@register_jitable
+def cauchy_weight(squares: Squares, scale: float) -> Squares:
+    """Return ``1 / (1 + (r / scale)²)``."""
+    return 1 / (1 + squares * (1 / (scale * scale)))
+
+
+@register_jitable
+def tukey_weight(squares: Squares, scale: float) -> Squares:
+    """Return ``(1 - (r / scale)²)²``, and 0 beyond `scale`."""
+    room = np.maximum(1 - squares * (1 / (scale * scale)), 0.0)
+    return room * room
+
+
 def evaluate(shape: Shape, residuals: np.ndarray, group: int = 1) -> np.ndarray:
     """Return the rows (cost, weight, curvature), with one entry for each residual.
 
@@ -151,18 +176,19 @@ def evaluate_into(shape: Shape, residuals: np.ndarray, group: int, out: np.ndarr
         elif code == HUBER:
             size = np.sqrt(square)
             inner = min(size, delta)
-            cost, weight = inner * (size - 0.5 * inner), delta / max(size, delta)
+            cost, weight = inner * (size - 0.5 * inner), delta * l1_weight(square, delta)
             bend = 1.0 if size <= delta else 0.0
         elif code == PSEUDO_HUBER:
             root = np.sqrt(1 + square / delta**2)
             cost, weight, bend = square / (root + 1), 1 / root, 1 / root**2
         elif code == CAUCHY:
             ratio = square / delta**2
-            cost, weight = 0.5 * delta**2 * np.log1p(ratio), 1 / (1 + ratio)
+            cost, weight = 0.5 * delta**2 * np.log1p(ratio), cauchy_weight(square, delta)
             bend = (1 - ratio) * weight
         else:
             ratio = min(square / delta**2, 1.0)
-            cost, weight = delta**2 * ratio * (3 + ratio * (ratio - 3)) / 6, (1 - ratio) ** 2
+            cost = delta**2 * ratio * (3 + ratio * (ratio - 3)) / 6
+            weight = tukey_weight(square, delta)
             bend = (1 - 5 * ratio) / (1 - ratio) if ratio < 1 else 0.0
         for i in range(first, first + group):
             out[0, i], out[1, i] = cost / group, weight

@@ -93,7 +93,7 @@ def test_geometric_median_on_a_repeated_point():
 
 def test_compiled_steps_approach_the_optimum():
     A, b, x = planted_system("gaussian", 600, 5)
-    found = fit_rows(A.T, b, steps=300, from_zero=False)
+    found = fit_rows(A.T, b, steps=300)
     assert np.abs(b - A @ found).sum() == pytest.approx(linprog_cost(A, b), rel=1e-5)
     grouped = fit_rows(A.reshape(300, 2, 5).T, b.reshape(300, 2).T, steps=300)
     problem = A, b, rc.Lp(1), None, 2

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from robustcv.solver.batched.steps import Systems, as_slice, map_columns, tile_width
+from robustcv.solver.quantiles import nan_quantiles
 
 # A residual is typical if this share of its column is smaller. Being under a half, it still
 # belongs to the good entries when half of a column is wrong.
@@ -42,12 +43,7 @@ def draw_rows(Q: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
 
 def typical_sizes(R: np.ndarray, share: float = TYPICAL_SHARE) -> np.ndarray:
     """Return that quantile of the magnitudes in each column, skipping NaN; NaN if all are."""
-    ordered = np.abs(R.T, order="C")
-    ordered.sort(axis=1)  # NaN goes last
-    present = np.full(len(ordered), len(R))
-    if np.isnan(ordered[:, -1]).any():
-        present -= np.isnan(ordered).sum(axis=1)
-    return ordered[np.arange(len(ordered)), (share * present).astype(np.intp)]
+    return nan_quantiles(np.abs(R.T, order="C"), share)
 
 
 class ResidualProbe:

@@ -19,6 +19,7 @@ from robustcv.solver.losses import (
 from robustcv.solver.optimum.exact import MAX_ROUNDS, Rounds, exact_rounds, solve_whole
 from robustcv.solver.optimum.passes import Findings, Survey
 from robustcv.solver.optimum.smooth import descend_whole, smooth_rounds
+from robustcv.solver.quantiles import MAD_TO_SIGMA, weighted_median
 from robustcv.solver.rows.precision import Precision
 from robustcv.solver.rows.samples import Sample, Sizes, everything, uniform_sample
 from robustcv.solver.rows.storage import Block, Rows
@@ -104,9 +105,8 @@ def with_scale(loss: Loss, sample: Sample, group: int, x: np.ndarray) -> Loss:
     sizes = np.sqrt((r**2).reshape(-1, group).sum(axis=1))
     # An l1 fit passes through as many rows as it has unknowns; they say nothing of the noise.
     order = np.argsort(sizes)[min(len(x) // group, len(sizes) - 1) :]
-    mass = np.cumsum(sample.mass[::group][order])
-    median = float(sizes[order[np.searchsorted(mass, mass[-1] / 2)]])
-    return scaled_to_noise(loss, median / 0.6745)
+    median = weighted_median(sizes[order], sample.mass[::group][order])
+    return scaled_to_noise(loss, MAD_TO_SIGMA * median)
 
 
 def with_weight(sample: Sample, group: int) -> Sample:

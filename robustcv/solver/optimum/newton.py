@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from robustcv.solver.losses import CAUCHY, LINEAR, POWER, TUKEY, Shape, evaluate
-from robustcv.solver.rows.precision import Precision, percentile
+from robustcv.solver.quantiles import rough_quantile
+from robustcv.solver.rows.precision import Precision
 from robustcv.solver.rows.samples import Sample
 from robustcv.solver.rows.tiles import times
 from robustcv.solver.rows.whitening import panel_of
@@ -37,22 +38,22 @@ class SmoothModel:
         self.kinked = shape.code in (LINEAR, POWER)
         if self.kinked and not shape.smoothing:  # round the kink off, far below the residuals
             terms = times(abs(sample.rows), np.abs(x))
-            floor = 1e-13 * (percentile(terms, 0.5, 0.0) + percentile(sample.b, 0.1, 0.0))
-            shape = shape._replace(smoothing=max(1e-10 * percentile(self.r, 0.2, 0.0), floor))
+            floor = 1e-13 * (rough_quantile(terms, 0.5, 0.0) + rough_quantile(sample.b, 0.1, 0.0))
+            shape = shape._replace(smoothing=max(1e-10 * rough_quantile(self.r, 0.2, 0.0), floor))
         self.shape = shape
         self.reweights = evaluate(shape, self.r, group)[1]
         # A row that the loss ignores for now must still count as seen.
-        seen = np.maximum(self.reweights, 1e-12 * percentile(self.reweights, 0.1))
+        seen = np.maximum(self.reweights, 1e-12 * rough_quantile(self.reweights, 0.1))
         self.panel = panel_of(sample.rows, sample.mass * seen)
 
     def solve(self, tol: float, gradient: np.ndarray | None = None) -> Descent:
         """Descend to the model's minimum. `gradient` is a survey's, at x."""
         panel, mass, shape = self.panel, self.sample.mass, self.shape
         size = np.abs(self.r)
-        small = percentile(size * (size > 100 * shape.smoothing), 0.2, 0.0)  # of those off the fit
+        small = rough_quantile(size * (size > 100 * shape.smoothing), 0.2, 0.0)  # off the fit
         # Most drawn rows may lie on the fit, and the largest residuals may be huge outliers.
-        large = min(percentile(size, 0.97, 0.0), percentile(self.sample.b, 0.3, 0.0))
-        large = max(large, percentile(size, 0.7, 0.0))
+        large = min(rough_quantile(size, 0.97, 0.0), rough_quantile(self.sample.b, 0.3, 0.0))
+        large = max(large, rough_quantile(size, 0.7, 0.0))
         ordinary, rounding = self._scales(small)
         g, tether = np.zeros(len(panel.basis)), 0 * mass
         if gradient is not None:

@@ -13,7 +13,8 @@ import numpy as np
 from robustcv.errors import InputError
 from robustcv.jit import LEAN, kernel
 from robustcv.solver.losses import Shape, evaluate_into
-from robustcv.solver.rows.precision import column_scales, percentile
+from robustcv.solver.quantiles import rough_quantile
+from robustcv.solver.rows.precision import column_scales
 from robustcv.solver.rows.samples import Sample, gather, join, luck
 from robustcv.solver.rows.storage import TOO_LARGE, Block
 from robustcv.solver.rows.tiles import (
@@ -124,7 +125,7 @@ class Probes:
         measure(sample.flat, 0, len(sample), self.vectors, out)
         # These three are of the sample's rows.
         self.residuals, self.exact = sample.b - out[0], panel.leverages()
-        self.unit = percentile(self.exact / np.maximum(out[3], 1e-300), 0.5)
+        self.unit = rough_quantile(self.exact / np.maximum(out[3], 1e-300), 0.5)
         self.roots = np.sqrt(np.maximum(self.unit * out[3], out[1] ** 2 + out[2] ** 2))
 
 

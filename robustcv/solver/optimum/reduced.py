@@ -13,7 +13,8 @@ from robustcv.solver.losses import Shape
 from robustcv.solver.optimum import interior
 from robustcv.solver.optimum.duals import balance
 from robustcv.solver.optimum.passes import Findings
-from robustcv.solver.rows.precision import Precision, percentile
+from robustcv.solver.quantiles import rough_quantile
+from robustcv.solver.rows.precision import Precision
 from robustcv.solver.rows.samples import Sample
 from robustcv.solver.rows.whitening import panel_of
 
@@ -44,7 +45,7 @@ class Model:
     def warm_start(self) -> np.ndarray:
         """Take one reweighted step from zero, which no outlier can pull far."""
         b, panel = self.sample.b, self.panel
-        weights = self.sample.mass / np.maximum(np.abs(b), percentile(b, 0.5))
+        weights = self.sample.mass / np.maximum(np.abs(b), rough_quantile(b, 0.5))
         return panel.step(panel.solve(weights, panel.total(weights * b)))
 
     def solve(
@@ -57,14 +58,14 @@ class Model:
             g = panel.gradient(gradient) - panel.total(sample.mass * sample.slope)
         r, best, boost, before = sample.residuals(x), None, 1.0, np.inf
         force = self._span * self.lengths
-        shares = np.maximum(force, percentile(force, 0.5))
+        shares = np.maximum(force, rough_quantile(force, 0.5))
         mean = float(shares.sum()) / len(shares) if len(shares) else 1.0
         shares *= 1 / mean
         per_share = self._span / shares
         for turn in range(8):  # each turn gains nine digits on the residuals that it starts from
             real = np.abs(r) > self.precision.rounding(x) * self.lengths
             # If the first turn did not settle it, most residuals may be huge outliers.
-            scale = percentile(per_share * r * real, 0.6 if best is None else 0.15)
+            scale = rough_quantile(per_share * r * real, 0.6 if best is None else 0.15)
             if turn > 1 and scale > 0.01 * before:
                 break
             solution = interior.minimize(
@@ -79,7 +80,7 @@ class Model:
             r = sample.residuals(x)
             if solution.rough:
                 best = self.unproved(x, solution.slopes)
-                if percentile(per_share * r, 0.6) > 0.1 * scale:
+                if rough_quantile(per_share * r, 0.6) > 0.1 * scale:
                     break
                 continue
             tie = max(self.precision.rounding(x), _ON_THE_FIT * scale / mean)
@@ -161,7 +162,7 @@ class Model:
         if excess <= 0 or gap > tol:
             return min(float(gap), 1.0), bool(gap <= tol)
         size = np.abs(r)
-        ordinary = (self._span * np.minimum(size, 100 * percentile(size, 0.2))).sum()
+        ordinary = (self._span * np.minimum(size, 100 * rough_quantile(size, 0.2))).sum()
         return float(gap), bool(excess <= tol * ordinary)
 
 

@@ -20,7 +20,7 @@ from robustcv.solver.optimum.driver import robust_start, with_scale
 from robustcv.solver.options import SolverOptions
 from robustcv.solver.published.importance import leverage_pulls, sample_by
 from robustcv.solver.published.reweighting import Reweighting, unweighted
-from robustcv.solver.rows.precision import percentile
+from robustcv.solver.quantiles import rough_quantile
 from robustcv.solver.rows.samples import Sample, uniform_sample
 from robustcv.solver.rows.storage import Block, Rows, sum_parts
 from robustcv.solver.rows.tiles import draw_key, times
@@ -48,7 +48,7 @@ def irls(
     probe = uniform_sample(rows, 20 * rows.width + 500, rng).side(side)
     start = robust_start(probe) if isinstance(loss, ScaledLoss) else np.zeros(rows.width)
     loss = with_scale(loss, probe, rows.group, start)
-    shape = loss._shape()._replace(smoothing=_EPSILON * percentile(np.abs(probe.b), 0.2))
+    shape = loss._shape()._replace(smoothing=_EPSILON * rough_quantile(np.abs(probe.b), 0.2))
     # Least squares is no start for a loss that is not convex.
     first = (
         Reweighting(side, shape, rows.group, start)

@@ -12,6 +12,7 @@ from robustcv.errors import InputError
 from robustcv.solver.fit import Fit, Trace
 from robustcv.solver.losses import Loss, Lp, evaluate
 from robustcv.solver.published.importance import require_memory
+from robustcv.solver.quantiles import MAD_TO_SIGMA
 from robustcv.solver.rows.storage import Block, Rows, sum_parts
 from robustcv.solver.rows.tiles import is_sparse, times
 from robustcv.solver.rows.whitening import least_squares
@@ -86,7 +87,7 @@ def irrlr(
 
 def _no_outliers(kept: np.ndarray, predicted: np.ndarray) -> bool:
     size = np.abs(kept)
-    bar = max(_OUTLIER * 1.4826 * np.median(size), 1e-9 * np.median(np.abs(predicted)))
+    bar = max(_OUTLIER * MAD_TO_SIGMA * np.median(size), 1e-9 * np.median(np.abs(predicted)))
     if left := int((size > bar).sum()):
         log.warning(
             "irrlr left %d outliers in; it needs a sketch_size well above their number", left

@@ -1,14 +1,13 @@
-"""Typical sizes in a sample, and the rounding error of its residuals."""
+"""The rounding error of a sample's residuals."""
 
 import numpy as np
 
-from robustcv.jit import LEAN, kernel
+from robustcv.solver.quantiles import rough_quantile
 from robustcv.solver.rows.samples import Sample
 from robustcv.solver.rows.tiles import measure
 from robustcv.solver.rows.whitening import Panel
 
 _ROUNDING = 8 * float(np.finfo(np.float64).eps)  # of a sum, relative to its terms
-_GLANCE = 128  # values that a percentile is taken from
 
 
 class Precision:
@@ -24,7 +23,7 @@ class Precision:
         measure(sample.flat, 0, len(sample), vectors, out)
         self.lengths = np.sqrt(out[3])
         # This gives residuals a scale where x is zero.
-        self._small = percentile(sample.b, 0.1, 0.0) / percentile(self.lengths, 0.5)
+        self._small = rough_quantile(sample.b, 0.1, 0.0) / rough_quantile(self.lengths, 0.5)
 
     def rounding(self, x: np.ndarray) -> float:
         """The rounding error of a residual at x, for a row of length 1."""
@@ -36,29 +35,3 @@ def column_scales(panel: Panel) -> np.ndarray:
     """Return the factors that give each column length 1, and 0 for an empty one."""
     lengths = panel.lengths
     return (lengths > 0) / np.maximum(lengths, 1e-300)
-
-
-def percentile(values: np.ndarray, share: float, default: float = 1.0) -> float:
-    """Roughly that percentile of the magnitudes that are not zero, or `default` if all are."""
-    return _percentile(values, share, default, np.empty(_GLANCE))
-
-
-@kernel(**LEAN)
-def _percentile(values: np.ndarray, share: float, default: float, some: np.ndarray) -> float:
-    count = 0
-    for step in (len(values) // len(some) + 1, 1):  # look at all, if nearly all are zero
-        if count < 10:
-            count = 0
-            for i in range(0, len(values), step):
-                if values[i] != 0 and count < len(some):
-                    some[count] = abs(values[i])
-                    count += 1
-    wanted = int(share * count)
-    for value in some[:count]:
-        below = up_to = 0
-        for other in some[:count]:
-            below += other < value
-            up_to += other <= value
-        if below <= wanted < up_to:
-            return value
-    return default
