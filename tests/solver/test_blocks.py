@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from robustcv.solver.blocks import fit_blocks
+from robustcv.solver.irls_step import fit_blocks
 
 
 def problem(seed):

@@ -15,7 +15,7 @@ from robustcv.panorama.adjustment.reprojection import linearise
 from robustcv.panorama.cameras import Camera, centre, from_unit, radius, turning_camera
 from robustcv.panorama.matching.pairs import Edge
 from robustcv.panorama.photos import Photo
-from robustcv.solver.blocks import fit_blocks
+from robustcv.solver.irls_step import fit_blocks
 
 _MOST_STEPS = 25  # a circle with a strong barrel settles in fewer
 _LONGEST_STEP = 0.4  # radians or log focal length: the rows hold no farther

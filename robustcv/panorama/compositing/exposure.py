@@ -13,7 +13,7 @@ import numpy as np
 
 from robustcv.panorama.compositing.warp import Layer, colours_at, off_centre
 from robustcv.panorama.photos import LUMA, Photo
-from robustcv.solver.blocks import fit_blocks
+from robustcv.solver.irls_step import fit_blocks
 
 _SAMPLES_PER_PHOTO = 900
 _DARKEST, _BRIGHTEST = 0.02, 0.97  # outside these, noise or clipping hides the true level
