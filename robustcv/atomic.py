@@ -18,6 +18,8 @@ _unfinished: set[Path] = set()  # the temporary names of the writes that are und
 
 def check_writable(path: PathLike, *, inputs: Iterable[PathLike] = ()) -> Path:
     """Refuse, before the work starts, an output that cannot be written or is one of `inputs`."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected the path of a file to write, got {type(path).__name__}")
     file = Path(path)
     with _naming(file):
         target = Path(os.path.realpath(file))

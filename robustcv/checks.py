@@ -7,7 +7,7 @@ import os
 import stat
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from robustcv.errors import InputError
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
-def real_array(value: Any, name: str) -> np.ndarray:
+def real_array(value: object, name: str) -> np.ndarray:
     """Return `value` as an array of real numbers, without copying or changing its type."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries; remove or fill them first")
@@ -40,14 +40,14 @@ def require_finite(array: np.ndarray, name: str) -> None:
         raise InputError(f"{name}[{place}] is {array[index]}; every entry must be finite")
 
 
-def one_of(value: Any, name: str, choices: Collection[str]) -> str:
+def one_of(value: object, name: str, choices: Collection[str]) -> str:
     """Return `value` if it is among `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
     return value
 
 
-def whole_number(value: Any, name: str, low: int = 0, high: int | None = None) -> int:
+def whole_number(value: object, name: str, low: int = 0, high: int | None = None) -> int:
     """Return `value` if it is an integer from `low` to `high`, both included."""
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         number = int(value)
@@ -57,7 +57,7 @@ def whole_number(value: Any, name: str, low: int = 0, high: int | None = None) -
     raise InputError(f"{name} must be a whole number {span}; got {value!r}")
 
 
-def positive_number(value: Any, name: str) -> float:
+def positive_number(value: object, name: str) -> float:
     """Return `value` if it is a finite number above zero."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a positive number; got {value!r}")

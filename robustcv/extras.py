@@ -1,12 +1,12 @@
 """Importing the packages of optional extras."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 from robustcv.errors import MissingExtraError
 
 
-def require(module: str, *, extra: str, purpose: str) -> Any:
+def require(module: str, *, extra: str, purpose: str) -> ModuleType:
     """Import `module`, or say that `purpose` needs it and how to install its `extra`."""
     try:
         return importlib.import_module(module)

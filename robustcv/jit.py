@@ -8,6 +8,8 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.codegen import Codegen
+from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
 
 log = logging.getLogger(__name__)
@@ -51,10 +53,9 @@ class _CacheFiles(IndexDataCacheFile):
     number 1, and leave an index that points at the other one's code.
     """
 
-    def save(self, key: Any, data: Any) -> None:
-        name = self._data_name_pattern.replace(
-            "{number:d}", hashlib.sha256(repr(key).encode()).hexdigest()[:16]
-        )
+    def save(self, key: object, data: object) -> None:
+        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        name = self._data_name_pattern.replace("{number:d}", digest)
         self._save_data(name, data)
         try:
             index = self._load_index()
@@ -75,11 +76,11 @@ class _Cache(FunctionCache):
             stamp = callee._cache._cache_file._source_stamp
             self._cache_file._source_stamp = (self._cache_file._source_stamp, stamp)
 
-    def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
+    def _index_key(self, signature: object, codegen: Codegen) -> tuple[object, ...]:
         # Numba leaves this out, and would serve unchecked code to a run that asks for checks.
         return (*super()._index_key(signature, codegen), bool(numba.config.BOUNDSCHECK))
 
-    def load_overload(self, signature: Any, target_context: Any) -> Any:
+    def load_overload(self, signature: object, target_context: object) -> CompileResult | None:
         try:
             # Numba would first import all that it needs to compile, which takes 0.3 s.
             rtsys.initialize(target_context)
@@ -94,6 +95,6 @@ class _Cache(FunctionCache):
                 on_first_miss()
         return loaded
 
-    def save_overload(self, signature: Any, data: Any) -> None:
+    def save_overload(self, signature: object, data: CompileResult) -> None:
         with contextlib.suppress(OSError):  # a full disk, or a folder that became read-only
             super().save_overload(signature, data)

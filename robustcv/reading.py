@@ -32,13 +32,10 @@ def file_bytes(path: PathLike) -> Iterator[Bytes]:
     A large file is mapped, so one that its header rules out costs neither time nor memory.
     """
     stream, size = open_file(path)
-    try:
+    with naming(Path(path)):
         with stream:
             data = _contents(stream, size)
         yield data
-    except InputError as error:
-        error.args = (f"{Path(path)}: {error}",)
-        raise
 
 
 def _contents(stream: io.FileIO, size: int) -> Bytes:
@@ -64,6 +61,11 @@ def take(data: Bytes, start: int, stop: int) -> bytes:
 def cut_off(detail: str) -> InputError:
     """Return the error for a file that holds less than it says."""
     return InputError(f"the file is cut off: {detail}")
+
+
+def too_short(count: int, what: str = "points") -> InputError:
+    """Return the error for a file with fewer records than its header declares."""
+    return cut_off(f"it ends before the {count:,} {what} that its header declares")
 
 
 def describe(data: Bytes) -> str | None:

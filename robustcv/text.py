@@ -11,6 +11,8 @@ from robustcv.errors import InputError
 from robustcv.reading import Bytes, cut_off
 
 LINE_END = re.compile(rb"\r\n?|\n")
+_UTF16_ZEROS = 0.3  # share of bytes: Latin text in UTF-16 has a half, and other text none
+_QUOTED = 40  # characters of a file that a message shows
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16's, which it starts with
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -49,7 +51,7 @@ def ascii_compatible(data: Bytes) -> Bytes:
 
 def _unmarked_utf16(start: bytes) -> str | None:
     for low, high, name in ((0, 1, "utf-16-le"), (1, 0, "utf-16-be")):
-        if 0 not in start[low::2] and start[high::2].count(0) > 0.3 * len(start):
+        if 0 not in start[low::2] and start[high::2].count(0) > _UTF16_ZEROS * len(start):
             return name
     return None
 
@@ -144,4 +146,4 @@ def parse_json(data: Bytes) -> dict[str, Any]:
 
 def quoted(word: str) -> str:
     """Return a piece of a file, short enough for a message."""
-    return repr(word if len(word) <= 40 else word[:37] + "...")
+    return repr(word if len(word) <= _QUOTED else word[: _QUOTED - 3] + "...")

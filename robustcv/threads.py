@@ -12,6 +12,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from types import ModuleType
 from typing import Any, TypeVar
 
 from robustcv.checks import whole_number
@@ -86,7 +87,7 @@ def _limit_blas() -> None:
     _undo_blas_limit = _blas.limit(limits=limit).restore_original_limits if limit else None
 
 
-def cap_opencv(cv2: Any) -> None:
+def cap_opencv(cv2: ModuleType) -> None:
     """Apply a cap that was set before OpenCV was imported."""
     if _cap is not None:
         cv2.setNumThreads(_cap)

@@ -76,6 +76,7 @@ def job(name, samples, output):
 
 @linux_only
 @pytest.mark.parametrize(("name", "output"), [("stitch", "out.jpg"), ("register", "out.ply")])
+@pytest.mark.slow
 def test_a_command_that_runs_out_of_space(name, output, samples, tmp_path):
     (tmp_path / output).write_bytes(b"old")
     limited = ["sh", "-c", 'ulimit -f 40; exec "$@"', "sh", *job(name, samples, tmp_path / output)]

@@ -39,6 +39,7 @@ def outcome(process):
     return value.decode(), hits == b"1"
 
 
+@pytest.mark.slow
 def test_two_first_runs_at_once_leave_a_sound_cache(start):
     first, second = start("2"), start("2.5")
     assert [outcome(first)[0], outcome(second)[0]] == ["3", "3.5"]
@@ -56,11 +57,13 @@ def test_a_damaged_cache_heals_and_an_edited_callee_is_noticed(start, tmp_path):
     assert outcome(start("2")) == ("102", False)
 
 
+@pytest.mark.slow
 def test_bounds_checks_never_get_unchecked_code(start):
     outcome(start("2"))
     assert outcome(start("2", NUMBA_BOUNDSCHECK="1")) == ("3", False)
 
 
+@pytest.mark.slow
 def test_read_only_install_with_and_without_a_home(start, tmp_path):
     blocked = tmp_path / "__pycache__"
     blocked.touch()  # no folder can be made here, not even by root
@@ -69,6 +72,7 @@ def test_read_only_install_with_and_without_a_home(start, tmp_path):
     assert [outcome(start("2", **home)), outcome(start("2", **home))] == [("3", False), ("3", True)]
 
 
+@pytest.mark.slow
 def test_a_first_run_gives_the_bits_of_later_ones(tmp_path):
     script = (
         "import numpy as np, robustcv; M = np.random.default_rng(0).normal(size=(503, 21));"

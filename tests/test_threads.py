@@ -69,6 +69,7 @@ def test_eight_threads_give_the_bits_of_one_call(samples, expected):
 
 @pytest.mark.filterwarnings("ignore:This process.*is multi-threaded")
 @pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.slow
 def test_processes_give_the_bits_of_one_call(start, samples, expected):
     if start not in multiprocessing.get_all_start_methods():
         pytest.skip(f"this system cannot {start}")

@@ -25,6 +25,8 @@ COMMANDS = {
     "warm-up": "Compile every kernel now, so that no later run waits for it.",
 }
 DONE, NO_ANSWER, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+# Objects. Importing Numba makes so many that collecting them costs a third of a short run.
+_GC_THRESHOLD = 1_000_000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,8 +36,7 @@ class _Parser(argparse.ArgumentParser):
 
 def main(command: str | None = None) -> NoReturn:
     """Run a command as this process's whole job, and exit with its code."""
-    # Importing Numba makes so many objects that collecting them costs a third of a short run.
-    gc.set_threshold(1_000_000)
+    gc.set_threshold(_GC_THRESHOLD)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.unraisablehook = _on_unraisable
     code = run([command, *sys.argv[1:]] if command else sys.argv[1:])

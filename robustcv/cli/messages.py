@@ -5,7 +5,6 @@ import logging
 import sys
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 from robustcv.progress import Progress, silent
 
@@ -62,7 +61,7 @@ def progress_bar() -> Iterator[Progress]:
 
     lock = threading.Lock()
     layout = "{desc} {bar} {n_fmt}/{total_fmt}"
-    bar: Any = tqdm(total=1, leave=False, file=sys.stderr, bar_format=layout)
+    bar = tqdm(total=1, leave=False, file=sys.stderr, bar_format=layout)
 
     def draw(stage: str, done: int, total: int) -> None:
         with lock:

@@ -1,44 +1,39 @@
 """``robustcv view``, and the ``--view`` of ``robustcv register``."""
 
+from __future__ import annotations
+
 import argparse
 import logging
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from robustcv.errors import InputError
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
     from robustcv.checks import PathLike
+    from robustcv.clouds.files import CloudLike
     from robustcv.views.clouds import CloudView
 
 log = logging.getLogger(__name__)
 
 _FALLBACK = "view.html"
+_WIDTHS = (400, 8000)  # pixels of a picture: room for its captions, and a bound on memory
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     add = parser.add_argument
     add("clouds", nargs="+", metavar="CLOUD", help="point clouds, shown in one frame")
-    add(
-        "-o",
-        "--output",
-        metavar="FILE",
-        help=f"an .html page or a .png picture (default: a window, or {_FALLBACK} if none opens)",
-    )
-    add(
-        "--pose",
-        metavar="FILE",
-        help="a 4x4 matrix or a register report: show the first cloud before and after it",
-    )
+    output = f"an .html page or a .png picture (default: a window, or {_FALLBACK} if none opens)"
+    add("-o", "--output", metavar="FILE", help=output)
+    pose = "a 4x4 matrix or a register report: show the first cloud before and after it"
+    add("--pose", metavar="FILE", help=pose)
     add("--color", choices=("auto", "scan", "own", "residual", "height"), default="auto")
-    add(
-        "--up",
-        choices=("auto", "x", "y", "z", "-x", "-y", "-z"),
-        default="auto",
-        metavar="AXIS",
-        help="x, y or z, or a negative one as --up=-y (default: judged from the cloud)",
-    )
+    up = "x, y or z, or a negative one as --up=-y (default: judged from the cloud)"
+    axes = ("auto", "x", "y", "z", "-x", "-y", "-z")
+    add("--up", choices=axes, default="auto", metavar="AXIS", help=up)
     add("--max-points", type=int, metavar="N", help="thin to N points in all (default: 500000)")
     add("--width", type=int, metavar="PIXELS", help="of a picture (default: 1600)")
 
@@ -54,7 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
     files, poses = arguments.clouds, None
     width = WIDTH if arguments.width is None else arguments.width
     most = MAX_POINTS if arguments.max_points is None else arguments.max_points
-    whole_number(width, "--width", 400, 8000)
+    whole_number(width, "--width", *_WIDTHS)
     whole_number(most, "--max-points", len(files))
     check_view(arguments.output, inputs=[*files, *filter(None, [arguments.pose])])
     if arguments.pose is not None:
@@ -63,7 +58,7 @@ def run(arguments: argparse.Namespace) -> None:
     _present(view, arguments.output, arguments.color, width)
 
 
-def check_view(destination: "PathLike | None", inputs: Iterable["PathLike"] = ()) -> None:
+def check_view(destination: PathLike | None, inputs: Iterable[PathLike] = ()) -> None:
     """Refuse, before the work starts, a file that cannot take the view. Empty means a window."""
     if destination:
         from robustcv.views.clouds import check_view_output
@@ -72,12 +67,12 @@ def check_view(destination: "PathLike | None", inputs: Iterable["PathLike"] = ()
 
 
 def show_alignment(
-    clouds: Sequence[Any],
-    poses: Sequence[Any],
-    names: Sequence[Any],
-    destination: "PathLike | None",
-    figures: Mapping[str, Any] | None = None,
-    inputs: Iterable["PathLike"] = (),
+    clouds: Sequence[CloudLike],
+    poses: Sequence[ArrayLike],
+    names: Sequence[PathLike],
+    destination: PathLike | None,
+    figures: Mapping[str, object] | None = None,
+    inputs: Iterable[PathLike] = (),
 ) -> None:
     """Show `clouds` as they were read and at their `poses`, in a file or else in a window."""
     from robustcv.views.clouds import WIDTH, default_names, view_clouds
@@ -87,7 +82,7 @@ def show_alignment(
     _present(view, destination, "auto", WIDTH)
 
 
-def _present(view: "CloudView", destination: "PathLike | None", color: str, width: int) -> None:
+def _present(view: CloudView, destination: PathLike | None, color: str, width: int) -> None:
     for note in view.notes:
         log.info("%s", note.rstrip("."))
     if destination:
@@ -103,7 +98,7 @@ def _present(view: "CloudView", destination: "PathLike | None", color: str, widt
         log.warning("%s. Wrote %s instead: open it in a browser", error, page)
 
 
-def _save_fallback(view: "CloudView", color: str) -> "PathLike":
+def _save_fallback(view: CloudView, color: str) -> PathLike:
     """Write the page under a free name here, or in a temporary folder if this one is read-only."""
     import tempfile
     from pathlib import Path

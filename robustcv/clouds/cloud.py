@@ -7,9 +7,14 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robustcv.checks import real_array, require_finite
 from robustcv.errors import InputError
+
+XYZ, RGB, NORMAL = ("x", "y", "z"), ("red", "green", "blue"), ("nx", "ny", "nz")
+_BLOCK = 8192  # points that stay in the cache while they are moved
+_LAST_ROW_ERROR = 1e-6  # of a pose's 0 0 0 1: what inverting it in float32 leaves
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +105,7 @@ class Cloud:
     def __post_init__(self) -> None:
         points = _floats(_triples(self.points, "points", None))
         n = len(points)
-        settled: dict[str, Any] = {
+        settled: dict[str, object] = {
             "points": points,
             "attributes": _table(self.attributes or {}, "attributes", n),
             "elements": {k: _table(v, f"elements[{k!r}]", None) for k, v in self.elements.items()},
@@ -126,7 +131,7 @@ class Cloud:
         parts += [] if self.faces is None else [f"{len(self.faces):,} faces"]
         return f"Cloud({', '.join(parts)})"
 
-    def transformed(self, matrix: Any) -> "Cloud":
+    def transformed(self, matrix: ArrayLike) -> "Cloud":
         """Return the cloud moved by a 4x4 `matrix`, in float64, with its normals turned.
 
         Normals keep their length. Colours, attributes and faces are shared with this cloud.
@@ -134,9 +139,9 @@ class Cloud:
         matrix = as_pose(matrix, "matrix")
         elements, metadata = dict(self.elements), dict(self.metadata)
         face = elements.get("face", {})
-        axes = [column for name in _NORMAL if isinstance(column := face.get(name), np.ndarray)]
+        axes = [column for name in NORMAL if isinstance(column := face.get(name), np.ndarray)]
         if [column.ndim for column in axes] == [1, 1, 1]:
-            elements["face"] = face | dict(zip(_NORMAL, _turn(np.column_stack(axes), matrix).T))
+            elements["face"] = face | dict(zip(NORMAL, _turn(np.column_stack(axes), matrix).T))
         if "viewpoint" in metadata:
             metadata["viewpoint"] = matrix @ metadata["viewpoint"]
         if _is_single(self.points):
@@ -150,24 +155,20 @@ class Cloud:
         )
 
 
-_NORMAL = ("nx", "ny", "nz")
-_BLOCK = 8192  # points that stay in the cache while they are moved
-
-
 def _is_single(points: np.ndarray) -> bool:
     """Say whether a sample of the coordinates are float32 values, or those printed as text."""
     sample = points[:: len(points) // 8 + 1]
-    values = sample[np.abs(sample) < 1e38].tolist()
+    values = sample[np.abs(sample) < np.finfo(np.float32).max].tolist()
     return all(value in (float(np.float32(value)), float(f"{value:.7g}")) for value in values)
 
 
-def as_pose(matrix: Any, name: str) -> np.ndarray:
+def as_pose(matrix: ArrayLike, name: str) -> np.ndarray:
     """Return `matrix` as float64 if it is an invertible 4x4 whose last row is 0 0 0 1."""
     pose = real_array(matrix, name).astype(np.float64)
     if pose.shape != (4, 4):
         raise InputError(f"{name} must have shape (4, 4), got {pose.shape}")
     require_finite(pose, name)
-    if np.abs(pose[3] - (0, 0, 0, 1)).max() > 1e-6:
+    if np.abs(pose[3] - (0, 0, 0, 1)).max() > _LAST_ROW_ERROR:
         hint = "" if pose[:3, 3].any() else "; it looks transposed"
         found = " ".join(f"{value:g}" for value in pose[3])
         raise InputError(f"the last row of {name} must be 0 0 0 1, got {found}{hint}")
@@ -192,7 +193,7 @@ def byte_colors(colors: np.ndarray) -> np.ndarray:
     return np.rint(values.clip(0, 255)).astype(np.uint8)
 
 
-def _apply(points: np.ndarray, linear: np.ndarray, shift: Any) -> np.ndarray:
+def _apply(points: np.ndarray, linear: np.ndarray, shift: np.ndarray) -> np.ndarray:
     moved = np.empty((len(points), 3))
     with np.errstate(all="ignore"):  # non-finite points stay non-finite
         for start in range(0, len(points), _BLOCK):
@@ -203,7 +204,7 @@ def _apply(points: np.ndarray, linear: np.ndarray, shift: Any) -> np.ndarray:
 
 
 def _turn(normals: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    turned = _apply(normals, np.linalg.inv(matrix[:3, :3]).T, (0, 0, 0))
+    turned = _apply(normals, np.linalg.inv(matrix[:3, :3]).T, np.zeros(3))
     with np.errstate(all="ignore"):
         before, after = (np.einsum("ij,ij->i", v, v, dtype=np.float64) for v in (normals, turned))
         squared_gain = np.divide(before, after, out=np.ones_like(after), where=after > 0)
@@ -211,7 +212,7 @@ def _turn(normals: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         return turned.astype(normals.dtype if normals.dtype.kind == "f" else np.float64, copy=False)
 
 
-def _triples(value: Any, name: str, count: int | None) -> np.ndarray:
+def _triples(value: ArrayLike, name: str, count: int | None) -> np.ndarray:
     array = real_array(value, name)
     if array.ndim != 2 or array.shape[1] != 3 or count not in (None, len(array)):
         rows = "n" if count is None else count
@@ -223,7 +224,7 @@ def _floats(array: np.ndarray) -> np.ndarray:
     return array if array.dtype in (np.float32, np.float64) else array.astype(np.float64)
 
 
-def _table(columns: Mapping[str, Any], name: str, count: int | None) -> Columns:
+def _table(columns: Mapping[str, ArrayLike | Ragged], name: str, count: int | None) -> Columns:
     table: Columns = {}
     for key, value in columns.items():
         if not isinstance(key, str) or not key.strip():
@@ -240,7 +241,7 @@ def _table(columns: Mapping[str, Any], name: str, count: int | None) -> Columns:
     return table
 
 
-def _faces(value: Any, points: int) -> Column:
+def _faces(value: ArrayLike | Ragged, points: int) -> Column:
     if isinstance(value, list | tuple) and len({np.size(face) for face in value}) > 1:
         value = Ragged(np.array([np.size(face) for face in value]), np.hstack(value))
     faces = value if isinstance(value, Ragged) else real_array(value, "faces")

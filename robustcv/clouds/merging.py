@@ -24,9 +24,8 @@ def merge_clouds(clouds: Sequence[Cloud]) -> Cloud:
     if len(clouds) == 1:
         return clouds[0]
     counts = [len(cloud) for cloud in clouds]
-    meshes = [
-        (c, start) for c, start in zip(clouds, np.cumsum([0, *counts])) if c.faces is not None
-    ]
+    starts = np.cumsum([0, *counts])
+    meshes = [(cloud, start) for cloud, start in zip(clouds, starts) if cloud.faces is not None]
     corners = [_shifted(cloud.faces, start) for cloud, start in meshes if cloud.faces is not None]
     sizes = [len(faces) for faces in corners]
     face = _join_tables([cloud.elements.get("face", {}) for cloud, _ in meshes], sizes)
@@ -56,9 +55,8 @@ def _join_triples(
 ) -> np.ndarray | None:
     if all(part is None for part in parts):
         return None
-    return np.concatenate(
-        [np.full((n, 3), fill, np.uint8) if p is None else p for p, n in zip(parts, counts)]
-    )
+    filled = [np.full((n, 3), fill, np.uint8) if p is None else p for p, n in zip(parts, counts)]
+    return np.concatenate(filled)
 
 
 def _join_tables(tables: list[Columns], counts: list[int]) -> Columns:
@@ -72,13 +70,9 @@ def _join(parts: Sequence[Column | None], counts: list[int]) -> Column:
     shapes = {part.shape[1:] if isinstance(part, np.ndarray) else None for part in present}
     if len(shapes) == 1 and (shape := shapes.pop()) is not None:
         fill = {"f": np.nan, "U": ""}.get(dtype.kind, 0)
-        return np.concatenate(
-            [
-                np.full((n, *shape), fill, dtype) if p is None else values_of(p)
-                for p, n in zip(parts, counts)
-            ]
-        )
+        blank = np.full((1, *shape), fill, dtype)
+        filled = [blank.repeat(n, 0) if p is None else values_of(p) for p, n in zip(parts, counts)]
+        return np.concatenate(filled)
     lists = [as_ragged(np.empty((n, 0), dtype) if p is None else p) for p, n in zip(parts, counts)]
-    return as_column(
-        Ragged(np.concatenate([r.sizes for r in lists]), np.concatenate([r.values for r in lists]))
-    )
+    sizes, values = zip(*((rows.sizes, rows.values) for rows in lists))
+    return as_column(Ragged(np.concatenate(sizes), np.concatenate(values)))

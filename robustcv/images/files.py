@@ -6,9 +6,11 @@ import os
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robustcv.atomic import atomic_write, check_writable
 from robustcv.checks import PathLike, real_array, whole_number
@@ -16,7 +18,7 @@ from robustcv.errors import InputError
 from robustcv.images.formats import heic, pillow, tags
 from robustcv.images.formats.exif import upright
 from robustcv.images.formats.header import damaged, profile_space
-from robustcv.images.formats.pixels import from_pillow, standard_depth
+from robustcv.images.formats.pixels import standard_depth
 from robustcv.reading import Bytes, describe, file_bytes, naming
 
 log = logging.getLogger(__name__)
@@ -25,6 +27,15 @@ log = logging.getLogger(__name__)
 _WRITERS = {".jpg": "jpeg", ".jpeg": "jpeg", ".png": "png", ".tif": "tiff", ".tiff": "tiff"}
 _WRITERS |= {".webp": "webp", ".heic": "heic", ".heif": "heic"}
 _READ_ONLY = (".jpe", ".jfif", ".hif", ".avif", ".bmp", ".gif", ".jp2", ".pbm", ".pgm", ".ppm")
+
+
+class PillowImage(Protocol):
+    """An image of Pillow's, known without importing Pillow."""
+
+    def getbands(self) -> tuple[str, ...]: ...
+
+
+ImageLike: TypeAlias = PathLike | ArrayLike | PillowImage  # what `as_image` takes
 
 
 @dataclass(frozen=True)
@@ -103,7 +114,7 @@ def image_info(path: PathLike) -> ImageInfo:
 
 
 def write_image(
-    path: PathLike, image: Any, *, icc_profile: bytes | None = None, quality: int = 95
+    path: PathLike, image: ImageLike, *, icc_profile: bytes | None = None, quality: int = 95
 ) -> None:
     """Write an image. If that fails, an older file of the same name is left as it was.
 
@@ -127,9 +138,8 @@ def write_image(
         raise InputError(f"icc_profile must be bytes, got {type(icc_profile).__name__}")
     space = b"GRAY" if pixels.ndim == 2 and name != "webp" else b"RGB "
     if icc_profile and profile_space(icc_profile) != space:
-        log.warning(
-            "%s: the ICC profile is left out: it is not for %s", file, space.decode().strip()
-        )
+        wanted = space.decode().strip()
+        log.warning("%s: the ICC profile is left out: it is not for %s", file, wanted)
         icc_profile = None
     if pixels.dtype == np.uint16 and name not in ("png", "tiff"):
         bits = 10 if name == "heic" else 8
@@ -143,8 +153,6 @@ def check_image_output(path: PathLike, *, size: tuple[int, int] | None = None) -
 
     `size`, as (width, height), is held against the largest that the format allows.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"expected the path of a file to write, got {type(path).__name__}")
     file = check_writable(path)
     with naming(file):
         name = _WRITERS.get(file.suffix.lower())
@@ -160,7 +168,7 @@ def check_image_output(path: PathLike, *, size: tuple[int, int] | None = None) -
     return file
 
 
-def as_image(image: Any, name: str) -> np.ndarray:
+def as_image(image: ImageLike, name: str) -> np.ndarray:
     """Return a path, a Pillow image or any real array as grey, BGR or BGRA uint8 or uint16.
 
     The result is C-contiguous. An array that is already so is not copied, and may be read-only.
@@ -170,9 +178,8 @@ def as_image(image: Any, name: str) -> np.ndarray:
     if image is None:
         raise InputError(f"{name} is None; cv2.imread returns that for a file it cannot read")
     if hasattr(image, "getbands"):
-        with naming(name), pillow.decoding():
-            orientation = image.getexif().get(0x0112) if image.format != "TIFF" else 1
-            return upright(from_pillow(image), orientation if orientation in range(1, 9) else 1)
+        with naming(name):
+            return pillow.upright_pixels(image)
     array = real_array(image, name)
     if array.ndim not in (2, 3) or array.shape[2:] > (4,) or not array.size:
         raise InputError(
@@ -202,16 +209,16 @@ def image_files(folder: PathLike) -> list[Path]:
     return sorted(files, key=_natural_order)
 
 
-def _natural_order(file: Path) -> tuple[list[Any], str]:
+def _natural_order(file: Path) -> tuple[list[int | str], str]:
     parts = re.split(r"([0-9]+)", file.stem.casefold())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], file.name
 
 
-def _codec(name: str) -> Any:
+def _codec(name: str) -> ModuleType:
     return importlib.import_module(f"robustcv.images.formats.{name}")
 
 
-def _reader(data: Bytes) -> Any:
+def _reader(data: Bytes) -> ModuleType:
     if data[:3] == b"\xff\xd8\xff":
         return _codec("jpeg")
     if data[:8] == b"\x89PNG\r\n\x1a\n":
@@ -224,9 +231,6 @@ def _reader(data: Bytes) -> Any:
         return heic
     if pillow.format_of(data):
         return pillow
-    kind = describe(data)
-    raise InputError(
-        f"is not an image that can be read: it looks like {kind}"
-        if kind
-        else "is not an image, or not JPEG, PNG, TIFF, WebP, HEIC or another known format"
-    )
+    if kind := describe(data):
+        raise InputError(f"is not an image that can be read: it looks like {kind}")
+    raise InputError("is not an image, or not JPEG, PNG, TIFF, WebP, HEIC or another known format")

@@ -58,6 +58,7 @@ def test_one_thread_means_no_helper(threads):
         assert jit.on_first_miss is None
 
 
+@pytest.mark.slow
 def test_the_late_kernels_are_those_that_a_stitch_then_uses(samples, tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     left = subprocess.check_output(

@@ -6,16 +6,18 @@ import re
 from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.lib import format as npy
 
 from robustcv import text
 from robustcv.checks import real_array
-from robustcv.clouds.cloud import Cloud, Columns
+from robustcv.clouds.cloud import NORMAL, RGB, XYZ, Cloud, Columns, values_of
 from robustcv.clouds.formats import fields
 from robustcv.errors import InputError
 from robustcv.reading import Bytes, cut_off, naming
 
 NPY_MARK = b"\x93NUMPY"
-_MOST_COLUMNS = 16
+_MOST_COLUMNS = 16  # a wider array is a transposed cloud, or a picture
+_NPY_HEADER = 1 << 16  # bytes; NumPy itself refuses a header of over 10,000
 
 
 def from_array(value: Any, name: str) -> Cloud:
@@ -28,43 +30,36 @@ def from_array(value: Any, name: str) -> Cloud:
             return fields.assemble(columns, metadata=_grid(value.shape))
     array = real_array(value, name)
     if array.ndim not in (2, 3) or not 3 <= array.shape[-1] <= _MOST_COLUMNS:
-        hint = (
-            "; transpose it"
-            if array.ndim == 2 and len(array) in (3, 4) and array.shape[1] > 4
-            else ""
-        )
+        transposed = array.ndim == 2 and len(array) in (3, 4) and array.shape[1] > 4
+        hint = "; transpose it" if transposed else ""
         raise InputError(
             f"{name} must have shape (n, 3), (n, 4) or (h, w, 3), got {array.shape}{hint}"
         )
     table = array.reshape(-1, array.shape[-1])
     if len(table) == 3 and table.shape[1] > 4:
         raise InputError(f"{name} has shape {array.shape}; transpose it, so that a row is a point")
-    names = fields.guess_names(table) if table.shape[1] > 4 else [*fields.XYZ, "intensity"]
+    names = fields.guess_names(table) if table.shape[1] > 4 else [*XYZ, "intensity"]
     rest: Columns = dict(zip(names[3:], table.T[3:]))
     colors, normals = (
         table[:, names.index(triple[0]) :][:, :3] if triple[0] in names else None
-        for triple in (fields.RGB, fields.NORMAL)
+        for triple in (RGB, NORMAL)
     )
-    attributes = {k: v for k, v in rest.items() if k not in (*fields.RGB, *fields.NORMAL)}
+    attributes = {k: v for k, v in rest.items() if k not in (*RGB, *NORMAL)}
     return Cloud(table[:, :3], colors, normals, attributes, metadata=_grid(array.shape[:-1]))
 
 
-def _grid(shape: tuple[int, ...]) -> dict[str, Any]:
+def _grid(shape: tuple[int, ...]) -> dict[str, object]:
     return {"grid": shape} if len(shape) == 2 and min(shape) > 1 else {}
 
 
 def load_npy(data: Bytes) -> np.ndarray:
     """Return a view of the array in a .npy file. Nothing is unpickled."""
-    stream = io.BytesIO(data[: 1 << 16])
+    stream = io.BytesIO(data[:_NPY_HEADER])
     try:
-        major, _ = np.lib.format.read_magic(stream)
-        if re.search(rb"\dL|\\|'[<>|=]?a\d*'", data[10 : 1 << 16].partition(b"\n")[0]):
+        major, _ = npy.read_magic(stream)
+        if re.search(rb"\dL|\\|'[<>|=]?a\d*'", data[10:_NPY_HEADER].partition(b"\n")[0]):
             raise ValueError("it is from Python 2, or has odd names")  # NumPy would print a warning
-        parse = (
-            np.lib.format.read_array_header_1_0
-            if major == 1
-            else np.lib.format.read_array_header_2_0
-        )
+        parse = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
         shape, fortran, dtype = parse(stream)
     except Exception as error:  # the header is a Python literal, and its parser raises many kinds
         raise InputError(f"its .npy header cannot be read: {text.quoted(str(error))}") from None
@@ -89,12 +84,8 @@ def read_npy(data: Bytes) -> Cloud:
 
 def _owned(cloud: Cloud) -> Cloud:
     """Copy a cloud out of a file's bytes."""
-    colors, normals = (
-        None if v is None else fields.native(v) for v in (cloud.colors, cloud.normals)
-    )
-    attributes: Columns = {
-        k: fields.native(v) for k, v in cloud.attributes.items() if isinstance(v, np.ndarray)
-    }
+    colors, normals = (v if v is None else fields.native(v) for v in (cloud.colors, cloud.normals))
+    attributes: Columns = {k: fields.native(values_of(v)) for k, v in cloud.attributes.items()}
     with np.errstate(invalid="ignore"):
         points = np.require(cloud.points, np.float64, ["C", "O", "W"])
     return Cloud(points, colors, normals, attributes, metadata=cloud.metadata)

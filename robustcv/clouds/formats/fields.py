@@ -3,17 +3,17 @@
 import functools
 import itertools
 import re
+import textwrap
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from robustcv import limits
-from robustcv.clouds.cloud import Cloud, Columns, Ragged, byte_colors, values_of
+from robustcv.clouds.cloud import NORMAL, RGB, XYZ, Cloud, Columns, Ragged, byte_colors, values_of
 from robustcv.errors import InputError
 from robustcv.threads import parallel_map, spans
 
-XYZ, RGB, NORMAL = ("x", "y", "z"), ("red", "green", "blue"), ("nx", "ny", "nz")
 _POSITIONS = (
     XYZ,
     *(tuple(stem + axis for axis in XYZ) for stem in ("pos", "position", "point", "coord")),
@@ -27,13 +27,17 @@ _POSITIONS = (
 )
 _COLOURS = (RGB, ("r", "g", "b"), ("rf", "gf", "bf"), tuple("diffuse" + name for name in RGB))
 _NORMALS = (NORMAL, ("normalx", "normaly", "normalz"), ("normals0", "normals1", "normals2"))
-_BLOCK = 1 << 16  # points that one thread copies at a time
+BLOCK = 1 << 16  # points that are copied or written at a time
+SAMPLE = 4096  # rows, enough to tell what a column holds
+_LONGEST_NAME = 100  # characters of a name that are matched, which bounds the pattern's work
+_GUESSED = 13  # columns: a point, its intensity and three more triples
+_UNIT_ERROR = 0.02  # of a normal's length, where it was printed with two decimals
 
 
 @functools.lru_cache(1024)
 def _key(name: str) -> str:
     """Return ``x`` for ``X [m]``, and ``normalx`` for ``Normal_X``."""
-    return re.sub(r"\s*[(\[][^()\[\]]*[)\]]\s*$|[\W_]", "", name[:100].lower())
+    return re.sub(r"\s*[(\[][^()\[\]]*[)\]]\s*$|[\W_]", "", name[:_LONGEST_NAME].lower())
 
 
 def _find(names: Iterable[str], choices: Iterable[Sequence[str]]) -> tuple[str, ...] | None:
@@ -73,13 +77,14 @@ def unique(name: str, taken: Collection[str]) -> str:
     return next(f"{name}_{n}" for n in numbers if f"{name}_{n}" not in taken)
 
 
+def is_scalar(column: object) -> TypeGuard[np.ndarray]:
+    """Say whether a column has one number for each point."""
+    return isinstance(column, np.ndarray) and column.ndim == 1 and column.dtype.kind != "U"
+
+
 def assemble(columns: Columns, **rest: Any) -> Cloud:
     """Make a cloud of a file's columns, copying them. Those it does not know are attributes."""
-    flat = {
-        k: v
-        for k, v in columns.items()
-        if isinstance(v, np.ndarray) and v.ndim == 1 and v.dtype.kind != "U"
-    }
+    flat = {name: column for name, column in columns.items() if is_scalar(column)}
     xyz, rgb, normal = _triples(tuple(flat))
     if xyz is None:
         raise no_coordinates(columns)
@@ -102,8 +107,7 @@ def assemble(columns: Columns, **rest: Any) -> Cloud:
 
 def no_coordinates(names: Iterable[str]) -> InputError:
     """Return the error for a file whose columns are not known."""
-    listed = ", ".join(names)
-    listed = listed if len(listed) < 120 else listed[:117] + "..."
+    listed = textwrap.shorten(", ".join(names), _LONGEST_NAME, placeholder=" ...")
     return InputError(f"has no columns named x, y and z; it has: {listed or 'none'}")
 
 
@@ -113,12 +117,12 @@ def native(array: np.ndarray) -> np.ndarray:
     return array if owned else array.astype(array.dtype.newbyteorder("="), order="C")
 
 
-def _stack(columns: list[np.ndarray], dtype: Any = None) -> np.ndarray:
+def _stack(columns: list[np.ndarray], dtype: type | None = None) -> np.ndarray:
     stacked = np.empty((len(columns[0]), 3), dtype or np.result_type(*columns).newbyteorder("="))
-    if len(stacked) <= _BLOCK:
+    if len(stacked) <= BLOCK:
         _fill(stacked, *columns)
     else:
-        parts = [slice(*span) for span in spans(len(stacked), _BLOCK)]
+        parts = [slice(*span) for span in spans(len(stacked), BLOCK)]
         parallel_map(lambda part: _fill(stacked[part], *(c[part] for c in columns)), parts)
     return stacked
 
@@ -136,10 +140,10 @@ def guess_names(table: np.ndarray, colours: bool = False) -> list[str]:
     width = table.shape[1]
     names = [*XYZ, *(RGB if colours and width >= 6 else ())]
     names += [""] * (width - len(names))
-    sample = table[:: max(1, len(table) // 4096)]
+    sample = table[:: max(1, len(table) // SAMPLE)]
     sample = sample[np.isfinite(sample).all(axis=1)].astype(np.float64)
     for triple, fits in ((NORMAL, are_normals), (RGB, are_colours)):
-        for first in range(min(width, 13) - 3, 2, -1):  # PTS has the intensity before the colour
+        for first in range(min(width, _GUESSED) - 3, 2, -1):  # PTS has the colour last
             free = triple[0] not in names and not any(names[first : first + 3])
             if free and len(sample) and fits(sample[:, first : first + 3]):
                 names[first : first + 3] = triple
@@ -150,8 +154,8 @@ def guess_names(table: np.ndarray, colours: bool = False) -> list[str]:
 
 def are_normals(values: np.ndarray) -> bool:
     """Say whether finite triples are of length 1, or else 0."""
-    lengths = np.linalg.norm(values.clip(-9, 9), axis=1)
-    return bool(lengths.any() and ((np.abs(lengths - 1) < 0.02) | (lengths == 0)).all())
+    lengths = np.linalg.norm(values.clip(-2, 2), axis=1)
+    return bool(lengths.any() and ((np.abs(lengths - 1) < _UNIT_ERROR) | (lengths == 0)).all())
 
 
 def are_colours(values: np.ndarray) -> bool:
@@ -168,12 +172,10 @@ def point_columns(cloud: Cloud, normal: Sequence[str] = NORMAL) -> Columns:
         columns |= dict(zip(normal, cloud.normals.T))
     if cloud.colors is not None:
         columns |= dict(zip(RGB, cloud.colors.T))
-        fine = _find(
-            (k for k, v in attributes.items() if values_of(v).shape == (len(cloud),)), _COLOURS
-        )
+        fine = _find((name for name in attributes if is_scalar(attributes[name])), _COLOURS)
         if fine:  # the file's own finer colours, unless the user has recoloured the cloud since
             stored = np.column_stack([values_of(attributes[name]) for name in fine])
-            if stored.dtype.kind != "U" and np.array_equal(byte_colors(stored), cloud.colors):
+            if np.array_equal(byte_colors(stored), cloud.colors):
                 columns |= {new: attributes.pop(old) for new, old in zip(RGB, fine)}
     for name, column in attributes.items():
         columns[unique(name, columns)] = column
@@ -217,25 +219,19 @@ def flattened(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Split each (n, k) column into ``name_0``, ``name_1``, ..."""
     flat: dict[str, np.ndarray] = {}
     for name, column in columns.items():
-        parts = (
-            [(name, column)]
-            if column.ndim == 1
-            else [(f"{name}_{k}", c) for k, c in enumerate(column.T)]
-        )
-        for part, values in parts:
-            flat[unique(part, flat)] = values
+        if column.ndim == 1:
+            flat[unique(name, flat)] = column
+        else:
+            for index, values in enumerate(column.T):
+                flat[unique(f"{name}_{index}", flat)] = values
     return flat
 
 
 def mesh_parts(cloud: Cloud) -> list[str]:
     """Name what of a cloud only PLY can hold."""
     faces = ["the faces"] if cloud.faces is not None and len(cloud.faces) else []
-    others = (
-        name
-        for name, table in cloud.elements.items()
-        if name != "face" and any(map(len, table.values()))
-    )
-    return faces + [f"the element {name!r}" for name in others]
+    others = [name for name, table in cloud.elements.items() if any(map(len, table.values()))]
+    return faces + [f"the element {name!r}" for name in others if name != "face"]
 
 
 def records(columns: dict[str, np.ndarray], start: int, stop: int) -> np.ndarray:

@@ -4,24 +4,26 @@ import copy
 import io
 import math
 import struct
+from types import ModuleType
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from robustcv import limits
-from robustcv.clouds.cloud import Cloud, Columns, values_of
+from robustcv.clouds.cloud import RGB, XYZ, Cloud, Columns, values_of
 from robustcv.clouds.formats import fields
 from robustcv.errors import InputError
 from robustcv.extras import require
-from robustcv.reading import Bytes, cut_off
+from robustcv.reading import Bytes, cut_off, too_short
 
 _RAW_COORDINATES = ("X", "Y", "Z")
 # For each point format that LAZ stores in layers: how many, and the bytes of one point.
 _LAYERS = {6: (9, 30), 7: (10, 36), 8: (11, 38), 9: (10, 59), 10: (12, 67)}
-_CHUNK = 1 << 20  # points decoded at once, so that a false count costs little
+_CHUNK = 1 << 25  # bytes decoded at once, so that a false count costs little
+_ON_GRID = 1e-4  # steps from the grid that float64's rounding explains
 
 
-def library() -> Any:
+def library() -> ModuleType:
     """Import the extra."""
     return require("laspy", extra="las", purpose="LAS and LAZ")
 
@@ -34,7 +36,7 @@ def read(data: Bytes) -> Cloud:
         # The serial decoder: the parallel one trusts the chunk table, and is not safe after fork.
         with laspy.open(io.BytesIO(data), laz_backend=laspy.LazBackend.Lazrs) as reader:
             header = reader.header
-            step = max(1, 32 * _CHUNK // header.point_format.size)
+            step = max(1, _CHUNK // header.point_format.size)
             chunks = [_columns(chunk) for chunk in reader.chunk_iterator(step)]
             chunks = chunks or [_columns(laspy.ScaleAwarePointRecord.zeros(0, header=header))]
     except (MemoryError, KeyboardInterrupt, SystemExit):
@@ -45,7 +47,7 @@ def read(data: Bytes) -> Cloud:
         key: np.concatenate([chunk.pop(key) for chunk in chunks]) for key in list(chunks[0])
     }
     if len(columns["x"]) < header.point_count:
-        raise cut_off(f"it ends before the {header.point_count:,} points that its header declares")
+        raise too_short(header.point_count)
     return fields.assemble(columns, metadata={"las": header})
 
 
@@ -60,14 +62,13 @@ def _check_header(data: Bytes) -> None:
     fields.check_count(count)
     compressed = kind & 0xC0
     if start + (8 if compressed else count * size) > len(data):
-        raise cut_off(f"it ends before the {count:,} points that its header declares")
+        raise too_short(count)
     limits.enforce("header", 54 * records, "the size of its header")
     if 54 * records > start:
         raise InputError("is damaged: its header declares more records than it has room for")
     for _ in range(extended):
-        extended_start += 60 + int.from_bytes(
-            data[extended_start + 20 : extended_start + 28], "little"
-        )
+        length = int.from_bytes(data[extended_start + 20 : extended_start + 28], "little")
+        extended_start += 60 + length
         if extended_start > len(data):
             raise cut_off("it ends before its last extended record")
     if compressed:
@@ -107,10 +108,10 @@ def _check_layers(data: Bytes, at: int, kind: int, size: int, count: int) -> Non
 def _columns(points: Any) -> dict[str, np.ndarray]:
     names = [name for name in points.point_format.dimension_names if name not in _RAW_COORDINATES]
     with np.errstate(all="ignore"):
-        return {name: np.array(points[name]) for name in (*fields.XYZ, *names)}
+        return {name: np.array(points[name]) for name in (*XYZ, *names)}
 
 
-def write(file: BinaryIO, cloud: Cloud, compress: bool) -> list[str]:
+def write(file: BinaryIO, cloud: Cloud, compress: bool = False) -> list[str]:
     """Write with the source's header if there is one. Returns what could not be kept."""
     laspy, dropped = library(), fields.mesh_parts(cloud)
     columns = fields.flattened(fields.keep_plain(fields.point_columns(cloud), dropped))
@@ -118,10 +119,10 @@ def write(file: BinaryIO, cloud: Cloud, compress: bool) -> list[str]:
     if not finite.all():
         dropped.append(f"{np.count_nonzero(~finite):,} points that are not finite")
         columns = {name: column[finite] for name, column in columns.items()}
-    points = np.column_stack([columns.pop(axis) for axis in fields.XYZ]).astype(np.float64)
+    points = np.column_stack([columns.pop(axis) for axis in XYZ]).astype(np.float64)
     header = _header(laspy, cloud, points)
     if cloud.colors is not None and columns["red"].dtype != np.uint16:
-        columns |= dict(zip(fields.RGB, cloud.colors[finite].T.astype(np.uint16) * 257))
+        columns |= dict(zip(RGB, cloud.colors[finite].T.astype(np.uint16) * 257))
     stored = {
         _dimension(laspy, header, k, column, dropped): column for k, column in columns.items()
     }
@@ -136,12 +137,14 @@ def write(file: BinaryIO, cloud: Cloud, compress: bool) -> list[str]:
     return dropped + ([] if exact else [f"double precision (points move by up to {error:.1g})"])
 
 
-def _dimension(laspy: Any, header: Any, name: str, column: np.ndarray, dropped: list[str]) -> str:
+def _dimension(
+    laspy: ModuleType, header: Any, name: str, column: np.ndarray, dropped: list[str]
+) -> str:
     """Return the dimension that will hold a column, adding an extra one if none does."""
     point_format = header.point_format
     if _fits(point_format, name, column):
         return name
-    taken = [*point_format.dimension_names, *point_format.dtype().names, *fields.XYZ]
+    taken = [*point_format.dimension_names, *point_format.dtype().names, *XYZ]
     extra = fields.unique(name.encode("ascii", "replace").decode()[:28], taken)
     if extra != name:
         dropped.append(f"the name {name!r} (those values are in {extra!r})")
@@ -151,7 +154,7 @@ def _dimension(laspy: Any, header: Any, name: str, column: np.ndarray, dropped: 
     return extra
 
 
-def _header(laspy: Any, cloud: Cloud, points: np.ndarray) -> Any:
+def _header(laspy: ModuleType, cloud: Cloud, points: np.ndarray) -> Any:
     source = cloud.metadata.get("las")
     if source is None:
         header = laspy.LasHeader(version="1.4", point_format=6 if cloud.colors is None else 7)
@@ -161,11 +164,8 @@ def _header(laspy: Any, cloud: Cloud, points: np.ndarray) -> Any:
         return header
     with np.errstate(all="ignore"):
         steps = (points - header.offsets) / header.scales
-        if (
-            source is not None
-            and np.abs(steps).max() < 2**31 - 1
-            and np.abs(steps - np.rint(steps)).max() < 1e-4
-        ):
+        on_grid = np.abs(steps - np.rint(steps)).max() < _ON_GRID
+        if source is not None and on_grid and np.abs(steps).max() < 2**31 - 1:
             return header  # the points have not moved, and are still on the source's grid
     low, high = points.min(axis=0), points.max(axis=0)
     step = 10.0 ** math.ceil(math.log10(max((high / 2 - low / 2).max() / 2e9, 1e-12)))

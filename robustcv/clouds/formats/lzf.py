@@ -1,7 +1,5 @@
 """LZF, the compression of PCD files."""
 
-from typing import Any
-
 import numpy as np
 
 from robustcv.jit import kernel
@@ -12,7 +10,7 @@ def decompress(packed: np.ndarray, out: np.ndarray) -> bool:
     """Unpack into `out`, and say whether the data was valid and filled it exactly."""
     at = done = 0
     while at < len(packed):
-        control: Any = np.int64(packed[at])
+        control = int(np.int64(packed[at]))
         at += 1
         if control < 32:  # so many bytes follow as they are
             length = control + 1

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,8 @@ from robustcv.threads import parallel_map, spans
 log = logging.getLogger(__name__)
 
 _BLOCK = 1 << 18  # bytes parsed by one call of the kernel
-_LONGEST_LINE = 1 << 24
+_LONGEST_LINE = 1 << 24  # bytes
+_ROWS = 1 << 14  # formatted at a time, so that their strings take a few megabytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +45,8 @@ def read_numbers(data: Bytes, start: int, separator: str = " ") -> Numbers:
         blocks = parallel_map(lambda span: _block(data, *span, separator), pairwise(edges))
     except _NotANumber as error:
         word, offset = error.args
-        raise InputError(
-            f"line {line_at(data, offset)}: {text.quoted(word)} is not a number"
-        ) from None
+        line = line_at(data, offset)
+        raise InputError(f"line {line}: {text.quoted(word)} is not a number") from None
     return Numbers(
         np.concatenate([block.values for block in blocks]),
         np.concatenate([block.counts for block in blocks]),
@@ -60,10 +59,9 @@ def count_lines(data: Bytes, start: int) -> int:
 
     def breaks(span: tuple[int, int]) -> int:
         block = np.frombuffer(take(data, start + span[0], start + span[1]), np.uint8)
-        feeds, returns = block == 10, block == 13
-        return int(
-            np.count_nonzero(feeds) + np.count_nonzero(returns[:-1] > feeds[1:]) + returns[-1]
-        )
+        feeds, returns = block == ord("\n"), block == ord("\r")
+        lone_returns = np.count_nonzero(returns[:-1] > feeds[1:]) + returns[-1]
+        return int(np.count_nonzero(feeds) + lone_returns)
 
     return sum(map(breaks, spans(len(data) - start, _BLOCK))) + (data[-1:] not in b"\r\n")
 
@@ -114,7 +112,7 @@ def format_rows(
     columns: Sequence[Column], separator: str, *, sizes: bool = False
 ) -> Iterator[bytes]:
     """Yield lines that read back to the same bits. `sizes` puts each list's length first."""
-    for start, stop in spans(len(columns[0]) if columns else 0, 1 << 14):
+    for start, stop in spans(len(columns[0]) if columns else 0, _ROWS):
         cells = [_cells(column, start, stop, separator, sizes) for column in columns]
         yield ("\n".join(map(separator.join, zip(*cells))) + "\n").encode()
 
@@ -129,12 +127,10 @@ def _cells(column: Column, start: int, stop: int, separator: str, sizes: bool) -
 
 
 def _words(values: np.ndarray) -> list[str]:
-    items: list[Any] = values.tolist()
+    items = values.tolist()
     if values.dtype.kind == "U":
         return [text_cell(item) for item in items]
-    return (
-        [f"{item:.9g}" for item in items] if values.dtype == np.float32 else list(map(repr, items))
-    )
+    return list(map("{:.9g}".format if values.dtype == np.float32 else repr, items))
 
 
 def text_cell(word: str) -> str:

@@ -2,24 +2,18 @@
 
 import logging
 import struct
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
 from robustcv import text
-from robustcv.clouds.cloud import Cloud, Columns, values_of
-from robustcv.clouds.formats import fields
+from robustcv.clouds.cloud import XYZ, Cloud, Columns, values_of
+from robustcv.clouds.formats import fields, numbers
 from robustcv.clouds.formats.headers import count_in, header_lines
-from robustcv.clouds.formats.numbers import (
-    as_declared,
-    count_lines,
-    format_rows,
-    line_at,
-    read_numbers,
-)
 from robustcv.errors import InputError
-from robustcv.reading import Bytes, cut_off
+from robustcv.reading import Bytes, too_short
 from robustcv.threads import spans
 
 log = logging.getLogger(__name__)
@@ -29,6 +23,8 @@ _PACKED = ("rgb", "rgba")
 _PADDING = "_"
 _MOST_FIELDS = 4096
 _BEST_RATIO = 88  # in LZF, three bytes repeat at most 264
+_SINGLE_ERROR = 1e-6  # share of a cloud's size: some ten steps of a float32
+_QUATERNION_SIZES = (1e-9, 1e150)  # beyond these it is a blank, or its norm overflows
 
 
 @dataclass(frozen=True)
@@ -53,15 +49,12 @@ def read(data: Bytes) -> Cloud:
         raise InputError(f"DATA must be one of {', '.join(_DECODERS)}; got {text.quoted(encoding)}")
     table: Columns = {}
     for item, values in zip(layout, _DECODERS[encoding](data, start, layout, rows * columns)):
-        if (
-            item.name.lower() in _PACKED
-            and item.size == values.itemsize == 4
-            and "red" not in table
-        ):
+        packed = item.name.lower() in _PACKED and item.size == values.itemsize == 4
+        if packed and "red" not in table:
             table |= _unpack_colours(values[:, 0], alpha=item.name.lower() == "rgba")
         elif item.name != _PADDING and item.count:
             table[fields.unique(item.name, table)] = values[:, 0] if item.count == 1 else values
-    metadata: dict[str, Any] = {"grid": (rows, columns)} if min(rows, columns) > 1 else {}
+    metadata = {"grid": (rows, columns)} if min(rows, columns) > 1 else {}
     return fields.assemble(table, metadata=metadata | _viewpoint(header.get("VIEWPOINT", [])))
 
 
@@ -107,38 +100,34 @@ def _grid(header: dict[str, list[str]]) -> tuple[int, int]:
     return height, width
 
 
-def _too_short(count: int) -> InputError:
-    return cut_off(f"it ends before the {count:,} points that its header declares")
-
-
 def _ascii(data: Bytes, start: int, layout: list[_Field], count: int) -> list[np.ndarray]:
-    if count_lines(data, start) < count:
-        raise _too_short(count)
-    numbers = read_numbers(data, start)
-    lines = np.flatnonzero(numbers.counts)
+    if numbers.count_lines(data, start) < count:
+        raise too_short(count)
+    parsed = numbers.read_numbers(data, start)
+    lines = np.flatnonzero(parsed.counts)
     widths = [item.count for item in layout]
-    if len(lines) and numbers.counts[lines[0]] < sum(widths):  # some writers leave out padding
+    if len(lines) and parsed.counts[lines[0]] < sum(widths):  # some writers leave out padding
         widths = [0 if item.name == _PADDING else item.count for item in layout]
-    wrong = lines[numbers.counts[lines] != sum(widths)]
+    wrong = lines[parsed.counts[lines] != sum(widths)]
     if len(wrong) and (len(lines) >= count or wrong[0] != lines[-1]):
         raise InputError(
-            f"line {line_at(data, start) + wrong[0]} has {numbers.counts[wrong[0]]} values, "
+            f"line {numbers.line_at(data, start) + wrong[0]} has {parsed.counts[wrong[0]]} values, "
             f"but the header declares {sum(widths)}"
         )
     if len(lines) < count:
-        raise _too_short(count)
+        raise too_short(count)
     if len(lines) > count:
         raise InputError(f"holds {len(lines):,} points, but its header declares {count:,}")
-    parts = np.split(numbers.values.reshape(count, sum(widths)), np.cumsum(widths)[:-1], axis=1)
+    parts = np.split(parsed.values.reshape(count, sum(widths)), np.cumsum(widths)[:-1], axis=1)
     exact = fields.position_names(item.name for item in layout) or []
     return [part if item.name in exact else _typed(part, item) for item, part in zip(layout, parts)]
 
 
 def _typed(values: np.ndarray, item: _Field) -> np.ndarray:
-    typed = as_declared(values, item.dtype, item.name)
+    typed = numbers.as_declared(values, item.dtype, item.name)
     if item.name.lower() in _PACKED and not np.array_equal(typed, values):
         # Some writers declare a float and print the packed integer.
-        whole = as_declared(values, np.dtype(np.uint32), item.name)
+        whole = numbers.as_declared(values, np.dtype(np.uint32), item.name)
         return whole if whole.dtype == np.uint32 else typed
     return typed
 
@@ -146,7 +135,7 @@ def _typed(values: np.ndarray, item: _Field) -> np.ndarray:
 def _binary(data: Bytes, start: int, layout: list[_Field], count: int) -> list[np.ndarray]:
     step = sum(item.size for item in layout)
     if start + count * step > len(data):
-        raise _too_short(count)
+        raise too_short(count)
     rest = data[start + count * step :][: 1 << 16]
     if rest.strip(b"\0\r\n"):  # PCL pads its files with zeros
         raise InputError(f"holds more data than the {count:,} points that its header declares")
@@ -160,7 +149,7 @@ def _compressed(data: Bytes, start: int, layout: list[_Field], count: int) -> li
         return [np.empty((0, item.count), item.dtype) for item in layout]
     packed, size = struct.unpack("<II", data[start : start + 8].ljust(8, b"\xff"))
     if start + 8 + packed > len(data):
-        raise _too_short(count)
+        raise too_short(count)
     sizes = [count * item.size for item in layout]
     if size != sum(sizes):  # PCL leaves out padding
         sizes = [0 if item.name == _PADDING else count * item.size for item in layout]
@@ -179,16 +168,16 @@ _DECODERS = {"ascii": _ascii, "binary": _binary, "binary_compressed": _compresse
 
 
 def _unpack_colours(packed: np.ndarray, alpha: bool) -> Columns:
-    bgra = (
-        np.ascontiguousarray(packed, packed.dtype.newbyteorder("<")).view(np.uint8).reshape(-1, 4)
-    )
+    little = np.ascontiguousarray(packed, packed.dtype.newbyteorder("<"))
+    bgra = little.view(np.uint8).reshape(-1, 4)
     return dict(zip(("blue", "green", "red", "alpha"), bgra.T[: 3 + alpha]))
 
 
 def _viewpoint(words: list[str]) -> dict[str, np.ndarray]:
     """Return the sensor's pose, from its position and its quaternion (w first)."""
     values = np.array([text.parse_number(word) for word in words], float)
-    if len(values) != 7 or not np.abs(values).max() < 1e150 or not np.abs(values[3:]).max() > 1e-9:
+    least, most = _QUATERNION_SIZES
+    if len(values) != 7 or not np.abs(values).max() < most or not np.abs(values[3:]).max() > least:
         return {}
     w, x, y, z = values[3:] / np.linalg.norm(values[3:])
     cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
@@ -208,7 +197,7 @@ def _viewpoint_words(pose: np.ndarray | None) -> str:
     return " ".join(repr(float(value)) for value in (*pose[:3, 3], w, x, y, z))
 
 
-def write(file: BinaryIO, cloud: Cloud, ascii: bool) -> list[str]:
+def write(file: BinaryIO, cloud: Cloud, ascii: bool = False) -> list[str]:
     """Write binary or text. Returns what could not be kept."""
     dropped = fields.mesh_parts(cloud)
     exact = fields.point_columns(cloud, ("normal_x", "normal_y", "normal_z"))
@@ -224,7 +213,7 @@ def write(file: BinaryIO, cloud: Cloud, ascii: bool) -> list[str]:
     }
     rows, width = cloud.metadata.get("grid", (0, 0))
     rows, width = (rows, width) if 0 < rows * width == len(cloud) else (1, len(cloud))
-    header: dict[str, list[Any]] = {
+    header: dict[str, Sequence[object]] = {
         "VERSION": [0.7],
         "FIELDS": fields.header_words(columns),
         "SIZE": [column.itemsize for column in columns.values()],
@@ -239,12 +228,11 @@ def write(file: BinaryIO, cloud: Cloud, ascii: bool) -> list[str]:
     lines = [" ".join(map(str, [key, *words])) for key, words in header.items()]
     file.write("\n".join(["# .PCD v0.7 - Point Cloud Data file format", *lines, ""]).encode())
     if ascii:
-        columns |= {name: values_of(exact[name]).astype(np.float64) for name in fields.XYZ}
-        file.writelines(format_rows(list(columns.values()), " "))
+        columns |= {name: values_of(exact[name]).astype(np.float64) for name in XYZ}
+        file.writelines(numbers.format_rows(list(columns.values()), " "))
     else:
-        file.writelines(
-            fields.records(columns, *span).tobytes() for span in spans(len(cloud), 1 << 16)
-        )
+        for start, stop in spans(len(cloud), fields.BLOCK):
+            file.write(fields.records(columns, start, stop).tobytes())
     return dropped
 
 
@@ -252,24 +240,20 @@ def _slack(cloud: Cloud) -> float:
     """Return how far points may be rounded: those that came as float32 may go as such."""
     if "single" not in cloud.metadata:
         return 0.0
-    sample = cloud.points[:: len(cloud) // 1024 + 1]
+    sample = cloud.points[:: len(cloud) // fields.SAMPLE + 1]
     sample = sample[np.isfinite(sample).all(axis=1)]
-    return 1e-6 * float(np.ptp(sample, axis=0).max()) if len(sample) else 0.0
+    return _SINGLE_ERROR * float(np.ptp(sample, axis=0).max()) if len(sample) else 0.0
 
 
 def _pack_colours(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Pack bytes of colour into one field, as PCL does. Finer colours stay three fields."""
-    names = [
-        k
-        for k in ("blue", "green", "red", "alpha")
-        if k in columns and columns[k].dtype == np.uint8 and columns[k].ndim == 1
-    ]
+    plain = [k for k, v in columns.items() if v.dtype == np.uint8 and v.ndim == 1]
+    names = [name for name in ("blue", "green", "red", "alpha") if name in plain]
     if names[:3] != ["blue", "green", "red"] or any(name in columns for name in _PACKED):
         return columns
     bgra = np.zeros((len(columns["x"]), 4), np.uint8)
     bgra[:, : len(names)] = np.column_stack([columns[name] for name in names])
     # PCL's point types declare rgb a float and rgba an integer.
-    packed = (
-        {"rgba": bgra.view("<u4")[:, 0]} if "alpha" in names else {"rgb": bgra.view("<f4")[:, 0]}
-    )
-    return {name: column for name, column in columns.items() if name not in names} | packed
+    packed = {"rgba": bgra.view("<u4")} if "alpha" in names else {"rgb": bgra.view("<f4")}
+    kept = {name: column for name, column in columns.items() if name not in names}
+    return kept | {name: column[:, 0] for name, column in packed.items()}

@@ -14,9 +14,10 @@ from robustcv.clouds.formats import fields
 from robustcv.clouds.formats.numbers import Numbers, as_declared, count_lines, line_at, read_numbers
 from robustcv.clouds.formats.ply_header import Element, Header, parse_header
 from robustcv.errors import InputError
-from robustcv.reading import Bytes, cut_off
+from robustcv.reading import Bytes, too_short
 
 _CORNERS = ("vertex_indices", "vertex_index")
+_PADDING, _MOST_PADDING = list(b"\0\t\n\r\x1a "), 4096  # bytes that fill a file's last disk block
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +99,7 @@ def _read_text(data: Bytes, header: Header) -> Numbers:
 
 
 def _too_short(element: Element) -> InputError:
-    return cut_off(
-        f"it ends before the {element.count:,} {element.name} records that its header declares"
-    )
+    return too_short(element.count, f"{element.name} records")
 
 
 def _check_rows(element: Element, counts: np.ndarray, first_line: int) -> None:
@@ -155,10 +154,8 @@ def _read_regular(body: _Body, element: Element, at: int) -> tuple[Columns, int]
         if item.length is None:
             columns[name] = body.view(item.dtype, start, (count,), (step,))
         elif (body.view(item.length, start, (count,), (step,)) == size).all():
-            steps = (step, body.width(item.dtype))
-            columns[name] = body.view(
-                item.dtype, start + body.width(item.length), (count, size), steps
-            )
+            first, steps = start + body.width(item.length), (step, body.width(item.dtype))
+            columns[name] = body.view(item.dtype, first, (count, size), steps)
         else:
             return None
     return columns, at + step * count
@@ -220,11 +217,11 @@ def _check_surplus(body: _Body, at: int) -> None:
 
 
 def _is_padding(rest: np.ndarray, units: np.ndarray) -> bool:
-    if len(rest) > 4096 or not np.isin(rest, (0, 9, 10, 13, 26, 32)).all():
+    if len(rest) > _MOST_PADDING or not np.isin(rest, _PADDING).all():
         return False
     # A transfer as text puts CR before each LF, which pushes the data's own last bytes out.
-    breaks = np.flatnonzero(units[: len(units) - len(rest)] == 10)
-    return len(breaks) != len(rest) or not (units[breaks - 1] == 13).all()
+    breaks = np.flatnonzero(units[: len(units) - len(rest)] == ord("\n"))
+    return len(breaks) != len(rest) or not (units[breaks - 1] == ord("\r")).all()
 
 
 def _cloud(tables: dict[str, Columns], header: Header) -> Cloud:

@@ -1,11 +1,11 @@
 """Writing PLY, the one format that holds all of a `Cloud`."""
 
-from collections.abc import Iterator
-from typing import Any, BinaryIO
+from collections.abc import Iterable, Iterator
+from typing import BinaryIO
 
 import numpy as np
 
-from robustcv.clouds.cloud import Cloud, Column, Columns, Ragged, as_ragged, values_of
+from robustcv.clouds.cloud import XYZ, Cloud, Column, Columns, Ragged, as_ragged, values_of
 from robustcv.clouds.formats import fields
 from robustcv.clouds.formats.numbers import format_rows
 from robustcv.clouds.formats.ply import item_places
@@ -13,7 +13,7 @@ from robustcv.clouds.formats.ply_header import TYPE_NAMES
 from robustcv.threads import spans
 
 
-def write(file: BinaryIO, cloud: Cloud, ascii: bool) -> list[str]:
+def write(file: BinaryIO, cloud: Cloud, ascii: bool = False) -> list[str]:
     """Write little-endian binary or text. Returns what could not be kept."""
     dropped: list[str] = []
     exact = fields.point_columns(cloud)
@@ -26,11 +26,10 @@ def write(file: BinaryIO, cloud: Cloud, ascii: bool) -> list[str]:
     tables = {name: _storable(table, dropped) for name, table in tables.items()}
     file.write(_header(tables, cloud.metadata.get("comments", ()), ascii))
     if ascii:
-        tables["vertex"] |= {k: values_of(exact[k]).astype(np.float64) for k in fields.XYZ}
+        tables["vertex"] |= {k: values_of(exact[k]).astype(np.float64) for k in XYZ}
     for table in filter(None, tables.values()):
-        file.writelines(
-            format_rows(list(table.values()), " ", sizes=True) if ascii else _binary(table)
-        )
+        rows = format_rows(list(table.values()), " ", sizes=True) if ascii else _binary(table)
+        file.writelines(rows)
     return dropped
 
 
@@ -60,14 +59,13 @@ def _length_type(column: Column) -> np.dtype | None:
     return np.dtype("u1" if longest < 256 else "<u4")
 
 
-def _header(tables: dict[str, Columns], comments: Any, ascii: bool) -> bytes:
+def _header(tables: dict[str, Columns], comments: Iterable[object], ascii: bool) -> bytes:
     lines = ["ply", f"format {'ascii' if ascii else 'binary_little_endian'} 1.0"]
     for comment in [comments] if isinstance(comments, str) else comments:
         for line in str(comment).splitlines():
             line = "".join(c if c.isprintable() else " " for c in line)
-            lines.append(
-                line if line.split(" ")[0].lower() in ("comment", "obj_info") else f"comment {line}"
-            )
+            marked = line.split(" ")[0].lower() in ("comment", "obj_info")
+            lines.append(line if marked else f"comment {line}")
     for element, table in zip(fields.header_words(tables), tables.values()):
         lines.append(f"element {element} {max(map(len, table.values()), default=0)}")
         for name, column in zip(fields.header_words(table), table.values()):
@@ -77,22 +75,20 @@ def _header(tables: dict[str, Columns], comments: Any, ascii: bool) -> bytes:
     return "\n".join([*lines, "end_header\n"]).encode()
 
 
-def _binary(table: Columns) -> Iterator[Any]:
+def _binary(table: Columns) -> Iterator[bytes]:
     parts: list[Column] = []
     for column in table.values():
         if (length := _length_type(column)) is not None:
             parts.append(as_ragged(column).sizes.astype(length))
         parts.append(column)
     arrays = {str(index): part for index, part in enumerate(parts) if isinstance(part, np.ndarray)}
-    for start, stop in spans(len(parts[0]), 1 << 16):
+    for start, stop in spans(len(parts[0]), fields.BLOCK):
         if len(arrays) == len(parts):
             yield fields.records(arrays, start, stop).tobytes()
         else:
+            cut = slice(start, stop)
             yield _interleave(
-                [
-                    p.part(start, stop) if isinstance(p, Ragged) else as_ragged(p[start:stop])
-                    for p in parts
-                ]
+                [p.part(start, stop) if isinstance(p, Ragged) else as_ragged(p[cut]) for p in parts]
             )
 
 

@@ -14,7 +14,9 @@ from robustcv.reading import Bytes, describe
 
 _LARGEST = 1 << 24  # bytes; a report of many scans is far smaller
 _SHAPES = ([4] * 4, [4] * 3, [16], [12], [1] * 16)  # the numbers on each line; 12 is KITTI's way
+_MOST_LINES = 100  # beyond the labels and titles that a printed matrix has
 _WANTED = "4 rows of 4 numbers"
+_DECORATION = re.compile(r"^[^=:]*?(?<!dtype)[=:]|dtype=[\w.]+|\s(#|//|%).*")
 
 
 def read(data: Bytes) -> np.ndarray:
@@ -22,11 +24,10 @@ def read(data: Bytes) -> np.ndarray:
     if data[:6] == arrays.NPY_MARK:
         return _complete(arrays.load_npy(data))
     if (kind := describe(data)) or len(data) > _LARGEST:
-        raise InputError(
-            f"is not a 4x4 matrix: it {f'looks like {kind}' if kind else 'is far too large'}"
-        )
+        fault = f"looks like {kind}" if kind else "is far too large"
+        raise InputError(f"is not a 4x4 matrix: it {fault}")
     data = text.ascii_compatible(data)
-    if re.search(rb'\{\s{0,99}"[^"]{0,99}"\s{0,9}:', data[:4096]):
+    if re.search(rb'\{\s{0,99}"[^"]{0,99}"\s{0,9}:', data[: rows.LONGEST_MATCH]):
         report = text.parse_json(data)
         if "matrix" not in report:
             raise InputError('has no "matrix"; use a report from registering two clouds')
@@ -54,18 +55,14 @@ def _complete(matrix: np.ndarray) -> np.ndarray:
     matrix = real_array(matrix, "the matrix")
     if matrix.shape in ((12,), (16,)):
         matrix = matrix.reshape(-1, 4)
-    return as_pose(
-        np.vstack([matrix, (0, 0, 0, 1)]) if matrix.shape == (3, 4) else matrix, "the matrix"
-    )
+    matrix = np.vstack([matrix, (0, 0, 0, 1)]) if matrix.shape == (3, 4) else matrix
+    return as_pose(matrix, "the matrix")
 
 
 def _from_lines(lines: list[str]) -> np.ndarray:
-    numbered = [
-        (n, _bare(line))
-        for n, line in enumerate(lines, 1)
-        if line.strip() and not rows.is_comment(line)
-    ]
-    if len(numbered) > 100:
+    filled = [(n, line) for n, line in enumerate(lines, 1) if line.strip()]
+    numbered = [(n, _bare(line)) for n, line in filled if not rows.is_comment(line)]
+    if len(numbered) > _MOST_LINES:
         raise InputError(f"has {len(numbered):,} lines, but a pose is {_WANTED}")
     tables = [_table(numbered, separator) for separator in (*rows.SEPARATORS, None)]
     tables.append([(n, [line.strip(" ,\t")]) for n, line in numbered if line.strip(" ,\t")])
@@ -86,7 +83,7 @@ def _from_lines(lines: list[str]) -> np.ndarray:
 
 def _bare(line: str) -> str:
     """Strip what NumPy, MATLAB, OpenCV and JSON print around the numbers."""
-    line = re.sub(r"^[^=:]*?(?<!dtype)[=:]|dtype=[\w.]+|\s(#|//|%).*", " ", line[:4096])
+    line = _DECORATION.sub(" ", line[: rows.LONGEST_MATCH])
     if re.search(r"\([\d.,]+\)", line) and not re.search(r"\((?:[\d.]+,){3}", line):
         return line  # an accountant's negative number, which must not lose its sign
     return re.sub(r"\b[A-Za-z_][\w.]{0,20}\(|[\[\](){}]", " ", line)
@@ -96,11 +93,8 @@ def _table(lines: list[tuple[int, str]], separator: str | None) -> list[tuple[in
     """Return the lines that are mostly numbers, as cells. None splits at every separator."""
     table = []
     for number, line in lines:
-        cells = (
-            re.split(r"[\s,;]+", line)
-            if separator is None
-            else rows.split(line.strip(" ,;"), separator)
-        )
+        trimmed = line.strip(" ,;")
+        cells = rows.split(trimmed, separator) if separator else re.split(r"[\s,;]+", trimmed)
         cells = [cell for cell in cells if cell]
         if len(cells) > 1 and 2 * sum(map(text.is_number, cells)) > len(cells):
             table.append((number, cells))

@@ -6,12 +6,18 @@ from collections import Counter
 from dataclasses import dataclass
 
 from robustcv import text
-from robustcv.clouds.formats.fields import XYZ, position_names, unique
+from robustcv.clouds.cloud import XYZ
+from robustcv.clouds.formats.fields import position_names, unique
 from robustcv.errors import InputError
 from robustcv.reading import Bytes
 
 SEPARATORS = (";", "\t", "|", ",", " ")  # " " is any white space
-_HEADER_REACH = 200  # lines above the first row that may name the columns
+_HEADER_LINES = 200  # lines above the first row that may name the columns
+LONGEST_MATCH = 4096  # characters given to a pattern that backtracks
+_CELL_LINES = 20  # lines that a quoted cell may span; beyond that its quote is a stray one
+_TOP_LINES, _LOWER_LINES = 20, 40  # that choose the separator: the header's, and the rows'
+_JUDGED = 64  # cells of a line, enough to tell a row from a title
+_INDEX_ROWS = 8  # rows whose fractions show that "0,1,2" above them is a header
 _COMMENTS = ("#", "//", "%", "```")
 _ERROR_CELL = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|##+)\s*[,;|\t]|#N/A ")  # of a spreadsheet
 _REMARK = re.compile(r"(?<=\d)[ \t]+(?:#|//) [^\"]*$")  # after the numbers of a row
@@ -56,8 +62,12 @@ def table_lines(data: Bytes) -> list[str]:
     """Return the lines. A quoted cell with line breaks is joined up, leaving empty lines."""
     lines = text.lines_of(data)
     for index, line in enumerate(lines):
-        if line.count('"') % 2 and _OPEN_QUOTE.search(line[-4096:]) and not is_comment(line):
-            following = lines[index + 1 : index + 20]
+        if (
+            line.count('"') % 2
+            and _OPEN_QUOTE.search(line[-LONGEST_MATCH:])
+            and not is_comment(line)
+        ):
+            following = lines[index + 1 : index + _CELL_LINES]
             extra = next((n for n, rest in enumerate(following, 1) if rest.count('"') % 2), 0)
             lines[index : index + 1 + extra] = [" ".join([line, *following[:extra]]), *[""] * extra]
     return lines
@@ -73,12 +83,11 @@ def find_separator(lines: list[str], least: int = 3) -> str | None:
 
     def score(separator: str) -> tuple[int, int]:
         rows = [split(line, separator) for line in lines if not is_comment(line)]
-        numbers = [sum(map(text.is_number, row[:64])) for row in rows]
+        numbers = [sum(map(text.is_number, row[:_JUDGED])) for row in rows]
         good = [(row, count) for row, count in zip(rows, numbers) if count >= least]
         # In "1,5;2,5;3,5;0,1,2" commas find numbers too, but they leave scraps like "5;2".
-        scraps = sum(
-            bool(_SCRAP.fullmatch(c)) and not text.is_number(c) for row, _ in good for c in row[:64]
-        )
+        cells = (cell for row, _ in good for cell in row[:_JUDGED])
+        scraps = sum(bool(_SCRAP.fullmatch(cell)) and not text.is_number(cell) for cell in cells)
         return len(good), -scraps
 
     present = [s for s in SEPARATORS if s == " " or any(s in line for line in lines)]
@@ -90,15 +99,11 @@ def find_separator(lines: list[str], least: int = 3) -> str | None:
 def find_dialect(lines: list[str]) -> Dialect:
     """Work out the layout from a file's first lines."""
     sample = [line for line in lines if line.strip() and not is_comment(line)]
-    separator = find_separator(sample[:20] + sample[20:][-40:])
+    separator = find_separator(sample[:_TOP_LINES] + sample[_TOP_LINES:][-_LOWER_LINES:])
     if separator is None:
         raise InputError("is not a point cloud: no line has three numbers, for x, y and z")
-    rows = (
-        (index, split(line, separator)) for index, line in enumerate(lines) if not is_comment(line)
-    )
-    counted = [
-        (index, cells, sum(map(text.is_number, cells[:64]))) for index, cells in rows if any(cells)
-    ]
+    rows = {n: split(line, separator) for n, line in enumerate(lines) if not is_comment(line)}
+    counted = [(n, r, sum(map(text.is_number, r[:_JUDGED]))) for n, r in rows.items() if any(r)]
     full = [cells for _, cells, numbers in counted if numbers >= 3]
     length = Counter(map(len, full)).most_common(1)[0][0]
     width = max(filled(cells) for cells in full if len(cells) == length)
@@ -111,12 +116,12 @@ def find_dialect(lines: list[str]) -> Dialect:
 
 def _numbers_the_columns(rows: list[list[str]]) -> bool:
     """Say whether the first row is "0,1,2", the header that pandas gives to a bare array."""
-    top, below = rows[0], rows[1:9]
+    top, below = rows[0], rows[1 : 1 + _INDEX_ROWS]
     names = top if top[0] else top[1:]  # the header of the index is empty
     if not below or names != [str(column) for column in range(len(names))]:
         return False
     fractions = sum(not cell.lstrip("-").isdigit() for row in below for cell in row[:3])
-    return not top[0] or fractions >= max(2 * len(below), 9)
+    return not top[0] or fractions >= max(2 * len(below), _INDEX_ROWS + 1)
 
 
 def _first_row(counted: list[tuple[int, list[str], int]], length: int) -> int:
@@ -129,7 +134,7 @@ def _first_row(counted: list[tuple[int, list[str], int]], length: int) -> int:
     for index, cells, numbers in counted:
         if numbers >= 3 and len(cells) == length:
             break
-        if doubtful is None and numbers >= 2 and 2 * numbers > sum(map(bool, cells[:64])):
+        if doubtful is None and numbers >= 2 and 2 * numbers > sum(map(bool, cells[:_JUDGED])):
             doubtful = index
         elif doubtful is not None and not numbers and position_names(cells):
             doubtful = None
@@ -141,7 +146,7 @@ def _find_header(
 ) -> tuple[int | None, list[str] | None]:
     """Return the last line above the rows that names the coordinates, and its names."""
     misfit = None
-    for index in reversed(range(len(lines))[-_HEADER_REACH:]):
+    for index in reversed(range(len(lines))[-_HEADER_LINES:]):
         line = lines[index].lstrip(" #/%")
         for mark in dict.fromkeys((separator, *SEPARATORS)):
             cells = split(re.sub(r"\s{1,4}(?=[(\[])", "", line) if mark == " " else line, mark)
@@ -152,18 +157,12 @@ def _find_header(
                 cells = cells[1:]
             if width <= len(cells) <= length:
                 return index, _distinct(cells)
-            if (
-                mark == separator
-                and (cells[:3] == xyz or mark != " ")
-                and not lines[index].lstrip().startswith("#")
-            ):
+            remark = lines[index].lstrip().startswith("#")
+            if mark == separator and (cells[:3] == xyz or mark != " ") and not remark:
                 misfit = misfit or (index, len(cells))
     if misfit:
-        hint = (
-            "; if its commas mark decimals too, save it with semicolons"
-            if separator == "," and width > misfit[1]
-            else ""
-        )
+        commas = separator == "," and width > misfit[1]
+        hint = "; if its commas mark decimals too, save it with semicolons" if commas else ""
         raise InputError(
             f"line {misfit[0] + 1} names {misfit[1]} columns, but the rows have {width}{hint}"
         )

@@ -1,4 +1,7 @@
-"""The kernel that turns text into numbers, rounded exactly as ``float`` rounds them."""
+"""The kernel that turns text into numbers, rounded exactly as ``float`` rounds them.
+
+Clinger's fast path (1990), and otherwise a double-double product (Dekker, 1971).
+"""
 
 from fractions import Fraction
 
@@ -8,8 +11,8 @@ from robustcv.jit import kernel
 
 # What `scan` saw besides plain numbers, as bits.
 POINT, COMMA, SURE_COMMA, LONG_INTEGER = 1, 2, 4, 8
-_REACH = 64  # powers of ten, each way, that the kernel handles itself
-_EXACT = [Fraction(10) ** power for power in range(-_REACH, _REACH + 1)]
+_MAX_POWER = 64  # powers of ten, each way, that the kernel handles itself
+_EXACT = [Fraction(10) ** power for power in range(-_MAX_POWER, _MAX_POWER + 1)]
 _HIGH = np.array([float(ten) for ten in _EXACT])
 _LOW = np.array([float(ten - Fraction(float(ten))) for ten in _EXACT])
 
@@ -17,14 +20,14 @@ _LOW = np.array([float(ten - Fraction(float(ten))) for ten in _EXACT])
 @kernel
 def _scaled(digits: int, power: int) -> float:
     """Return digits * 10**power, or NaN where 106 bits cannot tell which way it rounds."""
-    if abs(power) > _REACH:
+    if abs(power) > _MAX_POWER:
         return np.nan
-    a, b = float(digits), _HIGH[_REACH + power]
+    a, b = float(digits), _HIGH[_MAX_POWER + power]
     a_high, b_high = a * 134217729.0, b * 134217729.0  # Dekker's exact product
     a_high, b_high = a_high - (a_high - a), b_high - (b_high - b)
     a_low, b_low, product = a - a_high, b - b_high, a * b
     rest = a_high * b_high - product + a_high * b_low + a_low * b_high + a_low * b_low
-    rest += a * _LOW[_REACH + power] + float(digits - int(a)) * b
+    rest += a * _LOW[_MAX_POWER + power] + float(digits - int(a)) * b
     doubt = product * (1.1e-17 if digits >= 10**17 else 1e-29)  # digits past 18 were dropped
     value = product + (rest - doubt)
     return value if value == product + (rest + doubt) else np.nan
@@ -86,7 +89,7 @@ def scan(
         if power == 0 and digits <= 2**53:
             value = float(digits)
         elif -22 <= power < 0 and digits <= 2**53:  # both are exact, so one rounding
-            value = digits / _HIGH[_REACH - power]
+            value = digits / _HIGH[_MAX_POWER - power]
         else:
             value = _scaled(digits, power)
             valid = valid and value == value

@@ -7,13 +7,15 @@ from typing import BinaryIO
 import numpy as np
 
 from robustcv import limits, text
-from robustcv.clouds.cloud import Cloud, Columns
+from robustcv.clouds.cloud import NORMAL, RGB, XYZ, Cloud, Columns
 from robustcv.clouds.formats import fields, rows
 from robustcv.clouds.formats.numbers import count_lines, format_rows, read_numbers, text_cell
 from robustcv.errors import InputError
 from robustcv.reading import Bytes, cut_off
 
 _SMALL = 1 << 16  # bytes that Python parses sooner than a kernel loads
+_SNIFFED, _SNIFFED_ROWS = 1 << 13, 8  # bytes tried first, and rows that bear a dialect out
+_MOST_WASTE = 64  # times its text that a column of words may take, padded to its longest
 _MISSING = ("", "na", "n/a", "#n/a", "null", "none")
 _MOST_COLUMNS, _MOST_UNNAMED = 4096, 16
 _COMMENT_LINE = re.compile(rb"\n(?:#[ \t]|//|%)[^\r\n]*")
@@ -41,7 +43,7 @@ def read(data: Bytes, suffix: str) -> Cloud:
 
 def _sniff(data: Bytes) -> tuple[list[str], rows.Dialect]:
     """Return the first lines and their dialect, looking as far as a header may reach."""
-    for size in (1 << 13, limits.limit("header")):
+    for size in (_SNIFFED, limits.limit("header")):
         head = rows.table_lines(_whole_lines(data, size))
         last = size >= min(len(data), limits.limit("header"))
         try:
@@ -50,24 +52,20 @@ def _sniff(data: Bytes) -> tuple[list[str], rows.Dialect]:
             if last:
                 raise
         else:
-            if last or len(head) > dialect.first_row + 8:
+            if last or len(head) > dialect.first_row + _SNIFFED_ROWS:
                 break
     return head, dialect
 
 
 def _whole_lines(data: Bytes, size: int) -> bytes:
     start = data[:size]
-    return (
-        start
-        if size >= len(data)
-        else start[: max(start.rfind(b"\n"), start.rfind(b"\r")) + 1] or start
-    )
+    end = max(start.rfind(b"\n"), start.rfind(b"\r")) + 1
+    return start[:end] if end and size < len(data) else start
 
 
 def _count_on(cells: list[str]) -> int | None:
-    return (
-        int(cells[0]) if rows.filled(cells) == 1 and re.fullmatch("[0-9]{1,18}", cells[0]) else None
-    )
+    alone = rows.filled(cells) == 1 and re.fullmatch("[0-9]{1,18}", cells[0])
+    return int(cells[0]) if alone else None
 
 
 def _declared_count(above: list[str], dialect: rows.Dialect) -> int | None:
@@ -93,9 +91,8 @@ def _read_plain(
     except InputError:
         return None
     values, counts, seen = numbers.values, numbers.counts, numbers.seen
-    if seen & LONG_INTEGER or (
-        seen & (COMMA | SURE_COMMA) and seen & (POINT | SURE_COMMA) != SURE_COMMA
-    ):
+    unclear = seen & (COMMA | SURE_COMMA) and seen & (POINT | SURE_COMMA) != SURE_COMMA
+    if seen & LONG_INTEGER or unclear:
         return None
     if declared is not None and (counts == 1).any():  # each further scan starts with its count
         places = np.cumsum(counts)[counts == 1] - 1
@@ -118,15 +115,10 @@ def _undressed(body: bytes, separator: str) -> bytes:
 
 def _check_last_row(data: Bytes, dialect: rows.Dialect) -> None:
     """Refuse at once a large file that ends in the middle of a row."""
-    *earlier, last = text.lines_of(data[-(1 << 16) :])
+    *earlier, last = text.lines_of(data[-_SMALL:])
     cells = rows.split(last, dialect.separator)
-    if (
-        earlier
-        and any(cells)
-        and '"' not in last
-        and not rows.is_comment(last)
-        and len(cells) < dialect.width
-    ):
+    is_row = earlier and any(cells) and '"' not in last and not rows.is_comment(last)
+    if is_row and len(cells) < dialect.width:
         raise cut_off(f"its last line has {rows.filled(cells)} of {dialect.width} values")
 
 
@@ -154,9 +146,8 @@ def _read_any(lines: list[str], dialect: rows.Dialect, declared: int | None) -> 
     known = fields.known_names(dialect.names or [])
     # With no header any column may be a coordinate, so only one without a number is a label.
     roles = [name in known for name in dialect.names] if dialect.names else [None] * dialect.width
-    return [
-        _column(cells, numbers, mark, role) for role, cells in zip(roles, zip(*table))
-    ], declared
+    columns = [_column(cells, numbers, mark, role) for role, cells in zip(roles, zip(*table))]
+    return columns, declared
 
 
 def _column(
@@ -171,13 +162,12 @@ def _column(
         damaged = numbers >= len(odd) and not cells[odd[0]][0].isalpha()
         if numeric or damaged or (numeric is None and like_numbers):
             raise InputError(f"line {lines[odd[0]]}: {text.quoted(cells[odd[0]])} is not a number")
-        if len(cells) * max(map(len, cells)) > 64 * sum(map(len, cells)) + (1 << 20):
+        if len(cells) * max(map(len, cells)) > _MOST_WASTE * sum(map(len, cells)) + (1 << 20):
             raise InputError(f"line {lines[cells.index(max(cells, key=len))]} has an overlong cell")
         return np.array(cells)
     column = np.array(values, np.float64)
-    if 2**53 <= np.abs(column).max() < 2**63 and all(
-        re.fullmatch("-?[0-9]{1,19}", c) for c in cells
-    ):
+    rounded = 2**53 <= np.abs(column).max() < 2**63
+    if rounded and all(re.fullmatch("-?[0-9]{1,19}", cell) for cell in cells):
         return np.array([int(cell) for cell in cells], np.int64)  # such as times in nanoseconds
     return column
 
@@ -199,7 +189,7 @@ def _named(columns: list[np.ndarray], names: list[str] | None, colours: bool) ->
             "its first column counts the rows, so it may be x or a point's number; "
             "add a header line that names the columns, such as: id x y z"
         )
-    step = max(1, len(numeric[0]) // 4096)
+    step = max(1, len(numeric[0]) // fields.SAMPLE)
     guessed = fields.guess_names(np.column_stack([column[::step] for column in numeric]), colours)
     labels = (column for column in columns if column.dtype.kind == "U")
     table: Columns = dict(zip(guessed, numeric))
@@ -215,26 +205,22 @@ def _numbers_the_rows(first: np.ndarray, second: np.ndarray) -> bool:
     if np.array_equal(first, first[0] + np.arange(len(first))):
         return True
     fractions = np.mean(second != np.rint(second))
-    return len(first) > 8 and fractions > 0.5 and len(np.unique(first)) == len(first)
+    return len(first) > _SNIFFED_ROWS and fractions > 0.5 and len(np.unique(first)) == len(first)
 
 
 def write(file: BinaryIO, cloud: Cloud, suffix: str) -> list[str]:
     """Write rows that read back to the same bits. Returns what could not be kept."""
     dropped = fields.mesh_parts(cloud)
-    columns = fields.flattened(
-        fields.keep_plain(fields.point_columns(cloud), dropped, words=suffix == ".csv")
-    )
-    columns |= {name: columns[name].astype(np.float64) for name in fields.XYZ}
+    columns = fields.keep_plain(fields.point_columns(cloud), dropped, words=suffix == ".csv")
+    columns = fields.flattened(columns)
+    columns |= {name: columns[name].astype(np.float64) for name in XYZ}
     if suffix == ".pts":  # has no header, so only the columns that other programs expect
         if cloud.colors is not None:
-            columns = (
-                {"intensity": np.zeros(len(cloud), np.uint8)}
-                | columns
-                | dict(zip(fields.RGB, cloud.colors.T))
-            )
-        order = [*fields.XYZ, "intensity", *(fields.RGB if cloud.colors is not None else ())]
+            columns |= dict(zip(RGB, cloud.colors.T))
+            columns.setdefault("intensity", np.zeros(len(cloud), np.uint8))
+        order = [*XYZ, "intensity", *(RGB if cloud.colors is not None else ())]
         dropped += ["the normals"] * (cloud.normals is not None)
-        dropped += [f"the attribute {k!r}" for k in columns if k not in (*order, *fields.NORMAL)]
+        dropped += [f"the attribute {k!r}" for k in columns if k not in (*order, *NORMAL)]
         columns = {name: columns[name] for name in order if name in columns}
         file.write(b"%d\n" % len(cloud))
     elif suffix == ".csv":

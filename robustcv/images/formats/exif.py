@@ -10,11 +10,15 @@ from robustcv.errors import InputError
 from robustcv.images.formats.tags import Directory
 from robustcv.reading import Bytes
 
-_ORIENTATION, _CAMERA_DIRECTORY = 0x0112, 0x8769
+ORIENTATION, _CAMERA_DIRECTORY = 0x0112, 0x8769
 _FOCAL_MM, _FOCAL_35MM, _WIDTH, _HEIGHT = 0x920A, 0xA405, 0xA002, 0xA003
 _SENSOR_RESOLUTION, _SENSOR_UNIT = 0xA20E, 0xA210
 _MILLIMETRES = {1: 25.4, 2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
 _FILM_DIAGONAL = math.hypot(36, 24)
+_CROPPED = 0.02  # share of the short side by which a resized copy may be off the recorded shape
+_FILM_ERROR = 0.05  # share: the 35 mm figure is rounded to whole millimetres
+_PLAUSIBLE_FOCAL = (0.1, 100)  # diagonals: from a fisheye to a telescope
+_CANON_PIXELS, _CANON_MILS = range(640, 20_001), range(150, 1501)  # widths of real sensors
 
 
 @dataclass(frozen=True)
@@ -31,14 +35,14 @@ class Exif:
         long, short = max(width, height), min(width, height)
         recorded_long, recorded_short = max(self.recorded_size), min(self.recorded_size)
         scale = long / recorded_long if recorded_short > 0 else 1
-        if recorded_short > 0 and abs(scale * recorded_short - short) > 0.02 * short + 1:
+        if recorded_short > 0 and abs(scale * recorded_short - short) > _CROPPED * short + 1:
             return None  # cropped, and perhaps resized too
         diagonal = math.hypot(width, height)
         film = self.focal_35mm / _FILM_DIAGONAL * diagonal
         sensor = self.focal_sensor_pixels * scale
         # The sensor's figure is finer, but editors leave it stale when they resize.
-        focal = sensor if not film or abs(sensor - film) < 0.05 * film else film
-        return focal if 0.1 * diagonal < focal < 100 * diagonal else None
+        focal = sensor if not film or abs(sensor - film) < _FILM_ERROR * film else film
+        return focal if _PLAUSIBLE_FOCAL[0] < focal / diagonal < _PLAUSIBLE_FOCAL[1] else None
 
 
 def parse_exif(data: Bytes | None) -> Exif:
@@ -50,22 +54,14 @@ def parse_exif(data: Bytes | None) -> Exif:
     orientation = 1
     with contextlib.suppress(InputError):
         main = Directory(data)
-        orientation = main.integer(_ORIENTATION)
+        orientation = main.integer(ORIENTATION)
         orientation = orientation if 1 <= orientation <= 8 else 1
-        camera = (
-            Directory(data, main.integer(_CAMERA_DIRECTORY)) if _CAMERA_DIRECTORY in main else main
-        )
+        has_camera = _CAMERA_DIRECTORY in main
+        camera = Directory(data, main.integer(_CAMERA_DIRECTORY)) if has_camera else main
         unit = _MILLIMETRES.get(camera.integer(_SENSOR_UNIT, 2), math.inf)
         size = camera.integer(_WIDTH), camera.integer(_HEIGHT)
-        return Exif(
-            orientation,
-            camera.number(_FOCAL_35MM),
-            camera.number(_FOCAL_MM)
-            * camera.number(_SENSOR_RESOLUTION)
-            / unit
-            * _shrinkage(camera, size),
-            size,
-        )
+        focal = camera.number(_FOCAL_MM) * camera.number(_SENSOR_RESOLUTION) / unit
+        return Exif(orientation, camera.number(_FOCAL_35MM), focal * _shrinkage(camera, size), size)
     return Exif(orientation)
 
 
@@ -79,7 +75,7 @@ def _shrinkage(camera: Directory, size: tuple[int, int]) -> float:
     if len(fraction) != 2 or camera.integer(_SENSOR_UNIT, 2) != 2 or min(size) < 1:
         return 1
     full_width, rest = divmod(fraction[0], 1000)
-    as_canon = not rest and 640 <= full_width <= 20_000 and 150 <= fraction[1] <= 1500
+    as_canon = not rest and full_width in _CANON_PIXELS and fraction[1] in _CANON_MILS
     return min(max(size) / full_width, 1) if as_canon and fraction[1] != 1000 else 1
 
 

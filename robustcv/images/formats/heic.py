@@ -2,7 +2,8 @@
 
 import dataclasses
 import io
-from typing import Any, BinaryIO
+from types import ModuleType
+from typing import BinaryIO
 
 import numpy as np
 
@@ -17,7 +18,7 @@ BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1"
 MAX_SIDE = 16_384
 
 
-def library() -> Any:
+def library() -> ModuleType:
     """Import the extra."""
     return require("pillow_heif", extra="heic", purpose="HEIC")
 

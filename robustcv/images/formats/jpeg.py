@@ -24,6 +24,8 @@ from robustcv.threads import parallel_map, spans
 
 MAX_SIDE = 65_500
 _ICC_MARK, _ICC_PART = b"ICC_PROFILE\0", 65_519
+_PIXELS_A_BYTE = 512  # at most: Huffman coding spends a bit on each 8x8 block
+_BAND_UNITS = 4096  # coded units that one thread encodes at a time, about a megapixel
 
 
 def read_header(data: Bytes) -> Header:
@@ -44,14 +46,11 @@ def read_header(data: Bytes) -> Header:
     if len(frame) < 6:
         raise damaged("it has no frame header")
     bits, height, width, components = struct.unpack(">BHHB", frame[:6])
-    layout = Layout(
-        kind, bits, components, kind in markers.SEQUENTIAL and content[:1] == frame[5:6]
-    )
+    one_scan = kind in markers.SEQUENTIAL and content[:1] == frame[5:6]
+    layout = Layout(kind, bits, components, one_scan)
     profile = b"".join(parts[number] for number in sorted(parts)) or None
     header = Header(width, height, parse_exif(exif), profile, layout)
-    if kind in markers.HUFFMAN and width * height > 512 * (
-        len(data) - end
-    ):  # a bit for each 8x8 block
+    if kind in markers.HUFFMAN and width * height > _PIXELS_A_BYTE * (len(data) - end):
         raise cut_off(f"{len(data):,} bytes cannot hold {width:,} x {height:,} pixels")
     return header
 
@@ -61,9 +60,8 @@ def decode(data: Bytes, header: Header, factor: int = 1, grey: bool = False) -> 
     layout = header.layout
     if layout.bits != 8:
         raise InputError(f"is a {layout.bits}-bit JPEG; convert it to a 16-bit PNG or TIFF")
-    space = (
-        "CMYK" if layout.components == 4 else "GRAY" if grey or layout.components == 1 else "BGR"
-    )
+    grey = grey or layout.components == 1
+    space = "CMYK" if layout.components == 4 else "GRAY" if grey else "BGR"
     size = {"min_width": -(-header.width // factor), "min_height": -(-header.height // factor)}
     options = {"colorspace": space, **(size if factor > 1 else {})}
     check_large_size(data, header, factor)
@@ -91,10 +89,9 @@ def write(file: BinaryIO, image: np.ndarray, profile: bytes | None, quality: int
     height, width = image.shape[:2]
     side = 8 if image.ndim == 2 else 16  # of one coded unit
     across = -(-width // side)
-    down = max(1, 4096 // across)
-    coded = parallel_map(
-        lambda rows: _encode(image[rows[0] : rows[1]], quality), spans(height, down * side)
-    )
+    down = max(1, _BAND_UNITS // across)
+    bands = [image[top:bottom] for top, bottom in spans(height, down * side)]
+    coded = parallel_map(lambda band: _encode(band, quality), bands)
     file.write(b"\xff\xd8")
     for marker, start, end in segments(coded[0]):
         content = coded[0][start:end]

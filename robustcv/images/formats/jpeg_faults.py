@@ -29,11 +29,8 @@ def tidied(data: Bytes, layout: Layout) -> bytes:
     for marker, start, end in segments(data):
         if scan is not None:
             parts.append(data[scan : start - 4])
-        scan, ended, content = (
-            end if marker == markers.SCAN else None,
-            marker == markers.END,
-            data[start:end],
-        )
+        scan = end if marker == markers.SCAN else None
+        ended, content = marker == markers.END, data[start:end]
         if marker == markers.SCAN and layout.frame in markers.SEQUENTIAL:
             content = content[:-3] + b"\x00\x3f\x00"  # some phones write zeros here
         elif marker == markers.JFIF and content.startswith(b"JFIF\0"):

@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from robustcv.errors import InputError
-from robustcv.images.formats.exif import parse_exif
+from robustcv.images.formats.exif import ORIENTATION, parse_exif, upright
 from robustcv.images.formats.header import Header, damaged
 from robustcv.images.formats.pixels import from_pillow
 from robustcv.reading import Bytes, cut_off
 
 _PLUGINS = {"JPEG": "Jpeg", "PNG": "Png", "TIFF": "Tiff", "WEBP": "WebP", "BMP": "Bmp"}
 _PLUGINS |= {"GIF": "Gif", "PPM": "Ppm", "AVIF": "Avif", "JPEG2000": "Jpeg2K"}
+_HEADER = 1 << 24  # bytes that hold any header with its profile; AVIF must be opened whole
 _MARKS = {
     "BMP": (b"BM",),
     "GIF": (b"GIF87a", b"GIF89a"),
@@ -65,11 +66,17 @@ def decode_as(name: str, stream: io.BytesIO) -> np.ndarray:
     return from_pillow(image)
 
 
+def upright_pixels(image: Any) -> np.ndarray:
+    """Return the pixels of a user's Pillow image, turned as its EXIF says. Pillow turns TIFFs."""
+    with decoding():
+        orientation = image.getexif().get(ORIENTATION) if image.format != "TIFF" else 1
+        return upright(from_pillow(image), orientation if orientation in range(1, 9) else 1)
+
+
 def read_header(data: Bytes) -> Header:
     """Read the size, EXIF and ICC profile."""
     name = format_of(data) or ""
-    # AVIF is opened whole. The others have their header near the start.
-    image = open_as(name, io.BytesIO(data[: None if name == "AVIF" else 1 << 24]))
+    image = open_as(name, io.BytesIO(data[: None if name == "AVIF" else _HEADER]))
     exif, profile = parse_exif(image.info.get("exif")), image.info.get("icc_profile")
     return Header(image.width, image.height, exif, profile or None, name)
 

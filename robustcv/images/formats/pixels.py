@@ -11,6 +11,8 @@ from robustcv.images.formats.header import damaged, profile_space
 from robustcv.threads import spans
 
 _BAND = 1 << 20  # pixels converted at once, so that no second full-size copy is made
+_OVERSHOOT = 0.25  # share of the range by which sharpening may leave it
+_FLOAT_BYTES = 384  # floats up to here are bytes that overshot; 16-bit pixels reach far higher
 
 
 def bands(width: int, height: int) -> list[tuple[int, int]]:
@@ -27,13 +29,12 @@ def standard_depth(image: np.ndarray, float_depth: type = np.uint8) -> np.ndarra
     low, high = float(image.min()), float(image.max())
     if not np.isfinite([low, high]).all():
         raise InputError("has pixels that are NaN or infinite")
-    # Filters overshoot a little, so the ranges are not taken strictly.
     unit = image.dtype.kind == "f" and high < 2
-    narrow = high < (384 if image.dtype.kind == "f" else 256)
+    narrow = high < (_FLOAT_BYTES if image.dtype.kind == "f" else 256)
     depth = float_depth if unit else np.uint8 if narrow else np.uint16
     full = int(np.iinfo(depth).max)
     gain = full if unit else 1
-    if low * gain < -0.25 * full or high > 1.25 * 65535:
+    if low * gain < -_OVERSHOOT * full or high > (1 + _OVERSHOOT) * 65535:
         raise InputError(
             f"has pixels from {low:g} to {high:g}; scale them to 0..1, 0..255 or 0..65535"
         )

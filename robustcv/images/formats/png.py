@@ -22,25 +22,17 @@ _CHANNELS = {_GREY: 1, _RGB: 3, _PALETTE: 1, _GREY_ALPHA: 2, _RGBA: 4}
 _PIXEL_CHUNKS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT")
 _BEST_DEFLATE = 1032  # the most that deflate can shrink anything
 _MAX_PROFILE = 1 << 24
-_ADAM7 = (
-    (0, 0, 8, 8),
-    (4, 0, 8, 8),
-    (0, 4, 4, 8),
-    (2, 0, 4, 4),
-    (0, 2, 2, 4),
-    (1, 0, 2, 2),
-    (0, 1, 1, 2),
-)
+_SUSPECT_RATIO = 20  # photos deflate far less, so such a stream is counted before it is decoded
+_ADAM7 = [(0, 0, 8, 8), (4, 0, 8, 8), (0, 4, 4, 8), (2, 0, 4, 4)]  # x, y and their steps
+_ADAM7 += [(0, 2, 2, 4), (1, 0, 2, 2), (0, 1, 1, 2)]
 
 
 def _chunks(data: Bytes) -> Iterator[tuple[bytes, memoryview]]:
     """Yield each chunk's name, and the whole chunk: length, name, content and checksum."""
     position, view = len(MARK), memoryview(data)
     while True:
-        length, name = (
-            int.from_bytes(data[position : position + 4], "big"),
-            data[position + 4 : position + 8],
-        )
+        length = int.from_bytes(data[position : position + 4], "big")
+        name = data[position + 4 : position + 8]
         if name == b"IEND":
             return
         if len(name) == 4 and not name.isalpha():
@@ -83,7 +75,7 @@ def _inflate_profile(packed: bytes) -> bytes | None:
 
 
 def _unpacked_size(width: int, height: int, bits: int, interlaced: int) -> int:
-    passes = _ADAM7 if interlaced else ((0, 0, 1, 1),)
+    passes = _ADAM7 if interlaced else [(0, 0, 1, 1)]
     sizes = ((len(range(x, width, dx)), len(range(y, height, dy))) for x, y, dx, dy in passes)
     return sum(rows * (1 + (columns * bits + 7) // 8) for columns, rows in sizes if columns)
 
@@ -97,10 +89,10 @@ def decode(data: Bytes, header: Header) -> np.ndarray:
             raise damaged(f"the checksum of a {name.decode()} chunk is wrong")
     bare = b"".join([MARK, *(chunk for _, chunk in chunks), _chunk(b"IEND", b"")])
     # Pillow leaves black whatever a stream that ends early does not reach.
-    if unpacked > 20 * len(bare):  # suspect enough to count before memory is spent on it
+    if suspect := unpacked > _SUSPECT_RATIO * len(bare):
         _check_length(chunks, unpacked)
     image = _load(bare)
-    if unpacked <= 20 * len(bare) and _may_be_short(image):
+    if not suspect and _may_be_short(image):
         _check_length(chunks, unpacked)
     return _sixteen_bits(image, bare, kind) if bits == 16 and kind != _GREY else from_pillow(image)
 
@@ -136,9 +128,8 @@ def _check_length(chunks: list[tuple[bytes, memoryview]], expected: int) -> None
 def _sixteen_bits(image: Any, bare: bytes, kind: int) -> np.ndarray:
     """Pillow keeps each sample's high byte. Told the other byte order, it keeps the low one."""
     if kind == _GREY_ALPHA:
-        return (
-            np.asarray(_load(bare, "RGBA")).view(">u2").astype(np.uint16)[..., [0, 0, 0, 1]].copy()
-        )
+        samples = np.asarray(_load(bare, "RGBA")).view(">u2").astype(np.uint16)
+        return samples[..., [0, 0, 0, 1]].copy()
     key = image.info.pop("transparency", None)
     pixels = from_pillow(image).astype(np.uint16)
     pixels <<= 8

@@ -5,7 +5,6 @@ Pillow reads these too, but reports faults through `warnings`, which a thread ca
 
 import struct
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,7 @@ MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # the last two are BigTIFF
 _TYPES = {1: "u1", 2: "u1", 3: "u2", 4: "u4", 5: "u4", 6: "i1", 7: "u1", 8: "i2", 9: "i4"}
 _TYPES |= {10: "i4", 11: "f4", 12: "f8", 13: "u4", 16: "u8", 17: "i8", 18: "u8"}
 _FRACTIONS = (5, 10)
+_MOST_TAGS = 4096  # of one directory, as in libtiff
 _CODES = {"u1": 7, "u2": 3, "u4": 4, "u8": 16}
 
 
@@ -35,7 +35,7 @@ class Directory:
         (count,) = self._unpack("Q" if self.big else "H", offset)
         first, step = offset + (8 if self.big else 2), 4 + 2 * size
         self._entries = {}
-        for start in range(first, first + min(count, 4096) * step, step):
+        for start in range(first, first + min(count, _MOST_TAGS) * step, step):
             tag, kind, length, place = self._unpack("HH" + 2 * self._word, start)
             if kind in _TYPES:
                 dtype = np.dtype(self.order + _TYPES[kind])
@@ -43,7 +43,7 @@ class Directory:
                 inline = length * dtype.itemsize <= size
                 self._entries[tag] = kind, dtype, length, start + 4 + size if inline else place
 
-    def _unpack(self, layout: str, offset: int) -> tuple[Any, ...]:
+    def _unpack(self, layout: str, offset: int) -> tuple[int, ...]:
         end = offset + struct.calcsize(self.order + layout)
         if offset < 0 or end > len(self.data):
             raise cut_off("its directory lies past the end")

@@ -7,17 +7,9 @@ from typing import BinaryIO
 import numpy as np
 
 from robustcv.errors import InputError
-from robustcv.images.formats import jpeg_faults, libtiff
+from robustcv.images.formats import jpeg_faults, libtiff, pixels
 from robustcv.images.formats.exif import parse_exif
 from robustcv.images.formats.header import Header, check_size, damaged
-from robustcv.images.formats.pixels import (
-    bands,
-    eight_bits,
-    from_cmyk,
-    from_pillow,
-    standard_depth,
-    swap_red_blue,
-)
 from robustcv.images.formats.tags import Directory, file_start, pack_directory
 from robustcv.reading import Bytes, cut_off
 from robustcv.threads import parallel_map, spans, thread_count
@@ -65,9 +57,8 @@ def read_header(data: Bytes) -> Header:
     pair = (TILE_OFFSETS, TILE_SIZES) if TILE_OFFSETS in tags else (STRIP_OFFSETS, STRIP_SIZES)
     layout = _Layout(tags, *pair, planes, samples // planes)
     _check_blocks(layout, width, height)
-    return Header(
-        width, height, parse_exif(data), tags.values(ICC_PROFILE).tobytes() or None, layout
-    )
+    profile = tags.values(ICC_PROFILE).tobytes() or None
+    return Header(width, height, parse_exif(data), profile, layout)
 
 
 def _check_blocks(layout: _Layout, width: int, height: int) -> None:
@@ -102,7 +93,7 @@ def decode(data: Bytes, header: Header) -> np.ndarray:
     samples = planes[0] if len(planes) == 1 else np.dstack(planes)
     if samples.dtype == np.uint32 and samples.max() > 65535:
         samples = (samples >> 16).astype(np.uint16)
-    samples = standard_depth(samples, np.uint16)
+    samples = pixels.standard_depth(samples, np.uint16)
     return _arrange(samples, colour, source.values(EXTRA_SAMPLES), header.icc_profile)
 
 
@@ -113,9 +104,9 @@ def _read_special(header: Header, tags: dict[int, np.ndarray]) -> np.ndarray:
     if source.integer(COMPRESSION) == _JPEG:
         _check_jpeg_blocks(header.layout)
     if image.mode == "CMYK":
-        return from_cmyk(np.asarray(image), header.icc_profile)
-    pixels = from_pillow(image)
-    return pixels << 4 | pixels >> 8 if source.integer(BITS) == 12 else pixels
+        return pixels.from_cmyk(np.asarray(image), header.icc_profile)
+    samples = pixels.from_pillow(image)
+    return samples << 4 | samples >> 8 if source.integer(BITS) == 12 else samples
 
 
 def _check_jpeg_blocks(layout: _Layout) -> None:
@@ -142,7 +133,9 @@ def _read_plane(header: Header, tags: dict[int, np.ndarray], plane: int) -> np.n
         wide[TILE_WIDTH] = np.array([across * stretch], np.uint32)
     for tag in (layout.offsets_tag, layout.sizes_tag):
         wide[tag] = np.array_split(tags[tag], layout.planes)[plane]
-    raw = from_pillow(libtiff.load(source, wide)).reshape(header.height, header.width, stretch)
+    raw = pixels.from_pillow(libtiff.load(source, wide)).reshape(
+        header.height, header.width, stretch
+    )
     predicted = source.integer(COMPRESSION, _NONE) not in (_NONE, _PACKBITS)
     predictor = source.integer(PREDICTOR) if predicted else 1
     if predictor == 3 and header.width % across:
@@ -177,12 +170,12 @@ def _arrange(
     if colour == _INVERTED:
         colours = full - colours
     if alpha is not None and meaning == 1:
-        for top, bottom in bands(*alpha.shape[::-1]):
+        for top, bottom in pixels.bands(*alpha.shape[::-1]):
             gain = np.float32(full) / np.maximum(alpha[top:bottom, :, None], 1)
             colours[top:bottom] = np.rint(colours[top:bottom] * gain).clip(0, full)
     if colour == _CMYK:
-        colours = from_cmyk(eight_bits(colours), profile)[..., ::-1]
-        alpha = None if alpha is None else eight_bits(alpha)
+        colours = pixels.from_cmyk(pixels.eight_bits(colours), profile)[..., ::-1]
+        alpha = None if alpha is None else pixels.eight_bits(alpha)
     if alpha is None and count == 1:
         return np.ascontiguousarray(colours[..., 0])
     channels = [colours[..., min(index, colours.shape[2] - 1)] for index in (2, 1, 0)]
@@ -197,7 +190,7 @@ def write(file: BinaryIO, image: np.ndarray, profile: bytes | None, quality: int
     """Write deflated strips, compressed in parallel; as BigTIFF if they pass 4 GB."""
     height, width = image.shape[:2]
     channels = 1 if image.ndim == 2 else image.shape[2]
-    strips, sizes = bands(width, height), []
+    strips, sizes = pixels.bands(width, height), []
     start = file.write(bytes(16))
     for first, last in spans(len(strips), 2 * thread_count()):
         packed = parallel_map(lambda rows: _deflate(image[slice(*rows)]), strips[first:last])
@@ -219,7 +212,7 @@ def write(file: BinaryIO, image: np.ndarray, profile: bytes | None, quality: int
 
 
 def _deflate(band: np.ndarray) -> bytes:
-    band = swap_red_blue(band)
+    band = pixels.swap_red_blue(band)
     steps = np.empty(band.shape, band.dtype.newbyteorder("<"))
     steps[:, 0] = band[:, 0]
     np.subtract(band[:, 1:], band[:, :-1], out=steps[:, 1:])

@@ -14,6 +14,7 @@ from robustcv.images.formats.pixels import eight_bits, swap_red_blue
 from robustcv.reading import Bytes, cut_off
 
 MAX_SIDE = 16_383
+_LOSSLESS_EFFORT, _METHOD = 25, 2  # of 100 and of 6; more takes longer and saves little
 
 
 def read_header(data: Bytes) -> Header:
@@ -28,12 +29,8 @@ def read_header(data: Bytes) -> Header:
         chunks.setdefault(name, data[position + 8 : position + 8 + wanted])
         position += 8 + length + length % 2
     animated = int.from_bytes(chunks.get(b"VP8X", b"")[:1], "little") & 2
-    return Header(
-        *_size(chunks),
-        parse_exif(chunks.get(b"EXIF")),
-        chunks.get(b"ICCP"),
-        None if animated else end,
-    )
+    exif, profile = parse_exif(chunks.get(b"EXIF")), chunks.get(b"ICCP")
+    return Header(*_size(chunks), exif, profile, None if animated else end)
 
 
 def _size(chunks: dict[bytes, bytes]) -> tuple[int, int]:
@@ -56,9 +53,8 @@ def decode(data: Bytes, header: Header) -> np.ndarray:
     import cv2
 
     # OpenCV reads 32 bytes to know the format, and prints an error if there are fewer.
-    pixels = cv2.imdecode(
-        np.frombuffer(data[: header.layout].ljust(32), np.uint8), cv2.IMREAD_UNCHANGED
-    )
+    padded = np.frombuffer(data[: header.layout].ljust(32), np.uint8)
+    pixels = cv2.imdecode(padded, cv2.IMREAD_UNCHANGED)
     if pixels is None:
         raise damaged("its pixels cannot be decompressed")
     return pixels
@@ -73,10 +69,10 @@ def write(file: BinaryIO, image: np.ndarray, profile: bytes | None, quality: int
         picture.save(
             file,
             "WEBP",
-            quality=quality if quality < 100 else 25,
+            quality=quality if quality < 100 else _LOSSLESS_EFFORT,
             lossless=quality == 100,
             icc_profile=profile or b"",
-            method=2,
+            method=_METHOD,
         )
     except ValueError as error:  # the format's first partition overflows on large noisy pictures
         raise InputError(f"cannot be written as WebP ({error}); use .jpg, .png or .tif") from None
