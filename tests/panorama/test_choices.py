@@ -34,6 +34,7 @@ def test_an_overlap_that_mostly_differs_is_used_with_a_warning(caplog):
     assert "look alike in only" in caplog.text
 
 
+@pytest.mark.slow
 def test_noisy_tiles_do_not_drift():
     rng = np.random.default_rng(0)
     tiles, corners = cut(texture(1500, 300), 5, 1, 0.2)

@@ -12,6 +12,7 @@ from robustcv.panorama import photos as photos_module
 from tests.panorama.scenes import moved, photo, texture
 
 
+@pytest.mark.slow
 def test_order_threads_and_memory_do_not_change_a_bit(monkeypatch):
     photos = [photo(yaw) for yaw in (0, 25, 50, 75)]
     expected = stitch_images(photos)
@@ -32,6 +33,7 @@ def test_order_threads_and_memory_do_not_change_a_bit(monkeypatch):
     assert all(np.array_equal(result.image, expected.image) for result in results)
 
 
+@pytest.mark.slow
 def test_strays_and_other_panoramas_are_named():
     flat = texture()
     blank, stray = np.zeros((200, 200), np.uint8), texture(seed=1)[:250, :300]

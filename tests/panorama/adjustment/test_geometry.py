@@ -32,6 +32,7 @@ def test_samples_match_their_truth(samples):
     assert panorama.cameras[0].focal == pytest.approx(truth["focal"], rel=0.01)
 
 
+@pytest.mark.slow
 def test_large_photos_align_to_a_fraction_of_a_full_size_pixel():
     size, focal, turns = (3000, 2000), 3300, [turned(0, 2), turned(27, 3, 1)]
     panorama = stitch_images([photograph(world(), R, focal, size) for R in turns], scale=0.2)
@@ -41,7 +42,7 @@ def test_large_photos_align_to_a_fraction_of_a_full_size_pixel():
     assert np.abs(panorama.locate(0, points) - panorama.locate(1, partners)).max() < 0.5 * 0.2
 
 
-@pytest.mark.parametrize("distortion", [0, -0.12])
+@pytest.mark.parametrize("distortion", [pytest.param(0, marks=pytest.mark.slow), -0.12])
 def test_full_circle_closes(distortion):
     rng = np.random.default_rng(1)
     angles = [(30 * k, *rng.normal(0, 1.5, 2)) for k in rng.permutation(12)]
@@ -61,6 +62,7 @@ def test_full_circle_closes(distortion):
 
 @pytest.mark.parametrize("count", [2, 3])
 @pytest.mark.parametrize(("focal", "distortion"), [(960, -0.1), (640, -0.21), (460, -0.42)])
+@pytest.mark.slow
 def test_a_strong_barrel_does_not_pass_for_a_longer_lens(count, focal, distortion):
     angles = [(0.42 * k * np.degrees(800 / focal), (-1) ** k, k) for k in range(count)]
     lens = {"focal": focal, "size": (800, 600), "distortion": distortion}
@@ -79,6 +81,7 @@ def test_horizon_is_level_though_the_camera_points_up():
     assert panorama.projection == "cylinder"
 
 
+@pytest.mark.slow
 def test_a_tall_column_lies_on_a_cylinder_on_its_side():
     row = [photo(yaw) for yaw in range(0, 180, 30)]
     wide = stitch_images(row)
@@ -87,6 +90,7 @@ def test_a_tall_column_lies_on_a_cylinder_on_its_side():
     assert tall.image.shape[1::-1] == pytest.approx(wide.image.shape[:2], rel=0.02)
 
 
+@pytest.mark.slow
 def test_whole_sphere_has_no_hole():
     globe = texture(1800, 900)
     angles = [(yaw, pitch) for pitch in (-35, 35) for yaw in range(0, 360, 60)]
@@ -98,6 +102,7 @@ def test_whole_sphere_has_no_hole():
     assert panorama.image.shape[1] == pytest.approx(2 * len(panorama.image), abs=4)
 
 
+@pytest.mark.slow
 def test_a_hundred_photos_in_five_rows_and_any_order():
     globe = texture(2700, 1350)
     angles = [(yaw, pitch) for pitch in range(-30, 31, 15) for yaw in range(0, 360, 18)]
@@ -136,6 +141,7 @@ def test_tiles_give_back_the_picture_they_were_cut_from():
     assert difference(panorama.image, whole).mean() < 0.5
 
 
+@pytest.mark.slow
 def test_one_crooked_scan_does_not_tilt_the_rest():
     whole = texture()
     crooked = cv2.warpAffine(whole, cv2.getRotationMatrix2D((450, 300), 3, 1), (900, 600))
@@ -144,6 +150,7 @@ def test_one_crooked_scan_does_not_tilt_the_rest():
     assert ends[1] - ends[0] == pytest.approx([300, 0], abs=0.3)
 
 
+@pytest.mark.slow
 def test_narrow_overlap_is_found_on_a_later_try():
     whole, stages = texture(), set()
     halves = [whole[:400, :480], whole[:400, 420:]]
@@ -152,6 +159,7 @@ def test_narrow_overlap_is_found_on_a_later_try():
     assert difference(panorama.image, whole[:400]).mean() < 1
 
 
+@pytest.mark.slow
 def test_flat_subject_seen_from_several_places():
     rng, frame = np.random.default_rng(0), np.float32([[0, 0], [400, 0], [400, 330], [0, 330]])
     quads = [
@@ -181,6 +189,7 @@ def test_choices_can_be_forced(option, value):
     assert difference(panorama.image[spot[1], spot[0]], photo(0)[60, 40]).max() < 12
 
 
+@pytest.mark.slow
 def test_a_forced_choice_that_cannot_work_is_refused():
     photos = [photo(yaw) for yaw in range(0, 180, 30)]
     with pytest.raises(InputError, match="too far for the plane"):
@@ -195,6 +204,7 @@ def test_a_forced_model_that_fits_badly_is_warned_of(caplog):
     assert "pixels apart under the affine model" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_false_link_between_repeated_parts_is_outvoted():
     whole = texture(1300, 700).copy()
     whole[:260, 1080:] = whole[:260, :220]
@@ -213,6 +223,7 @@ def test_plain_estimators(estimator):
     )
 
 
+@pytest.mark.slow
 def test_least_squares_says_when_wrong_matches_pull_it():
     halves = [texture()[:400, :500], texture()[:400, 200:700].copy()]
     halves[1][200:, 320:] = halves[0][:200, :180]
