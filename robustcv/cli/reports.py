@@ -15,7 +15,7 @@ from robustcv.reading import describe, file_bytes
 FORMAT = 1
 
 
-def write_report(path: PathLike, fields: Mapping[str, Any]) -> None:
+def write_report(path: PathLike, fields: Mapping[str, object]) -> None:
     """Write `fields` after ``"format": 1``. Arrays become lists, and NaN and infinity null."""
     content = _layout(_plain({"format": FORMAT, **fields}), "") + "\n"
     with atomic_write(path) as file:
@@ -37,7 +37,7 @@ def read_report(path: PathLike) -> dict[str, Any]:
         return report
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -49,13 +49,11 @@ def _plain(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def _layout(value: Any, indent: str) -> str:
+def _layout(value: object, indent: str) -> str:
     """Indent as ``json.dumps`` does, but keep each row of a matrix on one line."""
     inner = indent + "  "
     if isinstance(value, dict) and value:
-        lines = [
-            f"{inner}{_layout(key, '')}: {_layout(item, inner)}" for key, item in value.items()
-        ]
+        lines = [f"{inner}{_layout(k, '')}: {_layout(item, inner)}" for k, item in value.items()]
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
     if isinstance(value, list) and any(isinstance(item, list | dict) for item in value):
         return "[\n" + ",\n".join(inner + _layout(item, inner) for item in value) + f"\n{indent}]"

@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING
 
 from robustcv.cli.arguments import add_solver_flags, solver_keywords
 from robustcv.cli.messages import progress_bar
-from robustcv.errors import InputError, NoSolutionError
+from robustcv.errors import NoSolutionError
+from robustcv.reading import naming
+from robustcv.solver.options import SolverOptions
 
 if TYPE_CHECKING:
     from robustcv.panorama.alignment import Alignment
@@ -19,46 +21,29 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 DEFAULT_OUTPUT = "panorama.jpg"
+_CHOICES = {
+    "--model": ("rotation homography affine", "a turning camera, or a flat subject (the last two)"),
+    "--projection": ("plane cylinder sphere", "the surface for a turning camera's photos"),
+    "--estimator": ("l1 l2", "l1 and l2 are plain fits of each pair, with no robust start"),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("photos", nargs="+", metavar="PHOTO", help="two or more photos in any order, or a folder")
-    add(
-        "-o",
-        "--output",
-        metavar="FILE",
-        help=f".jpg, .png, .tif, .webp or .heic (default: {DEFAULT_OUTPUT}, or the next free name)",
-    )
+    kinds = f".jpg, .png, .tif, .webp or .heic (default: {DEFAULT_OUTPUT}, or the next free name)"
+    add("-o", "--output", metavar="FILE", help=kinds)
     add("--crop", action="store_true", help="keep the largest rectangle that is full of picture")
     add("--scale", type=float, default=1.0, help="size of the result; 1 is full size (default)")
     add("--quality", type=int, default=95, help="of JPEG, WebP and HEIC, 1 to 100 (default: 95)")
     add("--all", action="store_true", help="make every panorama among the photos, numbered")
     add("--report", metavar="FILE", help="save the alignment as JSON")
-    add(
-        "--alignment", metavar="FILE", help="place the photos as this report says, without matching"
-    )
+    add("--alignment", metavar="FILE", help="place the photos by this report, without matching")
     add("--debug", metavar="DIR", help="write pictures of the matches, outlines and seams there")
     add = parser.add_argument_group("choices that are otherwise made from the photos").add_argument
-    add(
-        "--model",
-        choices=("auto", "rotation", "homography", "affine"),
-        default="auto",
-        help="a turning camera, or a flat subject with or without perspective",
-    )
-    add(
-        "--projection",
-        choices=("auto", "plane", "cylinder", "sphere"),
-        default="auto",
-        help="the surface that a turning camera's photos are laid on",
-    )
+    for flag, (choices, meaning) in _CHOICES.items():
+        add(flag, choices=("auto", *choices.split()), default="auto", help=meaning)
     add("--no-exposure", action="store_true", help="do not even out exposure and vignetting")
-    add(
-        "--estimator",
-        choices=("auto", "l1", "l2"),
-        default="auto",
-        help="l1 and l2 are plain fits of each pair, with no robust start",
-    )
     add_solver_flags(parser)
 
 
@@ -68,8 +53,8 @@ def run(arguments: argparse.Namespace) -> None:
     from robustcv.panorama.api import Settings, panoramas
 
     looks = arguments.model, arguments.projection, arguments.scale, arguments.crop
-    fitting = solver_keywords(arguments)
-    settings = Settings(*looks, not arguments.no_exposure, arguments.estimator, **fitting)
+    solver = SolverOptions(**solver_keywords(arguments))
+    settings = Settings(*looks, not arguments.no_exposure, arguments.estimator, solver)
     photos = _photos(arguments)
     outputs = Outputs(arguments, photos, DEFAULT_OUTPUT)
     alignment = _alignment(arguments.alignment) if arguments.alignment else None
@@ -115,10 +100,8 @@ def _alignment(path: str) -> "Alignment":
     from robustcv.panorama.alignment import read_alignment
 
     report = read_report(path)
-    try:
+    with naming(path):
         return read_alignment(report)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _name_the_rest(panorama: "Panorama", photos: list[Path], making_all: bool) -> None:

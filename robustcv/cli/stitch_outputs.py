@@ -20,6 +20,8 @@ from robustcv.panorama.result import Panorama
 
 log = logging.getLogger(__name__)
 
+_DEBUG_QUALITY = 90  # of JPEG: enough for thin lines and labels
+
 
 class Outputs:
     """The picture, the report and the debug folder. A second panorama gets ``-2``, and so on."""
@@ -76,9 +78,8 @@ class Outputs:
         log.info("wrote the debug pictures to %s", self.debug)
 
     def _write_debug(self, name: str, picture: np.ndarray) -> None:
-        path = Path(self.debug or "", name)
-        taken = [*self.inputs, self.picture]
-        write_image(check_writable(path, inputs=taken), picture, quality=90)
+        path = check_writable(Path(self.debug or "", name), inputs=[*self.inputs, self.picture])
+        write_image(path, picture, quality=_DEBUG_QUALITY)
 
     def _numbered(self, path: Path, number: int) -> Path:
         if number == 1:

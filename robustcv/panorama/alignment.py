@@ -1,7 +1,7 @@
 """The geometry of a panorama, and its form in a report."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -11,6 +11,10 @@ from robustcv import checks
 from robustcv.errors import InputError
 from robustcv.panorama.cameras import MODELS, Camera, border
 from robustcv.panorama.canvas import PROJECTIONS, Canvas, check_size, poles_seen
+
+_LARGEST = 1e15  # of any number in a report: beyond it a float cannot count pixels
+_SINGULAR = 1e14  # the condition number at which a camera's matrix has no usable inverse
+_DISTORTIONS = -0.8, 0.25  # beyond these, the division model folds a photo's corners
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +58,7 @@ class Alignment:
         }
 
 
-def read_alignment(report: Any) -> Alignment:
+def read_alignment(report: object) -> Alignment:
     """Check a report, which may have been edited, and return its alignment."""
     if not isinstance(report, Mapping):
         raise InputError(f"expected a Panorama or its report, got {type(report).__name__}")
@@ -75,31 +79,30 @@ def read_alignment(report: Any) -> Alignment:
 
 
 def _camera_fields(index: int, camera: Camera) -> dict[str, Any]:
-    rotation = camera.rotation
     return {
         "image": index,
         "size": list(camera.size),
         "matrix": camera.matrix.tolist(),
         "distortion": camera.distortion,
         "focal": camera.focal,
-        "rotation": None if rotation is None else rotation.tolist(),
+        "rotation": None if camera.rotation is None else camera.rotation.tolist(),
     }
 
 
-def _numbers(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+def _numbers(value: object, name: str, shape: tuple[int, ...]) -> np.ndarray:
     array = checks.real_array(value, name).astype(np.float64)
-    if array.shape != shape or not (np.abs(array) < 1e15).all():
+    if array.shape != shape or not (np.abs(array) < _LARGEST).all():
         raise InputError(f"{name} must be {math.prod(shape)} finite number(s), in shape {shape}")
     return array
 
 
-def _whole(value: Any, name: str, low: int = 0, high: int | None = None) -> int:
+def _whole(value: object, name: str, low: int = 0, high: int | None = None) -> int:
     """Accept 3.0 for 3: JSON has one kind of number, and some writers add the point."""
-    pointed = isinstance(value, float) and value.is_integer()
-    return checks.whole_number(int(value) if pointed else value, name, low, high)
+    number = int(value) if isinstance(value, float) and value.is_integer() else value
+    return checks.whole_number(number, name, low, high)
 
 
-def _size(value: Any) -> tuple[int, int]:
+def _size(value: Iterable[object]) -> tuple[int, int]:
     width, height = (_whole(side, "size", 1) for side in value)
     return width, height
 
@@ -116,7 +119,7 @@ def _read_camera(fields: Mapping[str, Any], canvas: Canvas) -> Camera:
     matrix = _numbers(fields["matrix"], "matrix", (3, 3))
     distortion = float(_numbers(fields["distortion"], "distortion", ()))
     focal = None if fields["focal"] is None else checks.positive_number(fields["focal"], "focal")
-    if np.linalg.cond(matrix) > 1e14 or not -0.8 < distortion < 0.25:
+    if np.linalg.cond(matrix) > _SINGULAR or not min(_DISTORTIONS) < distortion < max(_DISTORTIONS):
         raise InputError("a camera's matrix is singular, or its distortion is out of range")
     camera = Camera(_size(fields["size"]), matrix, distortion, focal)
     behind = canvas.projection == "plane" and camera.rays(border(camera.size))[:, 2].min() <= 0
@@ -125,7 +128,7 @@ def _read_camera(fields: Mapping[str, Any], canvas: Canvas) -> Camera:
     return camera
 
 
-def _read_crop(value: Any, canvas: Canvas) -> tuple[int, int, int, int]:
+def _read_crop(value: Iterable[object], canvas: Canvas) -> tuple[int, int, int, int]:
     x, y, width, height = (_whole(number, "crop") for number in value)
     if not (0 < width <= canvas.size[0] - x and 0 < height <= canvas.size[1] - y):
         raise InputError("crop must lie inside the canvas")

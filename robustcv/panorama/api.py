@@ -5,13 +5,15 @@ Nothing imported here loads Numba. That happens on one thread while others decod
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import cv2
+from numpy.typing import ArrayLike
 
 from robustcv import checks
+from robustcv.checks import PathLike
 from robustcv.errors import InputError
 from robustcv.panorama.alignment import Alignment, read_alignment
 from robustcv.panorama.cameras import MODELS
@@ -21,7 +23,8 @@ from robustcv.panorama.photos import Photo, fit_in_memory, list_photos, require_
 from robustcv.panorama.result import Panorama
 from robustcv.panorama.stages import counted_map
 from robustcv.progress import Progress, silent
-from robustcv.solver.options import ESTIMATORS, SolverOptions
+from robustcv.reading import naming
+from robustcv.solver.options import AUTOMATIC, ESTIMATORS, SolverOptions
 from robustcv.threads import cap_opencv
 
 log = logging.getLogger(__name__)
@@ -37,42 +40,31 @@ class Settings:
     crop: bool = False
     exposure: bool = True
     estimator: str = "auto"
-    method: str = "auto"
-    sketch: str = "auto"
-    sketch_size: int | None = None
-    seed: int = 0
+    solver: SolverOptions = AUTOMATIC
 
     def __post_init__(self) -> None:
         checks.one_of(self.model, "model", ("auto", *MODELS))
         checks.one_of(self.projection, "projection", ("auto", *PROJECTIONS))
         checks.one_of(self.estimator, "estimator", ESTIMATORS)
         checks.positive_number(self.scale, "scale")
-        checks.whole_number(self.seed, "seed")
-        SolverOptions(self.method, self.sketch, self.sketch_size)
-        if self.sketch_size is not None:  # a homography has eight unknowns
-            checks.whole_number(self.sketch_size, "sketch_size", 8)
+        if self.solver.sketch_size is not None:  # a homography has eight unknowns
+            checks.whole_number(self.solver.sketch_size, "sketch_size", 8)
         if self.model in MODELS[1:] and self.projection in PROJECTIONS[1:]:
             raise InputError(
                 f"the {self.model} model is for a flat subject, which has no {self.projection} "
                 "projection; leave out one of the two"
             )
 
-    @property
-    def fitting(self) -> dict[str, Any]:
-        """The keywords of `find_homography`."""
-        names = ("estimator", "method", "sketch", "sketch_size", "seed")
-        return {name: getattr(self, name) for name in names}
-
 
 def stitch_images(
-    images: Any,
+    images: PathLike | Iterable[PathLike | ArrayLike],
     *,
     model: str = "auto",
     projection: str = "auto",
     scale: float = 1.0,
     crop: bool = False,
     exposure: bool = True,
-    alignment: Any = None,
+    alignment: Panorama | Mapping[str, Any] | None = None,
     estimator: str = "auto",
     method: str = "auto",
     sketch: str = "auto",
@@ -116,65 +108,54 @@ def stitch_images(
     NoSolutionError
         If no two photos overlap, or no cameras fit them. Its `result` lists each `Pair` tried.
     """
-    looks = model, projection, scale, crop, exposure
-    settings = Settings(*looks, estimator, method, sketch, sketch_size, seed)
+    solver = SolverOptions(method, sketch, sketch_size, seed)
+    settings, saved = Settings(model, projection, scale, crop, exposure, estimator, solver), None
     if alignment is not None:
-        if isinstance(alignment, Panorama):
-            alignment = alignment.report()
-        try:
-            alignment = read_alignment(alignment)
-        except InputError as error:
-            raise InputError(f"alignment: {error}") from None
-    return next(panoramas(images, settings, alignment, progress or silent))
+        with naming("alignment"):
+            report = alignment.report() if isinstance(alignment, Panorama) else alignment
+            saved = read_alignment(report)
+    return next(panoramas(images, settings, saved, progress or silent))
 
 
 def panoramas(
-    images: Any,
+    images: PathLike | Iterable[PathLike | ArrayLike],
     settings: Settings,
     alignment: Alignment | None = None,
     progress: Progress = silent,
-    check_size: Callable[[tuple[int, int]], object] | None = None,
+    check_size: Callable[[tuple[int, int]], object] = lambda size: None,
 ) -> Iterator[Panorama]:
-    """Yield each panorama among `images`, the largest first.
-
-    `check_size` may refuse a canvas before it is painted.
-    """
+    """Yield each panorama among `images`, the largest first. `check_size` may refuse a canvas."""
     cap_opencv(cv2)
     photos = list_photos(images)
     if alignment is not None:
-        yield _apply(alignment, photos, settings, progress, check_size)
+        alignment, used = _adapted(alignment, photos, settings)
+        if not (settings.crop or alignment.crop):
+            check_size(alignment.canvas.size)
+        loads = list(zip(used, fit_in_memory(used)))
+        counted_map(lambda job: job[0].load(keep=job[1]), loads, "reading", progress)
+        yield _paint(alignment, used, None, settings, progress)
         return
     if len(photos) < 2:
         raise InputError(f"a panorama needs at least two photos, got {len(photos)}")
-    found = survey(photos, settings.fitting, progress)
+    found = survey(photos, {**settings.solver.keywords, "estimator": settings.estimator}, progress)
     model = "rotation" if settings.projection in PROJECTIONS[1:] else settings.model
     for group in found.groups:
         alignment = found.align(group, model, settings.projection, settings.scale)
-        if check_size and not settings.crop:
+        if not settings.crop:
             check_size(alignment.canvas.size)
         yield _paint(alignment, [photos[i] for i in alignment.used], found, settings, progress)
 
 
-def _apply(
-    alignment: Alignment,
-    photos: Sequence[Photo],
-    settings: Settings,
-    progress: Progress,
-    check_size: Callable[[tuple[int, int]], object] | None,
-) -> Panorama:
-    """Paint photos by a saved alignment."""
+def _adapted(
+    alignment: Alignment, photos: Sequence[Photo], settings: Settings
+) -> tuple[Alignment, list[Photo]]:
+    """Return a saved alignment as it applies to these photos, and the photo of each camera."""
     if replace(settings, crop=False, exposure=True, scale=1.0) != Settings():
         raise InputError("an alignment is applied as it is, so no option of the fit goes with it")
     used = require_sizes(photos, alignment)
     if len(photos) < alignment.count:
         alignment = replace(alignment, count=len(used), used=tuple(range(len(used))))
-    if settings.scale != 1:
-        alignment = alignment.scaled(settings.scale)
-    if check_size and not (settings.crop or alignment.crop):
-        check_size(alignment.canvas.size)
-    loads = list(zip(used, fit_in_memory(used)))
-    counted_map(lambda job: job[0].load(keep=job[1]), loads, "reading", progress)
-    return _paint(alignment, used, None, settings, progress)
+    return alignment if settings.scale == 1 else alignment.scaled(settings.scale), used
 
 
 def _paint(

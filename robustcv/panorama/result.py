@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import cv2
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robustcv.checks import PathLike, real_array
 from robustcv.errors import InputError
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from robustcv.panorama.compositing.plan import Plan
     from robustcv.panorama.compositing.rig import Rig
 
-_PREVIEW_SIDE = 1600
+_PREVIEW_SIDE = 1600  # pixels: fills a notebook's width
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,7 +78,7 @@ class Panorama:
     def projection(self) -> str:
         return self._alignment.canvas.projection
 
-    def compose(self, frames: Iterable[Any]) -> np.ndarray:
+    def compose(self, frames: Iterable[PathLike | ArrayLike]) -> np.ndarray:
         """Stitch new frames of the same fixed cameras, reusing the maps, exposure and seams.
 
         `frames` are paths or arrays: one for each input, or for each of `used`, in order.
@@ -91,7 +92,7 @@ class Panorama:
         parallel_map(Photo.decode, [photo for photo in photos if photo.kept is None])
         return self._alignment.cropped(self._rig.compose(photos))
 
-    def locate(self, index: int, points: Any) -> np.ndarray:
+    def locate(self, index: int, points: ArrayLike) -> np.ndarray:
         """Return where (n, 2) pixels of the input `index` lie in `image`, as (x, y)."""
         pixels = real_array(points, "points")
         if index not in self.used:
@@ -136,12 +137,12 @@ class Panorama:
 
     def save(self, path: PathLike, *, quality: int = 95) -> None:
         """Write the picture and its ICC profile. All but JPEG is transparent outside `mask`."""
-        image, profile = self.image, self.icc_profile
+        image = self.image
         if check_image_output(path).suffix.lower() not in (".jpg", ".jpeg") and not self.mask.all():
             colour = cv2.COLOR_GRAY2BGRA if image.ndim == 2 else cv2.COLOR_BGR2BGRA
             image = cv2.cvtColor(image, colour)
             image[..., 3] *= self.mask
-        write_image(path, image, icc_profile=profile, quality=quality)
+        write_image(path, image, icc_profile=self.icc_profile, quality=quality)
 
     @functools.cached_property
     def _rig(self) -> "Rig":

@@ -1,13 +1,14 @@
 """Pictures of how a panorama was made: matches, outlines and seams. Each is a BGR uint8 array."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import cv2
 import numpy as np
+from numpy.typing import ArrayLike
 from PIL import Image, ImageDraw
 
-from robustcv.checks import real_array, require_finite
+from robustcv.checks import PathLike, real_array, require_finite
 from robustcv.errors import InputError
 from robustcv.images.files import as_image
 from robustcv.views.lettering import font, one_line, shortened
@@ -15,13 +16,17 @@ from robustcv.views.palette import INK, ORANGE, PAPER, SKY, scan_color
 
 _PHOTO_SIDE, _PANORAMA_SIDE = 900, 3000  # the longest side drawn
 _MOST_LINES = 60  # of each colour; the other matches get only their marks
-_HEADER, _GAP, _NARROWEST = 64, 12, 480
-_TINT = 0.3
-_FRACTION_BITS = 4
+_HEADER, _GAP, _NARROWEST = 64, 12, 480  # pixels; the narrowest still holds the legend
+_LEGEND = ((16, SKY, "inliers"), (176, ORANGE, "outliers"))  # the x of each mark
+_MARK_RADIUS, _LONGEST_LABEL = 3.5, 220  # pixels
+_TINT, _DIMMING = 0.3, 0.7  # the share of a photo's colour code; the gain of photos under matches
+_FRACTION_BITS = 4  # of OpenCV's coordinates
+_Image: TypeAlias = PathLike | ArrayLike
+_Flags: TypeAlias = ArrayLike | None
 
 
 def draw_matches(
-    first: Any, second: Any, matches: Any, inliers: Any = None, *, title: str = ""
+    first: _Image, second: _Image, matches: Any, inliers: _Flags = None, *, title: str = ""
 ) -> np.ndarray:
     """Draw two photos side by side, with inliers as blue rings and outliers as orange crosses.
 
@@ -41,17 +46,16 @@ def draw_matches(
     start = left.shape[1] + _GAP
     size = max(len(left), len(right)), max(start + right.shape[1], _NARROWEST)
     picture = np.full((*size, 3), 255, np.uint8)
-    # Grey, dimmed photos leave colour to the matches.
-    for photo, x in ((left, 0), (right, start)):
-        grey = cv2.cvtColor(photo, cv2.COLOR_BGR2GRAY) * 0.7
+    for photo, x in ((left, 0), (right, start)):  # grey photos leave colour to the matches
+        grey = cv2.cvtColor(photo, cv2.COLOR_BGR2GRAY) * _DIMMING
         picture[: len(photo), x : x + photo.shape[1]] = grey[..., None]
     ends = np.stack([_scaled(src, left_scale), _scaled(dst, right_scale) + np.array([start, 0])], 1)
-    _draw_pairs(picture, ends[~good], ORANGE, crosses=True)
-    _draw_pairs(picture, ends[good], SKY, crosses=False)
+    _draw_pairs(picture, ends[~good], ORANGE)
+    _draw_pairs(picture, ends[good], SKY)
     return np.vstack([_header(picture.shape[1], title, good), picture])
 
 
-def draw_outlines(panorama: Any, *, names: Sequence[Any] | None = None) -> np.ndarray:
+def draw_outlines(panorama: Any, *, names: Sequence[object] | None = None) -> np.ndarray:
     """Draw each photo's border on a `Panorama`, labelled with its position in the input.
 
     `names`, one for each input, are added to the labels.
@@ -93,7 +97,7 @@ def _checked_panorama(panorama: Any) -> Any:
     return panorama
 
 
-def _checked_matches(matches: Any, inliers: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _checked_matches(matches: Any, inliers: _Flags) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if not (hasattr(matches, "src") and hasattr(matches, "dst")):
         raise InputError(f"matches must have src and dst, got {type(matches).__name__}")
     src, dst = real_array(matches.src, "src"), real_array(matches.dst, "dst")
@@ -126,29 +130,29 @@ def _fixed_point(points: np.ndarray) -> np.ndarray:
     return np.rint(points.clip(-1e5, 1e5) * (1 << _FRACTION_BITS)).astype(np.int32)
 
 
-def _draw_pairs(picture: np.ndarray, ends: np.ndarray, colour: tuple, crosses: bool) -> None:
+def _draw_pairs(picture: np.ndarray, ends: np.ndarray, colour: tuple) -> None:
     lines = list(_fixed_point(ends[:: len(ends) // _MOST_LINES + 1]))
     cv2.polylines(picture, lines, False, colour[::-1], 1, cv2.LINE_AA, _FRACTION_BITS)
-    _draw_marks(picture, ends.reshape(-1, 2), colour, crosses)
+    _draw_marks(picture, ends.reshape(-1, 2), colour)
 
 
-def _draw_marks(picture: np.ndarray, points: np.ndarray, colour: tuple, crosses: bool) -> None:
+def _draw_marks(picture: np.ndarray, points: np.ndarray, colour: tuple) -> None:
     angles = np.linspace(0, 2 * np.pi, 13)
     ring = np.stack([np.cos(angles), np.sin(angles)], axis=1)
-    shape = np.array([(-1, -1), (1, 1), (0, 0), (1, -1), (-1, 1)]) if crosses else ring
-    marks = list(_fixed_point(points[:, None] + 3.5 * shape))
+    shape = np.array([(-1, -1), (1, 1), (0, 0), (1, -1), (-1, 1)]) if colour == ORANGE else ring
+    marks = list(_fixed_point(points[:, None] + _MARK_RADIUS * shape))
     cv2.polylines(picture, marks, False, colour[::-1], 2, cv2.LINE_AA, _FRACTION_BITS)
 
 
 def _header(width: int, title: str, good: np.ndarray) -> np.ndarray:
     header = np.full((_HEADER, width, 3), 255, np.uint8)
-    _draw_marks(header, np.array([[16, 47]]), SKY, crosses=False)
-    _draw_marks(header, np.array([[176, 47]]), ORANGE, crosses=True)
+    for x, colour, _ in _LEGEND:
+        _draw_marks(header, np.array([[x, 47]]), colour)
     page = Image.fromarray(header)
     pen, bold = ImageDraw.Draw(page), font(18, bold=True)
     pen.text((10, 8), shortened(one_line(title), bold, width - 20), INK[::-1], bold)
-    pen.text((28, 38), f"{np.count_nonzero(good):,} inliers", INK[::-1], font(16))
-    pen.text((188, 38), f"{np.count_nonzero(~good):,} outliers", INK[::-1], font(16))
+    for (x, _, name), chosen in zip(_LEGEND, (good, ~good)):
+        pen.text((x + _GAP, 38), f"{np.count_nonzero(chosen):,} {name}", INK[::-1], font(16))
     return np.array(page)
 
 
@@ -156,7 +160,7 @@ def _labelled(picture: np.ndarray, labels: Sequence[tuple[np.ndarray, str, tuple
     page, face = Image.fromarray(picture), font(18, bold=True)
     pen = ImageDraw.Draw(page)
     for (x, y), text, colour in labels:
-        text = shortened(text, face, 220)
+        text = shortened(text, face, _LONGEST_LABEL)
         half = face.getlength(text) / 2 + 7
         x = max(min(x, page.width - half), half)
         pen.rectangle((x - half, y - 15, x + half, y + 15), PAPER, colour[::-1], 3)

@@ -1,4 +1,4 @@
-"""Reading a row of BGR values from between a photo's pixels, in vector instructions.
+"""Cubic convolution (Keys, 1981) of a row of BGR values, in vector instructions.
 
 Numba vectorises across pixels, which here would gather every value by itself. The intrinsic
 below works across the channels and taps of one pixel, which lie side by side in memory.
@@ -14,6 +14,7 @@ from numba.extending import intrinsic
 from robustcv.jit import kernel
 
 PHASE_BITS = 6  # a position is kept to 1/64 of a pixel
+_SHARPNESS = -0.6  # Keys's a: between his -0.5, which is soft, and OpenCV's -0.75, which rings
 _SINGLE, _WHOLE, _INDEX = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 _FUSE = ("contract",)
 
@@ -24,7 +25,7 @@ def _tap_table() -> np.ndarray:
     Between the middle two this is Keys's cubic. The rest serves a photo's edge, and is linear.
     """
     position = np.arange((3 << PHASE_BITS) + 1)[:, None] / (1 << PHASE_BITS)
-    t, a = np.abs(position - np.arange(4)), -0.6
+    t, a = np.abs(position - np.arange(4)), _SHARPNESS
     cubic = np.where(t <= 1, ((a + 2) * t - a - 3) * t * t + 1, a * (((t - 5) * t + 8) * t - 4))
     taps = np.where((position >= 1) & (position <= 2), cubic, np.maximum(1 - t, 0))
     return np.ascontiguousarray(taps.repeat(3, axis=1), np.float32).reshape(-1)
@@ -68,20 +69,20 @@ def _bicubic(
     The twelve values of each row are read as two vectors of eight, which overlap.
     """
 
-    def generate(context: Any, build: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: Any, build: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
         image, table, result = (
             context.make_array(signature.args[k])(context, build, arguments[k]) for k in (0, 5, 6)
         )
         level, singles = context.get_data_type(colour.dtype), ir.VectorType(_SINGLE, 8)
 
-        def vector_at(array: Any, offset: Any, more: int, element: Any, lanes: int) -> Any:
-            first = build.gep(array.data, [build.add(offset, _INDEX(more))])
-            return build.bitcast(first, ir.VectorType(element, lanes).as_pointer())
+        def vector_at(array: Any, at: ir.Value, more: int, kind: ir.Type, lanes: int) -> ir.Value:
+            first = build.gep(array.data, [build.add(at, _INDEX(more))])
+            return build.bitcast(first, ir.VectorType(kind, lanes).as_pointer())
 
-        def pick(values: Any, lanes: list[int]) -> Any:
+        def pick(values: ir.Value, lanes: list[int]) -> ir.Value:
             return build.shuffle_vector(values, values, ir.VectorType(_WHOLE, len(lanes))(lanes))
 
-        def sum_of_four(terms: list[Any]) -> Any:
+        def sum_of_four(terms: list[ir.Value]) -> ir.Value:
             return build.fadd(*(build.fadd(*terms[k::2], flags=_FUSE) for k in (0, 1)))
 
         stride = build.mul(build.extract_value(image.shape, 1), _INDEX(3))

@@ -1,4 +1,4 @@
-"""Multi-band blending, as a smooth factor on each photo.
+"""Multi-band blending (Burt and Adelson, 1983), as a smooth factor on each photo.
 
 The step across a seam is split into bands by a pyramid, and each band is faded out over a width
 in proportion to its wavelength. The pyramid holds only what lies on the seams. So, unlike a
@@ -20,7 +20,9 @@ from robustcv.panorama.photos import LUMA
 
 _SPARE_WEIGHT = 1e-4  # of a photo that fills in where the owner of a node may end
 _BLACK = 0.03  # of white; added to levels before their ratio is taken
-_STRETCH = 8  # nodes
+_STRETCH = 8  # nodes of a seam over which a change of light is about the same
+_OUTLIER_WEIGHT = 200  # a step 7% off those of its stretch, 1 / sqrt(200), has half the weight
+_COARSER_WEIGHT = 0.07  # of the coarser bands, against a seam's weight at the finest level
 _COARSEST_SIDE = 6  # nodes across the top of the pyramid, which sets how far a step is spread
 
 
@@ -89,7 +91,7 @@ def seam_steps(
     # A step unlike those beside it is an edge that the photos place apart, not a change of light.
     overall = excess.mean(1)
     unusual = overall - (np.bincount(stretches, overall) / np.bincount(stretches))[stretches]
-    weights = ((count > 1) / (1 + 200 * unusual**2))[:, None]
+    weights = ((count > 1) / (1 + _OUTLIER_WEIGHT * unusual**2))[:, None]
     steps = np.hstack([excess * weights, weights]).astype(np.float32)
     return np.split(steps, np.cumsum(lengths)[:-1])
 
@@ -124,7 +126,7 @@ def spread(
     for level in reversed(range(levels)):
         if level < levels - 1:
             field = cv2.pyrUp(field, dstsize=pyramid[level].shape[1::-1])
-        coarser = 0.07 / 2**level  # the weight of a line halves from each level to the next
+        coarser = _COARSER_WEIGHT / 2**level  # the weight of a line halves at each level
         _add_band(pyramid[level], coarser, rest, field)
     return cv2.resize(field, None, fx=base, fy=base)[: shape[0], : shape[1]]
 

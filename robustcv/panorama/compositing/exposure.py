@@ -1,8 +1,8 @@
 """Evening out exposure, white balance, contrast and vignetting.
 
 Where two photos see the same spot, their corrected levels should agree. In logarithms that is a
-linear system, with a gain for each channel of each photo, two terms for the shape of its tone
-curve, and one fall-off towards the corners that all photos share.
+linear system: gain compensation (Brown and Lowe, 2007) for each channel of each photo, with two
+terms for the shape of its tone curve, and one vignetting that all photos share.
 """
 
 import math
@@ -11,17 +11,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustcv.panorama.compositing.warp import Layer, colours_at, off_centre
+from robustcv.panorama.compositing.warp import Layer, coincident, colours_at, off_centre
 from robustcv.panorama.photos import LUMA, Photo
 from robustcv.solver.irls_step import fit_blocks
 
-_SAMPLES_PER_PHOTO = 900
-_DARKEST, _BRIGHTEST = 0.02, 0.97  # outside these, noise or clipping hides the true level
+_SAMPLES_PER_PHOTO = 900  # nodes: far more than its five unknowns need
+_DARKEST, _BRIGHTEST = 0.02, 0.97  # of white; outside these, noise or clipping hides the level
 _TERMS = 5  # of one photo: three gains and two shapes
-_STIFFNESS = (0.002, 0.002, 0.002, 0.15, 0.1)  # the pull of each term to zero
-_VIGNETTING_STIFFNESS = 0.03
-_BLOWN_FROM = 0.9  # the share of white from which a blown photo's levels rise back to it
-_MOST_DIMMING = 0.85
+# The pull to zero of each term, of vignetting and of each term's mean, against one photo's rows.
+_STIFFNESS, _VIGNETTING_STIFFNESS, _MEAN_STIFFNESS = (2e-4, 2e-4, 2e-4, 0.015, 0.01), 0.003, 100
+_CAUCHY_SCALES = (0.3, 0.1, 0.04, 0.02)  # log levels: from a third of a stop down to the noise
+_VIGNETTING = -0.1, 0.8  # the log gain from centre to corner that a lens can need
+_NEUTRAL_RADIUS = 0.25  # squared, in half-diagonals: undoing vignetting keeps the level here
+_MIDDLE_GREY, _TOE = 0.4, 0.05  # of white: where a tone curve pivots, and where its log flattens
+_TOP_RANK, _TOP_STRIDE = 200, 5  # highlights are the top level in 200, of every fifth pixel
+_BLOWN, _BLOWN_FROM = 0.99, 0.9  # of white: clipped highlights, and where levels rise back to it
+_FLAT_FROM = 0.9  # of that rise; it ends flat, not to magnify a JPEG's blocks of 254 and 255
+_OVERFLOW_DIMMING = 0.55  # of a rise above white, in stops, met by dimming and not by the knee
+_MOST_DIMMING = 0.85  # the least gain that makes room for brightened corners
 _KNEE = 0.7  # above this share of white, brightened highlights are eased down to fit
 
 
@@ -33,7 +40,7 @@ class Exposure:
     vignetting: float
     peak: float = 1.0  # the brightest corrected level
     blown: frozenset[int] = frozenset()  # the photos with highlights that are clipped
-    dimming: float = 1.0  # leaves room for the highlights that `lift` brightens
+    dimming: float = 1.0  # leaves room for the highlights that `vignetting_gain` brightens
 
     def curves(self, index: int, dtype: np.dtype, white: int) -> np.ndarray:
         """Return the (3, levels) float32 table of one photo's corrected levels."""
@@ -46,14 +53,13 @@ class Exposure:
         toned *= self.dimming
         if index in self.blown:  # darkening must not turn their white to a tinted grey
             rise = np.clip((levels - _BLOWN_FROM) / (1 - _BLOWN_FROM), 0, 1) ** 3
-            # It ends flat, or it would magnify the blocks of 254 and 255 in a JPEG's white sky.
-            rise = np.sin(np.pi / 2 * np.minimum(rise / 0.9, 1)) ** 2
+            rise = np.sin(np.pi / 2 * np.minimum(rise / _FLAT_FROM, 1)) ** 2
             toned += np.maximum(1 - toned[:, white, None], 0) * rise
         return (toned * white).astype(np.float32)
 
-    def lift(self, where: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+    def vignetting_gain(self, where: np.ndarray, size: tuple[int, int]) -> np.ndarray:
         """Return the factor that undoes vignetting at some pixels of a photo."""
-        return np.exp(self.vignetting * (off_centre(where, size) - 0.25))
+        return np.exp(self.vignetting * (off_centre(where, size) - _NEUTRAL_RADIUS))
 
 
 def unchanged(count: int) -> Exposure:
@@ -71,42 +77,45 @@ def fit_exposure(
     values, columns, b = _rows(owners, levels, radii, len(photos))
     penalty = _prior(len(photos), (values[..., 0] ** 2).sum() / len(photos))
     x = np.zeros(len(penalty))
-    for scale in (0.3, 0.1, 0.04, 0.02):
+    for scale in _CAUCHY_SCALES:
         residuals = b - np.einsum("ngk,nk->ng", values, x[columns])
         pull = -np.einsum("ij,j->i", penalty, x)
         x += fit_blocks(values, columns, residuals, penalty, pull, scale=scale)
     terms = x[:-1].reshape(-1, _TERMS)
-    tops = [_top_level(photo.thumbnail[::5, ::5]) / white for photo, white in zip(photos, whites)]
+    tops = [_top_level(_sparse(photo)) / white for photo, white in zip(photos, whites)]
     peak = max(_toned(row, np.array([top])).max() for row, top in zip(terms, tops))
     # Keep the highlights about as bright as they were, and meet a rise above white part way.
-    gain = max(tops) / peak if peak < max(tops) else max(peak, 1) ** -0.55
+    gain = max(tops) / peak if peak < max(tops) else max(peak, 1) ** -_OVERFLOW_DIMMING
     terms[:, :3] += math.log(gain)
-    blown = frozenset(index for index, top in enumerate(tops) if top > 0.99)
-    exposure = Exposure(terms, float(np.clip(x[-1], -0.1, 0.8)), float(peak * gain), blown)
+    blown = frozenset(index for index, top in enumerate(tops) if top > _BLOWN)
+    exposure = Exposure(terms, float(np.clip(x[-1], *_VIGNETTING)), float(peak * gain), blown)
     whole = (index for index in range(len(photos)) if index not in blown)
-    reach = max((_corrected_top(exposure, i, photos[i], whites[i]) for i in whole), default=1.0)
-    return replace(exposure, dimming=max(1 / max(reach, 1.0), _MOST_DIMMING))
+    top = max((_corrected_top(exposure, i, photos[i], whites[i]) for i in whole), default=1.0)
+    return replace(exposure, dimming=max(1 / max(top, 1.0), _MOST_DIMMING))
+
+
+def _sparse(photo: Photo) -> np.ndarray:
+    return photo.thumbnail[::_TOP_STRIDE, ::_TOP_STRIDE]
 
 
 def _top_level(levels: np.ndarray) -> float:
-    """Return the level that only one in two hundred exceeds."""
-    rank = -levels.size // 200
+    rank = -levels.size // _TOP_RANK
     return max(float(np.partition(levels.ravel(), rank)[rank]), 1.0)
 
 
 def _corrected_top(exposure: Exposure, index: int, photo: Photo, white: int) -> float:
     """Return a photo's top level after every correction, as a share of white."""
-    height, width = photo.thumbnail.shape[:2]
-    where = np.dstack(np.meshgrid(np.arange(0, width, 5), np.arange(0, height, 5)))
-    levels = np.minimum(photo.thumbnail[::5, ::5] * (255 / white), 255).astype(np.uint8)
+    size = photo.thumbnail.shape[1], photo.thumbnail.shape[0]
+    where = np.dstack(np.meshgrid(*(np.arange(0, side, _TOP_STRIDE, "f4") for side in size)))
+    levels = np.minimum(_sparse(photo) * (255 / white), 255).astype(np.uint8)
     toned = exposure.curves(index, levels.dtype, 255)[np.arange(3), levels]
-    return _top_level(toned * exposure.lift(where.astype("f4"), (width, height))[..., None]) / 255
+    return _top_level(toned * exposure.vignetting_gain(where, size)[..., None]) / 255
 
 
 def _shapes(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the two bends of a tone curve, which are about zero at a middle grey."""
     levels = np.minimum(levels, 1)
-    return np.log((levels + 0.05) / 0.45), levels**2 - 0.16
+    return np.log((levels + _TOE) / (_MIDDLE_GREY + _TOE)), levels**2 - _MIDDLE_GREY**2
 
 
 def _toned(terms: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -129,9 +138,7 @@ def _shared_spots(
         seen = colours_at(photo, where) / white, off_centre(where, layer.size)
         parts.append((layer.node_numbers(*spots), np.full(len(where), index), *seen))
     numbers, owners, levels, radii = (np.concatenate(part) for part in zip(*parts))
-    order = np.argsort(numbers, kind="stable")
-    pairs = np.stack([order[:-1], order[1:]], axis=1)
-    pairs = pairs[(numbers[pairs[:, 0]] == numbers[pairs[:, 1]])]
+    pairs = coincident(numbers)
     pairs = pairs[np.lexsort(owners[pairs].T)]
     grey = np.array([photo.grey for photo in photos])[owners[pairs]].any(1)
     levels = levels[pairs]
@@ -161,7 +168,7 @@ def _rows(
 def _prior(count: int, evidence: float) -> np.ndarray:
     """Hold each term loosely at zero, and its mean firmly: else all would fade to one grey."""
     penalty = np.zeros((count * _TERMS + 1,) * 2)
-    own = np.diag(np.tile(_STIFFNESS, count)) * 0.1
-    penalty[:-1, :-1] = own + np.kron(np.full((count, count), 100 / count), np.eye(_TERMS))
-    penalty[-1, -1] = _VIGNETTING_STIFFNESS * count * 0.1
+    means = np.kron(np.full((count, count), _MEAN_STIFFNESS / count), np.eye(_TERMS))
+    penalty[:-1, :-1] = np.diag(np.tile(_STIFFNESS, count)) + means
+    penalty[-1, -1] = _VIGNETTING_STIFFNESS * count
     return penalty * max(evidence, 1.0)

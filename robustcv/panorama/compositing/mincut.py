@@ -1,4 +1,4 @@
-"""The cheapest cut through a grid, found coarse to fine.
+"""The minimum cut of a grid, by banded graph cuts from coarse to fine (Lombaert et al., 2005).
 
 OpenCV's graph-cut seam finder solves the whole overlap at once, which takes longer than all the
 rest of a stitch. Here each level frees only a band around the cut of the level above.
@@ -11,8 +11,8 @@ from robustcv.jit import kernel
 
 FREE, FIRST, SECOND, ABSENT = 0, 1, 2, 3
 _ROOT, _ORPHAN = 4, 5  # a parent is otherwise a direction: right, left, down, up
-_SOLVED_WHOLE = 1500  # free nodes
-_BAND = np.ones((7, 7), np.uint8)
+_SOLVED_WHOLE = 1500  # free nodes; with fewer, a coarser level saves no time
+_BAND = np.ones((7, 7), np.uint8)  # frees three nodes on each side of the coarser cut
 
 
 def cut_grid(cost: np.ndarray, sides: np.ndarray) -> np.ndarray:
@@ -33,9 +33,8 @@ def cut_grid(cost: np.ndarray, sides: np.ndarray) -> np.ndarray:
 
 def _halved(cost: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     def mean(array: np.ndarray) -> np.ndarray:
-        even = cv2.copyMakeBorder(
-            array, 0, len(array) % 2, 0, array.shape[1] % 2, cv2.BORDER_REFLECT
-        )
+        odd_rows, odd_columns = np.mod(array.shape, 2)
+        even = cv2.copyMakeBorder(array, 0, odd_rows, 0, odd_columns, cv2.BORDER_REFLECT)
         return cv2.resize(even, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
 
     free, first, second = (mean((sides == s) * np.uint8(4)) > 0 for s in (FREE, FIRST, SECOND))
@@ -49,13 +48,8 @@ def exact_cut(cost: np.ndarray, sides: np.ndarray) -> np.ndarray:
     padded = cv2.copyMakeBorder(sides, 1, 1, 1, 1, cv2.BORDER_CONSTANT, value=ABSENT)
     whole = cv2.copyMakeBorder((cost * 16).astype(np.int32), 1, 1, 1, 1, cv2.BORDER_CONSTANT)
     n, width = padded.size, padded.shape[1]
-    _maximum_flow(
-        whole.reshape(n),
-        padded.reshape(n),
-        np.array([1, -1, width, -width], np.int64),
-        np.empty((n, 4), np.int32),
-        np.zeros((6, n), np.int32),
-    )
+    steps, room = np.array([1, -1, width, -width], np.int64), np.empty((n, 4), np.int32)
+    _maximum_flow(whole.reshape(n), padded.reshape(n), steps, room, np.zeros((6, n), np.int32))
     return padded[1:-1, 1:-1] == FIRST
 
 

@@ -1,7 +1,7 @@
 """From aligned photos to pixels: plan on the draft once, then paint any frames with the plan."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import cv2
@@ -12,7 +12,7 @@ from robustcv.panorama.canvas import Canvas
 from robustcv.panorama.compositing import blending
 from robustcv.panorama.compositing.exposure import Exposure, fit_exposure, unchanged
 from robustcv.panorama.compositing.painting import Brush
-from robustcv.panorama.compositing.seam_warp import mend_tears
+from robustcv.panorama.compositing.seam_warp import warp_seams
 from robustcv.panorama.compositing.seams import NOBODY, find_seams
 from robustcv.panorama.compositing.warp import Layer, choose_grid, colours_at, look_up, make_layer
 from robustcv.panorama.photos import MEMORY_BUDGET, Photo
@@ -20,6 +20,7 @@ from robustcv.progress import Progress
 from robustcv.threads import parallel_map, spans
 
 _STRIPE = 96  # rows of the canvas in one task
+_BATCH = 2, 12  # the fewest and the most photos that are painted together
 _ALIASING = 1.4  # a photo with more pixels than this for each of the canvas is shrunk first
 
 
@@ -30,13 +31,13 @@ class Part:
     layer: Layer
     region: blending.Region
     nodes: np.ndarray  # (rows, columns, 3) float32: x and y in the painted copy, and the weight
-    lift: np.ndarray  # (rows, columns, 3) float32: the factor that undoes vignetting
+    vignetting_gain: np.ndarray  # (rows, columns, 3) float32
     painted_size: tuple[int, int]
 
     @functools.cached_property
     def edge(self) -> tuple[np.ndarray, np.ndarray]:
-        """The photo's pixel and the `lift` at each node on its seams."""
-        return self.layer.where[self.region.edge], self.lift[self.region.edge]
+        """The photo's pixel and the `vignetting_gain` at each node on its seams."""
+        return self.layer.where[self.region.edge], self.vignetting_gain[self.region.edge]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,7 @@ def make_plan(
     cameras: Sequence[Camera],
     canvas: Canvas,
     even_exposure: bool,
-    mend: bool,
+    seam_warp: bool,
     progress: Progress,
 ) -> Plan:
     """Settle the exposure and the seams of aligned photos."""
@@ -79,18 +80,18 @@ def make_plan(
 
     def draft(i: int) -> tuple[np.ndarray, np.ndarray]:
         photo, layer = photos[i], layers[i]
-        lift = cv2.merge([exposure.lift(layer.where, layer.size)] * 3)
+        gain = cv2.merge([exposure.vignetting_gain(layer.where, layer.size)] * 3)
         levels = look_up(photo.thumbnail, photo.factor, layer.where)
         curves = exposure.curves(i, np.dtype(np.uint8), 255).T[None].copy()
         toned = cv2.LUT(cv2.convertScaleAbs(levels, alpha=255 / whites[i]), curves)
-        return cv2.multiply(toned, lift, dtype=cv2.CV_8U), lift
+        return cv2.multiply(toned, gain, dtype=cv2.CV_8U), gain
 
-    drafts, lifts = zip(*parallel_map(draft, indices))
+    drafts, gains = zip(*parallel_map(draft, indices))
     owners = find_seams(layers, drafts, [photo.grey for photo in photos], progress)
     regions = blending.make_regions(layers, owners)
     edges = blending.number_edges(layers, regions)
-    layers = mend_tears(photos, layers, regions, edges.points) if mend else layers
-    parts = [_part(*each) for each in zip(layers, regions, lifts)]
+    layers = warp_seams(photos, layers, regions, edges.points) if seam_warp else layers
+    parts = [_part(*each) for each in zip(layers, regions, gains)]
     return Plan(canvas, parts, exposure, owners, edges, order)
 
 
@@ -106,7 +107,7 @@ class Tones:
     def gains(self, index: int) -> np.ndarray:
         """Return the factors at a part's nodes, which blend it and undo its vignetting."""
         part = self.plan.parts[index]
-        return blending.fade_out(part.region, self.steps[index]) * part.lift
+        return blending.fade_out(part.region, self.steps[index]) * part.vignetting_gain
 
 
 def render(
@@ -119,7 +120,7 @@ def render(
 
     def brush(index: int) -> Brush:
         part = plan.parts[index]
-        source = painted_copy(photos[index], part.painted_size, dtype)
+        source = painted_copy(photos[index], part, dtype)
         place = part.layer.grid.step, part.layer.corners()
         return Brush(*source, tones.curves[index], part.nodes, tones.gains(index), *place)
 
@@ -147,29 +148,26 @@ def _whites(photos: Sequence[Photo]) -> list[int]:
     return [255 if photo.white == 255 else deep for photo in photos]
 
 
-def _part(layer: Layer, region: blending.Region, lift: np.ndarray) -> Part:
+def _part(layer: Layer, region: blending.Region, gain: np.ndarray) -> Part:
     area = layer.grid.step**2 * max(int(np.count_nonzero(layer.within)), 1)
     density = (layer.size[0] * layer.size[1] / area) ** 0.5
     size, where = layer.size, layer.where
     if density > _ALIASING:
         size = max(4, round(size[0] / density)), max(4, round(size[1] / density))
         where = (where + 0.5) * np.divide(size, layer.size, dtype=np.float32) - 0.5
-    return Part(layer, region, np.dstack([where, region.weights]), lift, size)
+    return Part(layer, region, np.dstack([where, region.weights]), gain, size)
 
 
 def _edge_colours(part: Part, photo: Photo, curves: np.ndarray) -> np.ndarray:
-    where, lift = part.edge
-    levels = colours_at(photo, where).astype(np.intp) * (
-        curves.shape[1] // (256**photo.dtype.itemsize - 1)
-    )
-    return curves.take(levels + np.arange(3) * curves.shape[1]) * lift
+    where, gain = part.edge
+    deepening = curves.shape[1] // (256**photo.dtype.itemsize - 1)
+    levels = colours_at(photo, where).astype(np.intp) * deepening
+    return curves.take(levels + np.arange(3) * curves.shape[1]) * gain
 
 
-def painted_copy(
-    photo: Photo, size: tuple[int, int], dtype: np.dtype
-) -> tuple[np.ndarray, np.ndarray | None]:
+def painted_copy(photo: Photo, part: Part, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray | None]:
     """Return a photo's colour and mask at the size and depth at which it is painted."""
-    colour, alpha = photo.pixels()
+    (colour, alpha), size = photo.pixels(), part.painted_size
     if size != photo.size:
         colour = cv2.resize(colour, size, interpolation=cv2.INTER_AREA)
         if alpha is not None:
@@ -178,11 +176,10 @@ def painted_copy(
     return colour if colour.dtype == dtype else colour.astype(np.uint16) * np.uint16(257), alpha
 
 
-def _batches(photos: Sequence[Photo]) -> Iterator[range]:
+def _batches(photos: Sequence[Photo]) -> list[range]:
     """Split the photos into runs whose full-size pixels fit in memory together."""
     largest = max(3 * photo.size[0] * photo.size[1] * photo.dtype.itemsize for photo in photos)
-    for start, stop in spans(len(photos), min(max(MEMORY_BUDGET // largest, 2), 12)):
-        yield range(start, stop)
+    return [range(*run) for run in spans(len(photos), np.clip(MEMORY_BUDGET // largest, *_BATCH))]
 
 
 def _paint_batch(brushes: Sequence[Brush], image: np.ndarray, filled: np.ndarray) -> None:

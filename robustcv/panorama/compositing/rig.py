@@ -9,20 +9,14 @@ import numpy as np
 
 from robustcv.jit import kernel
 from robustcv.panorama.cameras import inside
-from robustcv.panorama.compositing.plan import (
-    Part,
-    Plan,
-    Tones,
-    common_type,
-    finished,
-    painted_copy,
-    render,
-)
+from robustcv.panorama.compositing import plan as planning
+from robustcv.panorama.compositing.plan import Part, Plan, Tones
 from robustcv.panorama.photos import Photo
 from robustcv.progress import silent
 from robustcv.threads import parallel_map, spans
 
-_STRIPE = 64  # rows
+_STRIPE = 64  # rows of the canvas in one task
+_INSET = 1.02  # pixels: remap is much slower wherever it has to look past the border
 _MOST_PIXELS = 40_000_000  # of a canvas whose maps, at 9 bytes a pixel, are worth holding
 _LONGEST_SIDE = 32_766  # that remap accepts
 
@@ -53,10 +47,10 @@ class Rig:
     def compose(self, photos: Sequence[Photo]) -> np.ndarray:
         """Return the picture of decoded frames."""
         if not self.stripes or any(photo.pixels()[1] is not None for photo in photos):
-            return render(self.plan, photos, silent)[0]
+            return planning.render(self.plan, photos, silent)[0]
         photos, parts = [photos[index] for index in self.plan.order], self.plan.parts
-        dtype = common_type(photos)
-        sources = [painted_copy(f, part.painted_size, dtype)[0] for f, part in zip(photos, parts)]
+        dtype = planning.common_type(photos)
+        sources = [planning.painted_copy(*each, dtype)[0] for each in zip(photos, parts)]
 
         def prepare(tiles: list[_Tile] | None) -> Any:
             if tiles is not None:
@@ -73,7 +67,7 @@ class Rig:
                 _paint(tile, pixels, curves[tile.part], gains[tile.part], image)
 
         parallel_map(paint_stripe, range(len(warped)))
-        return finished(image, photos)
+        return planning.finished(image, photos)
 
     def _tiles(self, rows: tuple[int, int]) -> list[_Tile]:
         filled = np.zeros((rows[1] - rows[0], self.plan.canvas.size[0]), np.float32)
@@ -108,13 +102,11 @@ def _tile(
     total = filled[pixels[0].start - rows[0] : pixels[0].stop - rows[0], pixels[1]]
     total += weights
     shares = np.rint(255 * weights / np.maximum(total, 1)).astype(np.uint8)
-    # remap is much slower wherever it has to look past the border.
-    places = fields[..., :2].clip(0, np.array(part.painted_size, np.float32) - np.float32(1.02))
+    places = fields[..., :2].clip(0, np.array(part.painted_size, np.float32) - np.float32(_INSET))
     maps = cv2.convertMaps(places, None, cv2.CV_16SC2)
     nodes = band, slice(xs[0] // step, xs[-1] // step + 2)
-    return _Tile(
-        index, step, nodes, (ys[0] % step, xs[0] % step), pixels, maps, shares.repeat(3, 1)
-    )
+    skipped = ys[0] % step, xs[0] % step
+    return _Tile(index, step, nodes, skipped, pixels, maps, shares.repeat(3, 1))
 
 
 def _interpolated(nodes: np.ndarray, places: np.ndarray, step: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Closing the small tears that parallax or a crease leaves where a seam crosses a line.
+"""A local warp along the seams, which closes the small tears of parallax or of a crease.
 
 Patches on the seam say how far apart the two photos are there. Each photo is then moved half
 way, by a shift that fades out beside the seam.
@@ -10,27 +10,29 @@ from dataclasses import replace
 import numpy as np
 
 from robustcv.panorama.compositing.blending import Region, spread
-from robustcv.panorama.compositing.warp import Layer
+from robustcv.panorama.compositing.warp import Layer, coincident
 from robustcv.panorama.matching.tracking import grey_factors, track_photos
 from robustcv.panorama.photos import Photo
 from robustcv.threads import parallel_map
 
 _EVERY = 7  # of the nodes on a seam, which is two nodes thick
-_REACH = 5  # of the search, in pixels of a copy that has about three to a cell
-_CORRELATION = 0.8
+_PIXELS_PER_CELL = 3  # of the copies that patches are taken from
+_SEARCH_RADIUS = 5  # pixels of those copies
+_CORRELATION = 0.8  # of a patch that counts as found
+_SMALLEST_CELL = 0.1  # square pixels of a photo; cells shrink to nothing at a pole
+_LONGEST_SHIFT = 0.9  # cells: as far as a photo's neighbours are ready to fill in behind it
 _UNSEEN = 0.5  # pixels: a smaller tear is left alone
-_STRONG = 12.0  # grey levels of a patch's standard deviation
+_STRONG, _STRONGEST = 12.0, 36.0  # grey levels of a patch's deviation: weight 1, and the most
 _BASE, _LEVELS = 8, 3  # the shifts vary over 8 nodes, and fade over some 40
 
 
-def mend_tears(
+def warp_seams(
     photos: Sequence[Photo], layers: Sequence[Layer], regions: Sequence[Region], points: np.ndarray
 ) -> list[Layer]:
     """Return the layers, shifted near their seams. `points` are those of their `Edges`."""
     owners = np.repeat(np.arange(len(layers)), [len(region.edge[0]) for region in regions])
     nodes = np.concatenate([np.transpose(region.edge) for region in regions])
-    order = np.argsort(points, kind="stable")
-    meetings = np.stack([order[:-1], order[1:]], axis=1)[np.diff(points[order]) == 0]
+    meetings = coincident(points)
     seams = owners[meetings[:, 0]] * len(layers) + owners[meetings[:, 1]]
     shifts = np.zeros((len(owners), 3))
 
@@ -61,22 +63,21 @@ def _half_shifts(
     (src, src_cell), (dst, dst_cell) = first, second
     shifts = np.zeros((len(src), 2, 3))
     areas = np.abs(np.linalg.det([src_cell, dst_cell]))
-    sound = (areas > 0.1).all(0)  # cells shrink to nothing at a pole
+    sound = (areas > _SMALLEST_CELL).all(0)
     if not sound.any():
         return shifts
     src, dst, to_nodes = src[sound], dst[sound], np.linalg.inv(src_cell[sound])
     linear, (cell, other) = dst_cell[sound] @ to_nodes, np.sqrt(np.median(areas[:, sound], axis=1))
-    factors = grey_factors(a, b, other / cell, cell / 3)
-    tracks = track_photos(a, b, factors, src, dst, linear, _REACH, edges=True)
+    factors = grey_factors(a, b, other / cell, cell / _PIXELS_PER_CELL)
+    tracks = track_photos(a, b, factors, src, dst, linear, _SEARCH_RADIUS, edges=True)
     gap = np.linalg.solve(linear, (tracks.dst - dst)[..., None])[..., 0] - (tracks.src - src)
     length = np.maximum(np.linalg.norm(gap, axis=1, keepdims=True), 1e-9)
-    # A photo moves by under a cell, as far as its neighbours are ready to fill in behind it.
-    half = gap / length * np.minimum(length / 2, 0.9 * cell)
+    half = gap / length * np.minimum(length / 2, _LONGEST_SHIFT * cell)
     found = tracks.scores > _CORRELATION
     half[~found | (length[:, 0] < _UNSEEN)] = 0
     shifts[sound, 0, :2], shifts[sound, 1, :2] = -half, np.einsum("nij,nj->ni", linear, half)
     # Tears show in strong edges, so those lead. A patch that was not found asks to be left alone.
-    strength = (np.minimum(tracks.contrasts, 3 * _STRONG) / _STRONG) ** 2
+    strength = (np.minimum(tracks.contrasts, _STRONGEST) / _STRONG) ** 2
     shifts[sound, :, 2] = (strength * np.where(found, 1, 0.5))[:, None]
     return shifts
 

@@ -1,4 +1,4 @@
-"""Seams: giving each node of the draft to one photo, with the joins where photos agree."""
+"""Graph-cut seams (Kwatra et al., 2003): each node goes to one photo, joined where they agree."""
 
 from collections.abc import Sequence
 
@@ -13,6 +13,8 @@ NOBODY = -1
 _GREY_MARGIN = 4  # nodes inside a coloured photo's border that a grey one may take
 _LENGTH_COST = 2.0  # of any node on a seam, in grey levels of difference
 _BORDER_COST = 60.0  # of a node on a photo's border, where there is no room to blend
+_SMOOTH_SIDE, _SMOOTH_HIDDEN = 15, 0.6  # blending hides this share of a difference 15 nodes wide
+_GLARING = 30  # grey levels of difference at which its square costs as much as itself
 
 
 def find_seams(
@@ -61,18 +63,14 @@ def _box_around(mask: np.ndarray) -> tuple[slice, slice] | None:
 
 
 def _sides(covered: np.ndarray, taken: np.ndarray) -> np.ndarray:
-    table = np.array([ABSENT, FIRST, SECOND, FREE], np.uint8)
-    return table[covered + np.uint8(2) * taken]
+    return np.array([ABSENT, FIRST, SECOND, FREE], np.uint8)[covered + np.uint8(2) * taken]
 
 
 def _cost(new: np.ndarray, old: np.ndarray, room: np.ndarray) -> np.ndarray:
     """Return how much a seam would show at each node."""
-    both = room > 0
-    change = cv2.subtract(
-        new, old, mask=both.view(np.uint8), dst=np.zeros(new.shape, "f4"), dtype=cv2.CV_32F
-    )
-    # Blending hides a smooth difference, so that counts less than one in the detail.
-    detail = change - 0.6 * cv2.blur(change, (15, 15))
+    both, change = (room > 0).view(np.uint8), np.zeros(new.shape, np.float32)
+    cv2.subtract(new, old, change, both, cv2.CV_32F)
+    detail = change - _SMOOTH_HIDDEN * cv2.blur(change, (_SMOOTH_SIDE, _SMOOTH_SIDE))
     squares = cv2.transform(detail * detail, np.full((1, 3), 1 / 3))
     difference = np.sqrt(cv2.dilate(squares, None))
-    return _LENGTH_COST + difference + difference**2 / 30 + _BORDER_COST / (1 + room)
+    return _LENGTH_COST + difference + difference**2 / _GLARING + _BORDER_COST / (1 + room)

@@ -6,7 +6,6 @@ Exposure, seams and blending are all settled on this grid. Full-size pixels are 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import cv2
 import numpy as np
@@ -15,7 +14,7 @@ from robustcv.panorama.cameras import Camera, centre, inside, radius
 from robustcv.panorama.canvas import CIRCLE_MULTIPLE, Canvas
 from robustcv.panorama.photos import Photo
 
-_NODES_PER_PHOTO = 40_000
+_NODES_PER_PHOTO = 40_000  # enough to lead a seam round small things
 _MARGIN = 2  # nodes around a photo
 
 
@@ -51,7 +50,7 @@ class Layer:
     covered: np.ndarray  # those of them that are not transparent
 
     @property
-    def window(self) -> Any:
+    def window(self) -> tuple[slice | np.ndarray, ...]:
         """The index of this box in an array of the grid's shape."""
         return tuple(
             slice(nodes[0], nodes[-1] + 1) if 0 <= nodes[0] <= nodes[-1] < count else nodes % count
@@ -72,7 +71,7 @@ class Layer:
 
 
 def choose_grid(canvas: Canvas, cameras: Sequence[Camera]) -> Grid:
-    """Return a grid with enough nodes on each photo to lead a seam round small things."""
+    """Return the grid with about `_NODES_PER_PHOTO` on each photo that divides a full circle."""
     outlines = (canvas.outline(camera).astype(np.float32) for camera in cameras)
     area = float(np.median([cv2.contourArea(outline) for outline in outlines]))
     wanted = math.sqrt(max(area, 1) / _NODES_PER_PHOTO)
@@ -105,6 +104,12 @@ def colours_at(photo: Photo, where: np.ndarray) -> np.ndarray:
     padded = np.zeros((len(where) // 256 + 1, 256, 2), np.float32)  # remap refuses 32,767 columns
     padded.reshape(-1, 2)[: len(where)] = where
     return look_up(photo.thumbnail, photo.factor, padded).reshape(-1, 3)[: len(where)]
+
+
+def coincident(numbers: np.ndarray) -> np.ndarray:
+    """Return (n, 2) positions in `numbers` that hold the same node, each with the next such."""
+    order = np.argsort(numbers, kind="stable")
+    return np.stack([order[:-1], order[1:]], axis=1)[np.diff(numbers[order]) == 0]
 
 
 def off_centre(where: np.ndarray, size: tuple[int, int]) -> np.ndarray:
