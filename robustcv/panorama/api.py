@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import cv2
-from numpy.typing import ArrayLike
 
 from robustcv import checks
 from robustcv.checks import PathLike
@@ -18,8 +17,8 @@ from robustcv.errors import InputError
 from robustcv.panorama.alignment import Alignment, read_alignment
 from robustcv.panorama.cameras import MODELS
 from robustcv.panorama.canvas import PROJECTIONS
-from robustcv.panorama.grouping import Survey, survey
-from robustcv.panorama.photos import Photo, fit_in_memory, list_photos, require_sizes
+from robustcv.panorama.grouping import PhotoSet, link_photos
+from robustcv.panorama.photos import Photo, Source, fit_in_memory, list_photos, require_sizes
 from robustcv.panorama.result import Panorama
 from robustcv.panorama.stages import counted_map
 from robustcv.progress import Progress, silent
@@ -57,7 +56,7 @@ class Settings:
 
 
 def stitch_images(
-    images: PathLike | Iterable[PathLike | ArrayLike],
+    images: PathLike | Iterable[Source],
     *,
     model: str = "auto",
     projection: str = "auto",
@@ -118,7 +117,7 @@ def stitch_images(
 
 
 def panoramas(
-    images: PathLike | Iterable[PathLike | ArrayLike],
+    images: PathLike | Iterable[Source],
     settings: Settings,
     alignment: Alignment | None = None,
     progress: Progress = silent,
@@ -137,7 +136,7 @@ def panoramas(
         return
     if len(photos) < 2:
         raise InputError(f"a panorama needs at least two photos, got {len(photos)}")
-    found = survey(photos, {**settings.solver.keywords, "estimator": settings.estimator}, progress)
+    found = link_photos(photos, settings.estimator, settings.solver, progress)
     model = "rotation" if settings.projection in PROJECTIONS[1:] else settings.model
     for group in found.groups:
         alignment = found.align(group, model, settings.projection, settings.scale)
@@ -161,7 +160,7 @@ def _adapted(
 def _paint(
     alignment: Alignment,
     photos: Sequence[Photo],
-    found: Survey | None,
+    found: PhotoSet | None,
     settings: Settings,
     progress: Progress,
 ) -> Panorama:

@@ -5,7 +5,7 @@ import importlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import cv2
 import numpy as np
@@ -131,14 +131,6 @@ def link_photos(
     if not graph.edges:
         raise NoSolutionError(_refusal(photos, found), found.pairs())
     return found
-
-
-Survey = PhotoSet
-
-
-def survey(photos: Sequence[Photo], fitting: dict[str, Any], progress: Progress) -> PhotoSet:
-    """As `link_photos`, from the keywords of `find_homography`."""
-    return link_photos(photos, fitting.pop("estimator"), SolverOptions(**fitting), progress)
 
 
 def _read(

@@ -15,7 +15,7 @@ from robustcv.images.files import check_image_output, write_image
 from robustcv.panorama.alignment import Alignment
 from robustcv.panorama.cameras import Camera
 from robustcv.panorama.matching.pair import Pair
-from robustcv.panorama.photos import Photo, list_photos, require_sizes
+from robustcv.panorama.photos import Photo, Source, list_photos, require_sizes
 from robustcv.threads import parallel_map
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ class Panorama:
     def projection(self) -> str:
         return self._alignment.canvas.projection
 
-    def compose(self, frames: Iterable[PathLike | ArrayLike]) -> np.ndarray:
+    def compose(self, frames: Iterable[Source]) -> np.ndarray:
         """Stitch new frames of the same fixed cameras, reusing the maps, exposure and seams.
 
         `frames` are paths or arrays: one for each input, or for each of `used`, in order.

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image, ImageDraw
 
-from robustcv.checks import PathLike, real_array, require_finite
+from robustcv.checks import real_array, require_finite
 from robustcv.errors import InputError
-from robustcv.images.files import as_image
+from robustcv.images.files import ImageLike, as_image
 from robustcv.views.lettering import font, one_line, shortened
 from robustcv.views.palette import INK, ORANGE, PAPER, SKY, scan_color
 
@@ -21,12 +21,11 @@ _LEGEND = ((16, SKY, "inliers"), (176, ORANGE, "outliers"))  # the x of each mar
 _MARK_RADIUS, _LONGEST_LABEL = 3.5, 220  # pixels
 _TINT, _DIMMING = 0.3, 0.7  # the share of a photo's colour code; the gain of photos under matches
 _FRACTION_BITS = 4  # of OpenCV's coordinates
-_Image: TypeAlias = PathLike | ArrayLike
 _Flags: TypeAlias = ArrayLike | None
 
 
 def draw_matches(
-    first: _Image, second: _Image, matches: Any, inliers: _Flags = None, *, title: str = ""
+    first: ImageLike, second: ImageLike, matches: Any, inliers: _Flags = None, *, title: str = ""
 ) -> np.ndarray:
     """Draw two photos side by side, with inliers as blue rings and outliers as orange crosses.
 

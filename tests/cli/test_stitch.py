@@ -21,6 +21,7 @@ def pair(tmp_path):
         cv2.imwrite(str(tmp_path / name), photo(yaw))
 
 
+@pytest.mark.slow
 def test_samples_in_a_process_of_their_own(samples, tmp_path):
     words = ["-m", "robustcv.stitch", samples / "right.jpg", samples / "left.jpg"]
     files = ["-o", tmp_path / "p.jpg", "--report", tmp_path / "r.json"]
@@ -50,6 +51,7 @@ def test_transparent_outside_unless_cropped(command, name):
     assert read_image(name).shape[2] == 3 and read_image(name).max(2).all()
 
 
+@pytest.mark.slow
 def test_every_orientation_gives_the_same_panorama(command):
     command("stitch", *PAIR, "-o", "plain.png")
     for orientation, turn in SAVED_AS.items():
@@ -61,6 +63,7 @@ def test_every_orientation_gives_the_same_panorama(command):
         assert np.array_equal(read_image("p.png"), read_image("plain.png"))
 
 
+@pytest.mark.slow
 def test_mixed_kinds_of_file_and_the_profile(command, tmp_path):
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
     folder = tmp_path / "Ferien ä 旅"
@@ -83,6 +86,7 @@ def test_sixteen_bits_reach_the_file(command):
     assert len(np.unique(read_image("p.tif"))) > 10_000
 
 
+@pytest.mark.slow
 def test_other_panoramas_are_listed_or_made(command, tmp_path):
     flat = {"c.png": texture()[:300, :400], "d.png": texture()[:300, 200:600], "e.png": photo(200)}
     for name, image in flat.items():

@@ -106,7 +106,7 @@ def _top_level(levels: np.ndarray) -> float:
 def _corrected_top(exposure: Exposure, index: int, photo: Photo, white: int) -> float:
     """Return a photo's top level after every correction, as a share of white."""
     size = photo.thumbnail.shape[1], photo.thumbnail.shape[0]
-    where = np.dstack(np.meshgrid(*(np.arange(0, side, _TOP_STRIDE, "f4") for side in size)))
+    where = np.dstack(np.meshgrid(*(np.arange(0, side, _TOP_STRIDE) for side in size))).astype("f4")
     levels = np.minimum(_sparse(photo) * (255 / white), 255).astype(np.uint8)
     toned = exposure.curves(index, levels.dtype, 255)[np.arange(3), levels]
     return _top_level(toned * exposure.vignetting_gain(where, size)[..., None]) / 255

@@ -196,7 +196,10 @@ def test_compose_stitches_new_frames():
         rig.compose([frames[0], later])
 
 
-@pytest.mark.parametrize(("yaws", "scale"), [((0, 25, 50), 0.5), (range(0, 360, 36), 1)])
+@pytest.mark.parametrize(
+    ("yaws", "scale"),
+    [((0, 25, 50), 0.5), pytest.param(range(0, 360, 36), 1, marks=pytest.mark.slow)],
+)
 def test_compose_agrees_with_the_panorama(yaws, scale):
     frames = [(photo(yaw, yaw % 3) * (1 - yaw % 5 / 20)).astype(np.uint8) for yaw in yaws]
     panorama = stitch_images(frames, scale=scale)
