@@ -1,19 +1,20 @@
 """`solve` as a scikit-learn regressor. Needs the extra ``sklearn``."""
 
 import warnings
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robustcv.extras import require
 from robustcv.solver.api import solve
 from robustcv.solver.losses import Loss
-from robustcv.solver.rows.tiles import is_sparse
+from robustcv.solver.rows.tiles import Matrix, MatrixLike, is_sparse
 
 require("sklearn", extra="sklearn", purpose="robustcv.sklearn")
 
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402
 from sklearn.exceptions import ConvergenceWarning  # noqa: E402
+from sklearn.utils import Tags  # noqa: E402
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data  # noqa: E402
 
 _FLOATS = (np.float64, np.float32)
@@ -50,7 +51,7 @@ class SketchedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         tol: float = 1e-9,
         max_iter: int | None = None,
         fit_intercept: bool = True,
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.loss = loss
         self.method = method
@@ -61,21 +62,21 @@ class SketchedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.fit_intercept = fit_intercept
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "SketchedRegressor":
+    def fit(
+        self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> "SketchedRegressor":
         """Fit the model. With fewer samples than features, the last features get 0."""
-        X, y = validate_data(
+        A, b = validate_data(
             self, X, y, accept_sparse="csr", dtype=_FLOATS, multi_output=True, y_numeric=True
         )
-        weights = (
-            np.ones(len(y)) if sample_weight is None else _check_sample_weight(sample_weight, X)
-        )
-        A = _with_ones(X) if self.fit_intercept else X
+        weights = _check_sample_weight(sample_weight, A, dtype=np.float64)
+        A = _with_ones(A) if self.fit_intercept else A
         # Rows of no weight make a wide system tall, and change nothing else.
-        rows = np.arange(max(A.shape)) % len(y) if len(y) < A.shape[1] else slice(None)
-        weights = np.append(weights, np.zeros(max(A.shape) - len(y)))
+        rows = np.arange(max(A.shape)) % len(b) if len(b) < A.shape[1] else slice(None)
+        weights = np.append(weights, np.zeros(max(A.shape) - len(b)))
         fit = solve(
             A[rows],
-            y[rows],
+            b[rows],
             weights=weights,
             loss=self.loss,
             method=self.method,
@@ -92,19 +93,19 @@ class SketchedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.gap_, self.n_iter_ = fit.gap, fit.iterations
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: MatrixLike) -> np.ndarray:
         """Return ``X @ coef_.T + intercept_``."""
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, reset=False)
-        return X @ self.coef_.T + self.intercept_
+        A = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, reset=False)
+        return A @ self.coef_.T + self.intercept_
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
 
-def _with_ones(X: Any) -> Any:
+def _with_ones(X: Matrix) -> Matrix:
     ones = np.ones((X.shape[0], 1), X.dtype)
     if not is_sparse(X):
         return np.hstack([ones, X])
@@ -113,7 +114,7 @@ def _with_ones(X: Any) -> Any:
     return sparse.hstack([sparse.csr_matrix(ones), X], format="csr")
 
 
-def _seed(random_state: Any) -> int:
+def _seed(random_state: int | np.random.RandomState | None) -> int:
     if isinstance(random_state, np.random.RandomState):
         return int(random_state.randint(2**31 - 1))
     return int(np.random.default_rng().integers(2**62)) if random_state is None else random_state

@@ -2,10 +2,12 @@
 
 import logging
 import mmap
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robustcv.checks import positive_number, whole_number
 from robustcv.errors import InputError
@@ -25,6 +27,9 @@ from robustcv.solver.rows.storage import (
     check_count,
     check_groups,
 )
+from robustcv.solver.rows.tiles import MatrixLike
+
+Source = Iterable[tuple] | Callable[[], Iterable[tuple]]  # of (A, b) or (A, b, weights)
 
 log = logging.getLogger(__name__)
 
@@ -39,14 +44,14 @@ _OWN_SKETCHES = {
 
 
 def solve(
-    A: Any,
-    b: Any = None,
+    A: MatrixLike | Source,
+    b: MatrixLike | None = None,
     *,
     loss: str | Loss = "l1",
     method: str = "auto",
     sketch: str = "auto",
     sketch_size: int | None = None,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     group_size: int = 1,
     tol: float = 1e-9,
     max_iterations: int | None = None,
@@ -112,7 +117,12 @@ def solve(
 
 
 def sketched_lstsq(
-    A: Any, b: Any, *, sketch: str = "countsketch", sketch_size: int | None = None, seed: int = 0
+    A: MatrixLike,
+    b: ArrayLike,
+    *,
+    sketch: str = "countsketch",
+    sketch_size: int | None = None,
+    seed: int = 0,
 ) -> Fit:
     """Solve least squares on one sketch. The cost is about ``1 + d / sketch_size`` of the best."""
     return solve(
@@ -120,7 +130,9 @@ def sketched_lstsq(
     )
 
 
-def sampled_lad(A: Any, b: Any, *, sketch_size: int | None = None, seed: int = 0) -> Fit:
+def sampled_lad(
+    A: MatrixLike, b: ArrayLike, *, sketch_size: int | None = None, seed: int = 0
+) -> Fit:
     """Solve least absolute deviations exactly, on about `sketch_size` rows drawn by leverage."""
     rows, seed = _as_rows(A, b, None, 1), whole_number(seed, "seed")
     _check_choices(rows, L1, SolverOptions("sampled", "leverage", sketch_size), None)
@@ -129,7 +141,7 @@ def sampled_lad(A: Any, b: Any, *, sketch_size: int | None = None, seed: int = 0
     )
 
 
-def _as_rows(A: Any, b: Any, weights: Any, group: int) -> Rows:
+def _as_rows(A: Any, b: MatrixLike | None, weights: ArrayLike | None, group: int) -> Rows:
     if b is None:
         if weights is not None:
             raise InputError("a source gives its weights in its blocks, as (A, b, weights)")
@@ -141,9 +153,10 @@ def _as_rows(A: Any, b: Any, weights: Any, group: int) -> Rows:
     check_groups(block, group)
     if block.weights is not None and not block.weights.any():
         raise InputError("every weight is zero")
-    maps = [part for part in (A, b, weights) if isinstance(getattr(part, "_mmap", None), mmap.mmap)]
+    maps = [part for part in (A, b, weights) if isinstance(part, np.memmap)]
+    maps = [part for part in maps if isinstance(getattr(part, "_mmap", None), mmap.mmap)]
     rows = MappedRows(block, group, maps) if maps else Rows(block, group)
-    rows.one_side = np.ndim(b) == 1
+    rows.one_side = np.ndim(cast(ArrayLike, b)) == 1
     return rows
 
 

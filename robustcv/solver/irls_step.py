@@ -136,12 +136,12 @@ def fit_blocks(
     columns: np.ndarray,
     b: np.ndarray,
     penalty: np.ndarray,
-    pull: np.ndarray,
+    prior_rhs: np.ndarray,
     *,
     scale: float,
     steps: int = 1,
 ) -> np.ndarray:
-    """Lower ``sum_i scale**2 * log(1 + |A_i x - b_i|**2 / scale**2) + x' penalty x - 2 pull' x``.
+    """Lower ``sum_i scale² log(1 + |A_i x - b_i|² / scale²) + x' penalty x - 2 prior_rhs' x``.
 
     Parameters
     ----------
@@ -150,7 +150,7 @@ def fit_blocks(
     columns : (n, k) integer array
         The unknowns that those entries multiply. Entries of the same unknown add up.
     b : (n, g) array
-    penalty, pull : (d, d) and (d,) arrays
+    penalty, prior_rhs : (d, d) and (d,) arrays
         A quadratic prior. It must hold every direction that the rows leave free.
     scale : float
         The residual of half weight in the Cauchy loss. Infinity gives least squares.
@@ -158,7 +158,7 @@ def fit_blocks(
         How many reweighted least-squares steps to take, from x = 0.
     """
     n, g, k = values.shape
-    d = len(pull)
+    d = len(prior_rhs)
     if columns.shape != (n, k) or b.shape != (n, g) or penalty.shape != (d, d):
         raise ValueError(f"values {values.shape} do not fit the columns, b or the prior")
     if n and not 0 <= columns.min() <= columns.max() < d:
@@ -168,7 +168,7 @@ def fit_blocks(
     x = np.zeros(d)
     with serial_blas():
         for _ in range(steps):
-            gram, right = penalty.astype(np.float64, order="C"), pull.astype(np.float64)
+            gram, right = penalty.astype(np.float64, order="C"), prior_rhs.astype(np.float64)
             _add_normal_equations(
                 values, columns, b, x, float(scale), np.zeros((k, k)), gram, right
             )

@@ -3,7 +3,7 @@
 import math
 import numbers
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 from numba.extending import register_jitable
@@ -110,7 +110,7 @@ NAMED: dict[str, Loss] = {
 }
 
 
-def as_loss(loss: Any) -> Loss:
+def as_loss(loss: str | Loss) -> Loss:
     """Return the loss that a name or an object stands for."""
     return loss if isinstance(loss, Loss) else NAMED[one_of(loss, "loss", NAMED)]
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from robustcv.solver.api import solve
 from robustcv.solver.irls_step import fit_rows
-from robustcv.solver.rows.whitening import Panel, SparsePanel
+from robustcv.solver.rows.whitening import ScaledSparseRows, WhitenedRows
 
 
 def warm() -> None:
@@ -21,5 +21,5 @@ def warm() -> None:
         solve(matrix, b, loss="l2", method="sketch-once", sketch="countsketch")
         solve(matrix, matrix[:, 0], method="irrlr", max_iterations=1)
     solve(lambda: [(A, b)])
-    Panel(rng.standard_normal((4000, 40)), np.ones(4000))
-    SparsePanel(sparse.csr_matrix(A), np.ones(len(A)))
+    WhitenedRows(rng.standard_normal((4000, 40)), np.ones(4000))
+    ScaledSparseRows(sparse.csr_matrix(A), np.ones(len(A)))

@@ -16,24 +16,26 @@ def problem(seed):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_infinite_scale_is_ridge_regression(seed):
-    values, columns, A, b, penalty, pull = problem(seed)
+    values, columns, A, b, penalty, prior_rhs = problem(seed)
     A = A.reshape(-1, 8)
-    expected = np.linalg.solve(A.T @ A + penalty, A.T @ b.ravel() + pull)
-    assert fit_blocks(values, columns, b, penalty, pull, scale=np.inf) == pytest.approx(expected)
+    expected = np.linalg.solve(A.T @ A + penalty, A.T @ b.ravel() + prior_rhs)
+    assert fit_blocks(values, columns, b, penalty, prior_rhs, scale=np.inf) == pytest.approx(
+        expected
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_steps_reach_the_minimum_of_the_cauchy_loss(seed):
-    values, columns, A, b, penalty, pull = problem(seed)
+    values, columns, A, b, penalty, prior_rhs = problem(seed)
 
     def cost(x):
-        return np.log1p(((A @ x - b) ** 2).sum(1)).sum() + x @ penalty @ x - 2 * pull @ x
+        return np.log1p(((A @ x - b) ** 2).sum(1)).sum() + x @ penalty @ x - 2 * prior_rhs @ x
 
-    x = fit_blocks(values, columns, b, penalty, pull, scale=1, steps=30)
+    x = fit_blocks(values, columns, b, penalty, prior_rhs, scale=1, steps=30)
     assert x == pytest.approx(minimize(cost, np.zeros(8)).x, abs=1e-4)
 
 
 def test_a_column_outside_the_unknowns_is_refused():
-    values, columns, _, b, penalty, pull = problem(0)
+    values, columns, _, b, penalty, prior_rhs = problem(0)
     with pytest.raises(ValueError, match="from 0 to 7"):
-        fit_blocks(values, columns + 1, b, penalty, pull, scale=1)
+        fit_blocks(values, columns + 1, b, penalty, prior_rhs, scale=1)

@@ -35,6 +35,7 @@ def test_every_form_of_a_gives_the_same_fit(form, loss):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "sketch-iterative", "irls"])
 @pytest.mark.parametrize("form", ["fortran", "float32", "columns of a wider array"])
 def test_a_is_neither_copied_nor_changed(form, method):
@@ -51,6 +52,7 @@ def test_a_is_neither_copied_nor_changed(form, method):
     assert peak < 0.4 * A.nbytes
 
 
+@pytest.mark.slow
 def test_wide_sparse_rows_stay_sparse():
     rng, n, d = np.random.default_rng(0), 60_000, 120
     entries = rng.normal(size=3 * n), (np.repeat(np.arange(n), 3), rng.integers(d, size=3 * n))

@@ -41,6 +41,7 @@ def test_l2_has_the_digits_of_lstsq(kind):
     assert_allclose(A @ rc.solve(A, b, loss="l2").x, expected, atol=1e-8 * np.abs(b).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [rc.Lp(1.01), rc.Huber(1e-6)], ids=repr)
 def test_nearly_kinked_losses_with_noise_in_half_the_unknowns(loss):
     A, b, x = planted_system("gaussian", 20_000, 6)

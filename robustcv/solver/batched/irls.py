@@ -5,7 +5,7 @@ Residual Regression" (2020). All columns share each sketch and each pass over th
 """
 
 from dataclasses import dataclass, replace
-from typing import Protocol
+from functools import partial
 
 import numpy as np
 
@@ -30,14 +30,6 @@ _SAMPLINGS = ("auto", "uniform", "leverage")
 ROWS_PER_UNKNOWN = 40  # of a sketch whose size was not given
 
 
-class EntryLoss(Protocol):
-    """A loss that applies to each entry of an array of residuals."""
-
-    def cost(self, residuals: np.ndarray, /) -> np.ndarray: ...
-
-    def weight(self, residuals: np.ndarray, /) -> np.ndarray: ...
-
-
 @dataclass(frozen=True, eq=False)
 class ColumnsFit:
     """The regressions of k right-hand sides."""
@@ -54,14 +46,13 @@ def solve_columns(
     B: np.ndarray,
     *,
     weights: np.ndarray | None = None,
-    loss: EntryLoss | None = None,
     options: SolverOptions = AUTOMATIC,
     start: np.ndarray | None = None,
     max_iterations: int = 100,
     tol: float = 1e-8,
     rng: np.random.Generator,
 ) -> ColumnsFit:
-    """Minimise ``sum_i weights[i, j] * loss(B[i, j] - A[i] @ x[:, j])`` for every column j.
+    """Minimise ``sum_i weights[i, j] * |B[i, j] - A[i] @ x[:, j]|`` for every column j.
 
     Parameters
     ----------
@@ -69,8 +60,6 @@ def solve_columns(
     B : (n, k) array
         Of any real type and strides, and not copied. NaN is a missing entry.
     weights : (n,) or (n, k) array, optional
-    loss : EntryLoss, optional
-        The default is l1.
     options : SolverOptions
         "auto" starts on a sample of the rows, where they are many, and finishes on all of them.
     start : (d, k) array, optional
@@ -88,9 +77,9 @@ def solve_columns(
         weights = np.broadcast_to(weights[:, None] if weights.ndim == 1 else weights, B.shape)
     systems = Systems(np.asarray(A, np.float64), B, weights)
     x, iterations, converged = iterate_columns(
-        systems, start, Schedule(loss, max_iterations, tol), options, rng
+        systems, start, Schedule(None, max_iterations, tol), options, rng
     )
-    return ColumnsFit(x, column_costs(systems, x, loss), iterations, converged)
+    return ColumnsFit(x, column_costs(systems, x), iterations, converged)
 
 
 def check_options(options: SolverOptions) -> None:
@@ -101,7 +90,7 @@ def check_options(options: SolverOptions) -> None:
         one_of(options.sketch, "sketch (for sketch-iterative on many right-hand sides)", choices)
 
 
-def column_costs(systems: Systems, x: np.ndarray, loss: EntryLoss | None = None) -> np.ndarray:
+def column_costs(systems: Systems, x: np.ndarray) -> np.ndarray:
     """Return each column's cost over the entries that are present."""
     n, k = systems.B.shape
 
@@ -109,7 +98,7 @@ def column_costs(systems: Systems, x: np.ndarray, loss: EntryLoss | None = None)
         def tile_costs(rows: slice) -> np.ndarray:
             R = systems.residuals(x, rows, block)
             R[np.isnan(R)] = 0.0
-            costs = np.abs(R, out=R) if loss is None else loss.cost(R)
+            costs = np.abs(R, out=R)
             if systems.weights is not None:
                 costs = costs * systems.weights[rows, block]
             return costs.sum(axis=0)
@@ -121,11 +110,11 @@ def column_costs(systems: Systems, x: np.ndarray, loss: EntryLoss | None = None)
 
 @dataclass(frozen=True)
 class Schedule:
-    """What to minimise, and for how long."""
+    """How long to iterate, and how to smooth l1."""
 
-    loss: EntryLoss | None
-    max_iterations: int
-    tol: float
+    loss: None = None
+    max_iterations: int = 100
+    tol: float = 1e-8
     # The weights of l1 stop growing at this share of a typical residual. It shrinks with each
     # step, because a share that is tiny from the start pins the fit to the first rows it meets.
     smoothing: float = 1.0
@@ -188,27 +177,22 @@ def _reweight(
     while len(active) and iterations < schedule.max_iterations:
         typical = probe.typical(systems.A, X)
         floors = np.maximum(smoothing * typical, least)
-        change = step(active, _weigher(schedule.loss, floors))
+        change = step(active, partial(_l1_weights, floors))
         X[:, active] += from_basis @ change
         enough = np.maximum(schedule.tol * _rms(to_basis @ X, n), np.sqrt(schedule.tol) * typical)
         enough = np.maximum(enough, least)[active]
-        moving = _rms(change, n) > enough
-        if schedule.loss is None:  # a short step proves nothing while the smoothing is wide
-            moving |= floors[active] > 30 * enough
-            smoothing = max(smoothing * schedule.shrinkage, 10 * np.sqrt(schedule.tol))
+        # A short step proves nothing while the smoothing is wide.
+        moving = (_rms(change, n) > enough) | (floors[active] > 30 * enough)
+        smoothing = max(smoothing * schedule.shrinkage, 10 * np.sqrt(schedule.tol))
         active, iterations = active[moving], iterations + 1
     return X, iterations, len(active) == 0
 
 
-def _weigher(loss: EntryLoss | None, floors: np.ndarray) -> Reweight:
-    def l1_weights(R: np.ndarray, rows: slice, columns: np.ndarray) -> np.ndarray:
-        W = np.abs(R)
-        np.maximum(W, floors[columns], out=W)
-        return np.divide(floors[columns], W, out=W)
-
-    if loss is None:
-        return l1_weights
-    return lambda R, *_: np.array(loss.weight(R), np.float64)
+def _l1_weights(floors: np.ndarray, R: np.ndarray, rows: slice, columns: np.ndarray) -> np.ndarray:
+    """`losses.l1_weight` times the floor, in place: a tile then takes no square and no root."""
+    W = np.abs(R)
+    np.maximum(W, floors[columns], out=W)
+    return np.divide(floors[columns], W, out=W)
 
 
 def _rms(X: np.ndarray, n: int) -> np.ndarray:

@@ -11,6 +11,7 @@ from robustcv.solver.quantiles import nan_quantiles
 # A residual is typical if this share of its column is smaller. Being under a half, it still
 # belongs to the good entries when half of a column is wrong.
 TYPICAL_SHARE = 0.35
+_WEAK = 1e-10  # of the largest eigenvalue: below it the Gram matrix has lost too many digits
 ROUNDING = 1e-13  # residuals below this share of a column's entries are rounding errors
 
 
@@ -20,11 +21,11 @@ def whiten(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lengths = np.sqrt(np.diag(gram))
     lengths[lengths == 0] = 1.0
     values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
-    if values[0] > 1e-10 * values[-1]:
+    if values[0] > _WEAK * values[-1]:
         T = vectors / np.sqrt(values) / lengths[:, None]
-    else:  # the Gram matrix has lost the small singular values
+    else:
         _, values, rows = np.linalg.svd(np.linalg.qr(A / lengths, mode="r"), full_matrices=False)
-        kept = values > 1e-13 * values[0]
+        kept = values > ROUNDING * values[0]
         T = rows[kept].T / values[kept] / lengths[:, None]
     return A @ T, T
 

@@ -17,15 +17,17 @@ from robustcv.solver.losses import (
     scaled_to_noise,
 )
 from robustcv.solver.optimum.exact import MAX_ROUNDS, Rounds, exact_rounds, solve_whole
-from robustcv.solver.optimum.passes import Findings, Survey
+from robustcv.solver.optimum.passes import PassResult, RowPass
 from robustcv.solver.optimum.smooth import descend_whole, smooth_rounds
 from robustcv.solver.quantiles import MAD_TO_SIGMA, weighted_median
 from robustcv.solver.rows.precision import Precision
 from robustcv.solver.rows.samples import Sample, Sizes, everything, uniform_sample
 from robustcv.solver.rows.storage import Block, Rows
-from robustcv.solver.rows.whitening import panel_of
+from robustcv.solver.rows.whitening import whiten_rows
 from robustcv.threads import spans
 
+_ROWS_PER_UNKNOWN, _SPARE_ROWS = 100, 1000  # of the least sample; its error falls as sqrt(d / rows)
+_START_GAP, _SCALE_GAP = 1e-6, 1e-3  # tolerances of fits that only give a start, or only a scale
 _SIDES_AT_ONCE = 16  # each holds a sample of its own
 _SAMPLE_ENTRIES = 4_000_000  # the most that a sample grows to where the rows are not in memory
 
@@ -73,9 +75,9 @@ def find_optimum(
 
 def sample_size(rows: Rows) -> int:
     """Balance the passes against the small solves. Passes over disks and clusters cost more."""
-    least = 100 * rows.width + 1000
+    least = _ROWS_PER_UNKNOWN * rows.width + _SPARE_ROWS
     if rows.count is None:
-        return max(least, 400_000 // rows.width)
+        return max(least, _SAMPLE_ENTRIES // 10 // rows.width)
     return max(least, int((1.0 if rows.in_memory else 2.0) * (rows.count * rows.width) ** 0.5))
 
 
@@ -92,7 +94,7 @@ def fit_sample(sample: Sample, loss: Loss, group: int, tol: float, trace: Trace)
 
 def robust_start(sample: Sample) -> np.ndarray:
     """Return the l1 fit of a sample."""
-    return solve_whole(with_weight(sample, 1), L1, 1e-6, Trace()).x
+    return solve_whole(with_weight(sample, 1), L1, _START_GAP, Trace()).x
 
 
 def with_scale(loss: Loss, sample: Sample, group: int, x: np.ndarray) -> Loss:
@@ -100,7 +102,7 @@ def with_scale(loss: Loss, sample: Sample, group: int, x: np.ndarray) -> Loss:
     if not isinstance(loss, ScaledLoss) or loss.delta is not None:
         return loss
     r = sample.residuals(x)
-    precision = Precision(sample, panel_of(sample.rows, sample.mass))
+    precision = Precision(sample, whiten_rows(sample.rows, sample.mass))
     r[np.abs(r) <= 10 * precision.rounding(x) * precision.lengths] = 0
     sizes = np.sqrt((r**2).reshape(-1, group).sum(axis=1))
     # An l1 fit passes through as many rows as it has unknowns; they say nothing of the noise.
@@ -137,12 +139,16 @@ def _rounds(
             sample, side, loss._shape(), sizes, tol, max_rounds, rng, trace
         )
         return replace(fit, loss=loss)
-    start = fit_sample(sample, loss, group, 1e-3, Trace())
+    start = fit_sample(sample, loss, group, _SCALE_GAP, Trace())
     x, shape = start.x, start.loss._shape()
     if start.loss is L1 and loss is not L1:
         return (yield from _rounds(sample, side, L1, group, sizes, tol, max_rounds, seed, trace))
     if shape.code in (CAUCHY, TUKEY):  # the start decides the valley, so it must see the rare rows
-        x = (yield from _rounds(sample, side, L1, group, sizes, 1e-6, max_rounds, seed, Trace())).x
+        x = (
+            yield from _rounds(
+                sample, side, L1, group, sizes, _START_GAP, max_rounds, seed, Trace()
+            )
+        ).x
     fit = yield from smooth_rounds(
         sample, side, shape, group, x, sizes, tol, max_rounds, rng, trace
     )
@@ -151,15 +157,15 @@ def _rounds(
 
 @dataclass(frozen=True)
 class _Together:
-    """Several surveys in one pass: each block is read once for all of them."""
+    """Several passes as one: each block is read once for all of them."""
 
-    surveys: list[Survey]
+    passes: list[RowPass]
 
-    def __call__(self, block: Block) -> list[Findings]:
-        return [survey(block) for survey in self.surveys]
+    def __call__(self, block: Block) -> list[PassResult]:
+        return [row_pass(block) for row_pass in self.passes]
 
-    def merge(self, parts: Sequence[list[Findings]]) -> list[Findings]:
-        return [survey.merge(found) for survey, found in zip(self.surveys, zip(*parts))]
+    def merge(self, parts: Sequence[list[PassResult]]) -> list[PassResult]:
+        return [row_pass.merge(found) for row_pass, found in zip(self.passes, zip(*parts))]
 
 
 def _in_step(rows: Rows, runs: list[Rounds]) -> list[Fit]:

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustcv.solver.rows.whitening import Panel
+from robustcv.solver.rows.whitening import WhitenedRows
 
+_CLIPPED_ROOM = 1e-7  # what a clipped row keeps of its room, so that the Hessian stays definite
 _MAX_STEPS = 25
 
 
@@ -21,7 +22,7 @@ class Balance(NamedTuple):
 
 
 def balance(
-    ties: Panel,
+    ties: WhitenedRows,
     start: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
@@ -40,7 +41,7 @@ def balance(
     for turn in range(_MAX_STEPS):
         if best.rest <= enough:
             break
-        free = np.where(wanted == slopes, room, 1e-7 * room)
+        free = np.where(wanted == slopes, room, _CLIPPED_ROOM * room)
         step = ties.solve(free, -rest)
         moved = ties.times(step)
         change = room * moved

@@ -1,10 +1,10 @@
 """The exact l1 and quantile method: a proved optimum in a few passes.
 
-Each round surveys all rows at x, and solves the `Model` of what it drew. The survey draws the
+Each round reads all rows at x, and solves the `Model` of what it drew. That pass draws the
 rows whose residual may still change its sign. At first those are many, and each drawn row stands
 for several; the model's optimum is then several times closer to the true one than x was. Once
 they are few, all are drawn, and the model's optimum is the true one (Portnoy and Koenker, 1997).
-The next survey proves it.
+The next pass proves it.
 """
 
 from collections.abc import Generator
@@ -15,23 +15,26 @@ import numpy as np
 from robustcv.solver.fit import Fit, Trace
 from robustcv.solver.losses import Loss, Shape
 from robustcv.solver.optimum.duals import balance
-from robustcv.solver.optimum.passes import Findings, Probes, Pulls, Survey
+from robustcv.solver.optimum.passes import PassResult, Probes, Rates, RowPass
 from robustcv.solver.optimum.reduced import Model, Optimum
 from robustcv.solver.rows.samples import Sample, Sizes
 from robustcv.solver.rows.tiles import draw_key
-from robustcv.solver.rows.whitening import panel_of
+from robustcv.solver.rows.whitening import whiten_rows
 
 # A method asks for passes by yielding them, so that several right-hand sides can share each.
-Rounds: TypeAlias = Generator[Survey, Findings, Fit]
+Rounds: TypeAlias = Generator[RowPass, PassResult, Fit]
 
 MAX_ROUNDS = 40
+_USUAL_ROUNDS = 6  # each later one counts as a setback
+_DOUBT = 5  # standard errors of a model's optimum, within which a residual may change its sign
+_MARGIN = 2.2  # times the doubtful rows: a band that is drawn whole has no second chance
 _WHOLE = 1.25  # samples: so many doubtful rows are all drawn
-_FLOOR = 0.06  # of a sample, for each of three kinds of pull that ignore the residual
+_FLOOR = 0.06  # of a sample, for each of three kinds of rate that ignore the residual
 PINNED_LEVERAGE = 0.03  # no sample leaves a row above it to chance
 
 
 def solve_whole(sample: Sample, loss: Loss, tol: float, trace: Trace) -> Fit:
-    """Solve a problem that is small enough to need no survey."""
+    """Solve a problem that is small enough to need no sampling."""
     model = Model(sample, loss._shape())
     x = model.warm_start()
     optimum = model.solve(x, tol)
@@ -63,11 +66,11 @@ def exact_rounds(
     for _ in range(max_rounds):
         x, whole_band = optimum.x, doubtful <= _WHOLE * size
         trace.add(x)
-        survey = _plan(model, optimum, side, doubtful, size, sizes, rng)
-        found = yield survey
+        row_pass = _plan(model, optimum, side, doubtful, size, sizes, rng)
+        found = yield row_pass
         trace.costs[-1] = found.cost
         model = Model(found.sample, shape)
-        gap, settled = model.prove(found, x, survey.pulls.tie, tol)
+        gap, settled = model.prove(found, x, row_pass.rates.tie, tol)
         if settled or (gap <= tol and best[0] <= tol):
             return trace.fit(x, found.cost, True, gap)
         worse = found.cost > best[1] * (1 + 1e-12)
@@ -79,7 +82,7 @@ def exact_rounds(
             doubtful, size = 4 * max(doubtful, size), sizes.grown(size)
         else:
             # A whole band that was not the last had missed rows, so the next is wider.
-            setbacks += whole_band or len(trace.path) > 6
+            setbacks += whole_band or len(trace.path) > _USUAL_ROUNDS
             least = size * min(2**setbacks / 8, 1) if setbacks else 0
             doubtful = max(_doubtful_rows(model, optimum), least)
             size = sizes.grown(size) if setbacks > 2 else size
@@ -93,13 +96,13 @@ def _doubtful_rows(model: Model, optimum: Optimum) -> float:
     That error comes from the drawn rows that stand for several and changed their slope. Counted
     in rows, it does not depend on the distribution of the residuals.
     """
-    sample, rank = model.sample, len(model.panel.basis)
+    sample, rank = model.sample, len(model.whitened.basis)
     change = (optimum.slopes - sample.mass * sample.slope) / (model.upper - model.lower)
     change[optimum.tied] = 0
     lengths, changed = sample.weights * model.lengths, sample.copies * np.abs(change)
     usual = (changed * lengths).sum() / max(changed.sum(), 1e-300)
     variance = (sample.copies * (sample.copies - 1) * (change * lengths) ** 2).sum()
-    return max(5 * float(np.sqrt(rank * variance) / max(usual, 1e-300)), 10.0 * rank + 50)
+    return max(_DOUBT * float(np.sqrt(rank * variance) / max(usual, 1e-300)), 10.0 * rank + 50)
 
 
 def _plan(
@@ -110,22 +113,21 @@ def _plan(
     size: int,
     sizes: Sizes,
     rng: np.random.Generator,
-) -> Survey:
+) -> RowPass:
     """Ask for about `size` rows, most of them among the `doubtful` ones nearest to the fit."""
-    sample, panel, tied = model.sample, model.panel, optimum.tied
-    probes = Probes(sample, panel, optimum.x, rng)
+    sample, whitened, tied = model.sample, model.whitened, optimum.tied
+    probes = Probes(sample, whitened, optimum.x, rng)
     r, root = probes.residuals, probes.roots
-    copies, rank = sample.copies, len(panel.basis)
+    copies, rank = sample.copies, len(whitened.basis)
     many_ties = tied.sum() > rank
     ties = copies[tied].sum() if many_ties else 0.0
-    # A band that is drawn whole has no second chance, so it takes a margin.
     whole, free = doubtful <= _WHOLE * size, ~tied & (root > 0)
     reach, near = _band(
-        np.abs(r[free]) / root[free], copies[free], doubtful * (2.2 if whole else 1)
+        np.abs(r[free]) / root[free], copies[free], doubtful * (_MARGIN if whole else 1)
     )
     share = size**2 / (size + min(ties, size))  # ties get as many rows as the band
     floor, weighted = _FLOOR * size, sample.weights * root
-    pulls = Pulls(
+    rates = Rates(
         unit=probes.unit,
         even=sizes.even(size, _FLOOR),
         root=_per(floor, copies * weighted),
@@ -140,13 +142,13 @@ def _plan(
     # The rows on the fit carry the dual solution.
     heavy = sample.weights**2 * probes.exact > PINNED_LEVERAGE
     pinned = sample.index[heavy | (_lone_ties(sample, tied) if many_ties else tied)]
-    return Survey(
-        side, model.shape, 1, probes.vectors, pulls, 4 * size, draw_key(rng), pinned, slopes
+    return RowPass(
+        side, model.shape, 1, probes.vectors, rates, 4 * size, draw_key(rng), pinned, slopes
     )
 
 
 def _per(rows: float, measures: np.ndarray) -> float:
-    """The pull for each unit of a measure that draws so many rows."""
+    """The rate for each unit of a measure that draws so many rows."""
     return rows / total if (total := float(measures.sum())) > 1e-100 else 0.0
 
 
@@ -165,7 +167,7 @@ def _band(scores: np.ndarray, copies: np.ndarray, count: float) -> tuple[float, 
 def _lone_ties(sample: Sample, tied: np.ndarray) -> np.ndarray:
     """Mark the ties that hold a direction nearly alone, as where only a part of b has noise."""
     which, lone = np.flatnonzero(tied), np.zeros_like(tied)
-    ties = panel_of(sample.rows[which], sample.copies[which])
+    ties = whiten_rows(sample.rows[which], sample.copies[which])
     lone[which] = ties.leverages() > PINNED_LEVERAGE
     return lone
 
@@ -176,8 +178,8 @@ def _tie_slopes(model: Model, optimum: Optimum) -> np.ndarray:
     With no noise most rows are tied, and no sample of them could balance the rest on its own.
     """
     which = np.flatnonzero(optimum.tied)
-    ties, mass = model.panel.take(which), model.sample.mass[which]
+    ties, mass = model.whitened.take(which), model.sample.mass[which]
     imbalance = -ties.total(optimum.slopes[which])
     bounds = model.lower[which], model.upper[which]
     enough = 1e-4 * float(np.linalg.norm(imbalance))
-    return model.panel.step(balance(ties, 0 * mass, *bounds, imbalance, mass, enough).direction)
+    return model.whitened.step(balance(ties, 0 * mass, *bounds, imbalance, mass, enough).direction)

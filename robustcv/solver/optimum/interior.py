@@ -21,13 +21,16 @@ from robustcv.solver.linalg import (
     project_sparse,
     substitute,
 )
-from robustcv.solver.rows.whitening import Panel
+from robustcv.solver.rows.whitening import WhitenedRows
 
 # Rows of the state. BELOW and ABOVE are u - lower and upper - u; the residual is PLUS - MINUS.
 BELOW, ABOVE, PLUS, MINUS, PER_BOTH, SHARE = range(6)
 WEIGHT, PUSH, MOVED, D_SLOPE, D_PLUS, D_MINUS = range(6, 12)
 _GOING, _SOLVED, _STOPPED, _FAILED = range(4)
 
+_STEP = 0.999  # of the way to the boundary
+_FEASIBLE, _NEARLY_FEASIBLE = 1e-7, 1e-3  # of the imbalance of the slopes at the start
+_MANY_TIES = 0.05  # the share of undecided rows from which a rough solve goes on to the end
 _MAX_ITERATIONS = 200
 # Levels of the barrier, which starts at 1.
 _ROUGH, _SETTLED, _EXHAUSTED, _DIVERGED = 5e-4, 1e-7, 1e-17, 1e4
@@ -40,7 +43,7 @@ class Solution(NamedTuple):
 
 
 def minimize(
-    panel: Panel,
+    whitened: WhitenedRows,
     r: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
@@ -61,12 +64,12 @@ def minimize(
     state, short, progress = np.empty((12, len(r))), np.zeros((3, len(g))), np.ones(2)
     state[SHARE], short[2] = shares, g
     _start(state, r, scale, lower, upper)
-    arguments = *panel.arrays(), state, lower, short, progress, _ROUGH * rough, panel.scratch
-    if panel.small:
+    arguments = *whitened.arrays(), state, lower, short, progress, _ROUGH * rough, whitened.scratch
+    if whitened.small:
         outcome = _iterate(*arguments, np.empty((len(g), len(g))), _MAX_ITERATIONS)
     else:  # its Gram matrices are worth sharing out among the threads
         for _ in range(_MAX_ITERATIONS):
-            if (outcome := _iterate(*arguments, panel.gram(state[WEIGHT]), 0)) != _GOING:
+            if (outcome := _iterate(*arguments, whitened.gram(state[WEIGHT]), 0)) != _GOING:
                 break
     if outcome in (_GOING, _FAILED):
         return None
@@ -97,14 +100,14 @@ def _iterate(
         cholesky(gram, SINGULAR)
         _direction(columns, indices, indptr, gram, g, state[PUSH], step, state[MOVED])
         reach = _predict(state, state[MOVED], barrier)
-        if infeasible < 1e-7 and barrier < (_SETTLED if reach > 0.9999 else _EXHAUSTED):
+        if infeasible < _FEASIBLE and barrier < (_SETTLED if reach > 0.9999 else _EXHAUSTED):
             # Every row has chosen a side or the fit. The full predictor step puts the latter on it.
             for j in range(len(z)):
                 z[j] += step[j]
             for i in range(len(lower)):
                 state[BELOW, i] += state[D_SLOPE, i]
             return _SOLVED
-        if infeasible < 1e-3 and barrier < rough and _undecided(state) < 0.05:
+        if infeasible < _NEARLY_FEASIBLE and barrier < rough and _undecided(state) < _MANY_TIES:
             return _STOPPED
         _direction(columns, indices, indptr, gram, g, state[PUSH], step, state[MOVED])
         primal, dual, barrier = _correct(state, state[MOVED])
@@ -214,7 +217,7 @@ def _correct(state: np.ndarray, moved: np.ndarray) -> tuple[float, float, float]
     below, above, plus, minus = state[BELOW], state[ABOVE], state[PLUS], state[MINUS]
     weight, per_both = state[WEIGHT], state[PER_BOTH]
     d_slope, d_plus, d_minus = state[D_SLOPE], state[D_PLUS], state[D_MINUS]
-    fall = push = _rank(0.999)
+    fall = push = _rank(_STEP)
     for i in range(len(moved)):
         change = weight[i] * (plus[i] - minus[i] - d_plus[i] + d_minus[i] - moved[i])
         up, down = change * per_both[i] * below[i], -change * per_both[i] * above[i]
@@ -223,7 +226,7 @@ def _correct(state: np.ndarray, moved: np.ndarray) -> tuple[float, float, float]
         push = max(push, _rank(up), _rank(down))
         fall = max(fall, _rank(more * minus[i] * per), _rank(less * plus[i] * per))
         d_slope[i], d_plus[i], d_minus[i] = change, more, less
-    primal, dual = 0.999 / _ranked(fall), 0.999 / _ranked(push)  # stop short of the boundary
+    primal, dual = _STEP / _ranked(fall), _STEP / _ranked(push)
     total = 0.0
     for i in range(len(moved)):
         above[i] -= dual * d_slope[i]

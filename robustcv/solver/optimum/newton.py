@@ -5,12 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from robustcv.solver.losses import CAUCHY, LINEAR, POWER, TUKEY, Shape, evaluate
+from robustcv.solver.optimum.reduced import ORDINARY
 from robustcv.solver.quantiles import rough_quantile
 from robustcv.solver.rows.precision import Precision
 from robustcv.solver.rows.samples import Sample
 from robustcv.solver.rows.tiles import times
-from robustcv.solver.rows.whitening import panel_of
+from robustcv.solver.rows.whitening import whiten_rows
 
+_KINK, _LEAST_KINK = 1e-10, 1e-13  # smoothing: of a small residual, and of the terms of one
+_DAMPING, _LEAST_DAMPING = 1e-2, 1e-10  # the floor on the curvature, as a share of the IRLS weight
+_FLAT = 0.05  # of the first slope: where a line search ends
 _MAX_STEPS = 400
 # A linear term can outweigh a loss that grows linearly. This share of the IRLS curvature, added
 # to the model, keeps it bounded.
@@ -38,38 +42,40 @@ class SmoothModel:
         self.kinked = shape.code in (LINEAR, POWER)
         if self.kinked and not shape.smoothing:  # round the kink off, far below the residuals
             terms = times(abs(sample.rows), np.abs(x))
-            floor = 1e-13 * (rough_quantile(terms, 0.5, 0.0) + rough_quantile(sample.b, 0.1, 0.0))
-            shape = shape._replace(smoothing=max(1e-10 * rough_quantile(self.r, 0.2, 0.0), floor))
+            floor = _LEAST_KINK * (
+                rough_quantile(terms, 0.5, 0.0) + rough_quantile(sample.b, 0.1, 0.0)
+            )
+            shape = shape._replace(smoothing=max(_KINK * rough_quantile(self.r, 0.2, 0.0), floor))
         self.shape = shape
         self.reweights = evaluate(shape, self.r, group)[1]
         # A row that the loss ignores for now must still count as seen.
         seen = np.maximum(self.reweights, 1e-12 * rough_quantile(self.reweights, 0.1))
-        self.panel = panel_of(sample.rows, sample.mass * seen)
+        self.whitened = whiten_rows(sample.rows, sample.mass * seen)
 
     def solve(self, tol: float, gradient: np.ndarray | None = None) -> Descent:
-        """Descend to the model's minimum. `gradient` is a survey's, at x."""
-        panel, mass, shape = self.panel, self.sample.mass, self.shape
+        """Descend to the model's minimum. `gradient` is a pass's, at x."""
+        whitened, mass, shape = self.whitened, self.sample.mass, self.shape
         size = np.abs(self.r)
         small = rough_quantile(size * (size > 100 * shape.smoothing), 0.2, 0.0)  # off the fit
         # Most drawn rows may lie on the fit, and the largest residuals may be huge outliers.
         large = min(rough_quantile(size, 0.97, 0.0), rough_quantile(self.sample.b, 0.3, 0.0))
         large = max(large, rough_quantile(size, 0.7, 0.0))
         ordinary, rounding = self._scales(small)
-        g, tether = np.zeros(len(panel.basis)), 0 * mass
+        g, tether = np.zeros(len(whitened.basis)), 0 * mass
         if gradient is not None:
-            g = panel.gradient(gradient) - panel.total(mass * self.sample.slope)
+            g = whitened.gradient(gradient) - whitened.total(mass * self.sample.slope)
             # The weight of a row on a kink is enormous, and would tie the fit to it.
             usual = evaluate(shape, np.array([large]))[1, 0]
             tether = _TETHER * mass * np.minimum(self.reweights, usual)
         r, z, gain, level = self.r, np.zeros(len(g)), 0.0, shape
         if self.kinked:  # start blunt, and sharpen the kink as the fit closes in
             level = shape._replace(smoothing=max(0.1 * large, shape.smoothing))
-        damping, previous, direction, finished = 1e-2, None, z, False
+        damping, previous, direction, finished = _DAMPING, None, z, False
         for _ in range(_MAX_STEPS):
             _, weight, curvature = evaluate(level, r, self.group)
-            downhill = panel.total(mass * weight * r + tether * (r - self.r)) + g
+            downhill = whitened.total(mass * weight * r + tether * (r - self.r)) + g
             curvature = mass * np.maximum(curvature, damping * weight) + tether
-            newton = panel.solve(curvature, downhill.copy())
+            newton = whitened.solve(curvature, downhill.copy())
             promise, sharp = float(downhill @ newton), level.smoothing <= shape.smoothing
             enough = 1e-2 * (tol * ordinary + rounding) + 1e-24 * gain
             if not sharp:
@@ -86,24 +92,28 @@ class SmoothModel:
                 direction = newton + share * direction
             if previous is None or downhill @ direction <= 0.1 * promise:
                 direction = newton
-            previous, moved, slope = (newton, promise), panel.times(direction), downhill @ direction
+            previous, moved, slope = (
+                (newton, promise),
+                whitened.times(direction),
+                downhill @ direction,
+            )
             linear = (
                 float(g @ direction + (tether * (r - self.r) * moved).sum()),
                 float((tether * moved**2).sum()),
             )
             length = self._line_search(level, r, moved, linear, slope)
-            damping = min(max(damping * (0.1 if length > 0.5 else 3), 1e-10), 1.0)
+            damping = min(max(damping * (0.1 if length > 0.5 else 3), _LEAST_DAMPING), 1.0)
             r, z = r - length * moved, z + length * direction
             gain += 0.5 * length * float(slope)
         if self.kinked and ordinary > 0:  # the steps were on blunter losses than the true one
             before, after = (evaluate(shape, values, self.group)[0] for values in (self.r, r))
             gain = float((mass * (before - after)).sum() + g @ z)
-        return Descent(self.x + panel.step(z), gain, finished, ordinary, rounding)
+        return Descent(self.x + whitened.step(z), gain, finished, ordinary, rounding)
 
     def _scales(self, small: float) -> tuple[float, float]:
         force, size = self.sample.mass * self.reweights, np.abs(self.r)
-        ordinary = (force * size * np.minimum(size, 100 * small)).sum()
-        precision = Precision(self.sample, self.panel)
+        ordinary = (force * size * np.minimum(size, ORDINARY * small)).sum()
+        precision = Precision(self.sample, self.whitened)
         rounding = (force * (precision.rounding(self.x) * precision.lengths) ** 2).sum()
         return float(ordinary), float(rounding)
 
@@ -122,7 +132,7 @@ class SmoothModel:
             trial = r - length * moved
             now = float((force * trial * evaluate(level, trial, self.group)[1]).sum())
             now += linear[0] - length * linear[1]
-            if abs(now) <= 0.05 * slope:
+            if abs(now) <= _FLAT * slope:
                 break
             if now > 0:
                 low, at_low = length, now

@@ -15,7 +15,7 @@ from robustcv.jit import LEAN, kernel
 from robustcv.solver.losses import Shape, evaluate_into
 from robustcv.solver.quantiles import rough_quantile
 from robustcv.solver.rows.precision import column_scales
-from robustcv.solver.rows.samples import Sample, gather, join, luck
+from robustcv.solver.rows.samples import Sample, gather, join, uniform
 from robustcv.solver.rows.storage import TOO_LARGE, Block
 from robustcv.solver.rows.tiles import (
     Flat,
@@ -26,14 +26,14 @@ from robustcv.solver.rows.tiles import (
     multiply,
     tile_rows,
 )
-from robustcv.solver.rows.whitening import Panel
+from robustcv.solver.rows.whitening import WhitenedRows
 
 _UNSEEN = 1e60  # the gain on a column that is zero in the whole sample
 _TRUST = 0.4  # the two probes then give about a third of the leverage
 _NULL_GAIN = 1e11  # on other unseen directions: as high as it can be before rounding shows
 
 
-class Pulls(NamedTuple):
+class Rates(NamedTuple):
     """How strongly a row is drawn, from its residual r and its estimated root leverage l."""
 
     unit: float  # see `Probes`
@@ -48,8 +48,8 @@ class Pulls(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
-    """What a survey found."""
+class PassResult:
+    """What a pass found."""
 
     cost: float
     gradient: np.ndarray  # the sum of weight * slope * row: minus the gradient of the cost
@@ -59,20 +59,20 @@ class Findings:
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class RowPass:
     """A request for one pass. Call it on each block, and `merge` the results."""
 
     side: int  # the column of b
     shape: Shape
     group: int
     vectors: np.ndarray  # (4, d): x and the three `Probes`
-    pulls: Pulls
+    rates: Rates
     cap: int
     key: int
     pinned: np.ndarray  # sorted rows that are always drawn
     tie_slopes: np.ndarray | None = None  # a tied row gets the slope clip(row @ tie_slopes)
 
-    def __call__(self, block: Block) -> Findings:
+    def __call__(self, block: Block) -> PassResult:
         A, count = flatten(block.A), len(block)
         b = frozen(block.b[:, self.side])
         weights = frozen([] if block.weights is None else block.weights)
@@ -82,19 +82,19 @@ class Survey:
         common = A, b, weights, block.start, self.shape, self.vectors
         outputs = np.empty((8, tile_rows(A, self.group))), gradient, sums, drawn
         if self.tie_slopes is None:
-            found = _survey_smooth(*common, self.pulls, self.key, pinned, self.group, *outputs)
+            found = _pass_smooth(*common, self.rates, self.key, pinned, self.group, *outputs)
         else:
-            found = _survey_linear(*common, self.pulls, self.key, pinned, self.tie_slopes, *outputs)
+            found = _pass_linear(*common, self.rates, self.key, pinned, self.tie_slopes, *outputs)
         if not np.isfinite(sums[0] + gradient.sum()) or weights.min(initial=0) < 0:
             block.check_values()
             raise InputError(TOO_LARGE)
-        local, pull, priority, slope = drawn[:found].T.copy()
+        local, rate, priority, slope = drawn[:found].T.copy()
         chosen = replace(block, b=b)
-        sample = gather(chosen, local.astype(np.int64), pull, priority, slope, self.cap)
-        return Findings(sums[0], gradient, sums[1], sums[2], sample)
+        sample = gather(chosen, local.astype(np.int64), rate, priority, slope, self.cap)
+        return PassResult(sums[0], gradient, sums[1], sums[2], sample)
 
-    def merge(self, parts: Sequence[Findings]) -> Findings:
-        return Findings(
+    def merge(self, parts: Sequence[PassResult]) -> PassResult:
+        return PassResult(
             sum(part.cost for part in parts),
             np.sum([part.gradient for part in parts], axis=0),
             sum(part.tie_excess for part in parts),
@@ -108,36 +108,36 @@ class Probes:
 
     Mostly that is the row's squared length once the columns are scaled, times `unit`. Two random
     directions after whitening catch the rows for which that is far too low, and are too noisy to
-    be trusted for less. A row that sees a direction which the panel's rows do not see gets an
+    be trusted for less. A row that sees a direction which the sample's rows do not see gets an
     enormous leverage, and so is certain to be drawn.
     """
 
     def __init__(
-        self, sample: Sample, panel: Panel, x: np.ndarray, rng: np.random.Generator
+        self, sample: Sample, whitened: WhitenedRows, x: np.ndarray, rng: np.random.Generator
     ) -> None:
-        cancelled = panel.null_scales()
+        cancelled = whitened.null_scales()
         gains = np.full(len(cancelled), _UNSEEN)
         np.divide(_NULL_GAIN, cancelled, out=gains, where=cancelled > 0)
-        directions = np.vstack([panel.whitening(), panel.null * gains[:, None]])
+        directions = np.vstack([whitened.whitening, whitened.null * gains[:, None]])
         random = np.einsum("pk,kj->pj", rng.standard_normal((2, len(directions))), directions)
-        self.vectors = np.vstack([x, _TRUST * random, column_scales(panel)])
+        self.vectors = np.vstack([x, _TRUST * random, column_scales(whitened)])
         out = np.empty((4, len(sample)))
         measure(sample.flat, 0, len(sample), self.vectors, out)
         # These three are of the sample's rows.
-        self.residuals, self.exact = sample.b - out[0], panel.leverages()
+        self.residuals, self.exact = sample.b - out[0], whitened.leverages()
         self.unit = rough_quantile(self.exact / np.maximum(out[3], 1e-300), 0.5)
         self.roots = np.sqrt(np.maximum(self.unit * out[3], out[1] ** 2 + out[2] ** 2))
 
 
-@kernel(calls=[measure, luck], **LEAN)
-def _survey_linear(
+@kernel(calls=[measure, uniform], **LEAN)
+def _pass_linear(
     A: Flat,
     b: np.ndarray,
     weights: np.ndarray,
     start: int,
     shape: Shape,
     vectors: np.ndarray,
-    pulls: Pulls,
+    rates: Rates,
     key: int,
     pinned: np.ndarray,
     tie_slopes: np.ndarray,
@@ -148,7 +148,7 @@ def _survey_linear(
 ) -> int:
     """The pass for l1 and quantiles. It draws the rows whose residual might change its sign."""
     residual, first_probe, second_probe, length = work[0], work[1], work[2], work[3]
-    slope, pull, weight, along = work[4], work[5], work[6], work[7]
+    slope, rate, weight, along = work[4], work[5], work[6], work[7]
     found = next_pinned = 0
     for i in range(len(weight)):
         weight[i] = 1.0
@@ -160,15 +160,15 @@ def _survey_linear(
         for i in range(count):
             residual[i] = target[i] - residual[i]
         for i in range(count):
-            along[i] = max(pulls.unit * length[i], first_probe[i] ** 2 + second_probe[i] ** 2)
+            along[i] = max(rates.unit * length[i], first_probe[i] ** 2 + second_probe[i] ** 2)
         cost, ties = 0.0, 0
         for i in range(count):
             square, root = residual[i] ** 2, weight[i] * np.sqrt(along[i])
-            near = pulls.reach**2 * along[i] / (square + 1e-300)
+            near = rates.reach**2 * along[i] / (square + 1e-300)
             near = near * near if near < 1 else 1.0
-            tied = square <= pulls.tie**2 * length[i]
-            base = pulls.even + root * (pulls.root + pulls.square * root)
-            pull[i] = base + (pulls.tied if tied else (pulls.band + pulls.band_root * root) * near)
+            tied = square <= rates.tie**2 * length[i]
+            base = rates.even + root * (rates.root + rates.square * root)
+            rate[i] = base + (rates.tied if tied else (rates.band + rates.band_root * root) * near)
             ties += tied
         for i in range(count):
             slope[i] = shape.upper if residual[i] > 0 else shape.lower
@@ -178,7 +178,7 @@ def _survey_linear(
             multiply(A, first, tie_slopes, along[:count])
             excess = total = 0.0
             for i in range(count):
-                tied = residual[i] ** 2 <= pulls.tie**2 * length[i]
+                tied = residual[i] ** 2 <= rates.tie**2 * length[i]
                 chosen = min(max(along[i], shape.lower), shape.upper) if tied else slope[i]
                 excess += weight[i] * (slope[i] - chosen) * residual[i]
                 total += weight[i] * np.sqrt(length[i]) if tied else 0.0
@@ -189,26 +189,26 @@ def _survey_linear(
             along[i] = weight[i] * slope[i]
         accumulate(A, first, along[:count], gradient)
         while pinned[next_pinned] < first + count:
-            pull[pinned[next_pinned] - first] = np.inf
+            rate[pinned[next_pinned] - first] = np.inf
             next_pinned += 1
         for i in range(count):
-            chance = luck(key, start + first + i)
-            if chance < pull[i] and weight[i] > 0 and length[i] + abs(first_probe[i]) > 0:
-                drawn[found, 0], drawn[found, 1] = first + i, pull[i]
-                drawn[found, 2], drawn[found, 3] = chance / pull[i], slope[i]
+            chance = uniform(key, start + first + i)
+            if chance < rate[i] and weight[i] > 0 and length[i] + abs(first_probe[i]) > 0:
+                drawn[found, 0], drawn[found, 1] = first + i, rate[i]
+                drawn[found, 2], drawn[found, 3] = chance / rate[i], slope[i]
                 found += 1
     return found
 
 
-@kernel(calls=[measure, luck, evaluate_into], **LEAN)
-def _survey_smooth(
+@kernel(calls=[measure, uniform, evaluate_into], **LEAN)
+def _pass_smooth(
     A: Flat,
     b: np.ndarray,
     weights: np.ndarray,
     start: int,
     shape: Shape,
     vectors: np.ndarray,
-    pulls: Pulls,
+    rates: Rates,
     key: int,
     pinned: np.ndarray,
     group: int,
@@ -232,18 +232,18 @@ def _survey_smooth(
         for head in range(0, count, group):
             weight, leverage = weights[first + head] if len(weights) else 1.0, 0.0
             for i in range(head, head + group):
-                leverage += max(pulls.unit * length[i], first_probe[i] ** 2 + second_probe[i] ** 2)
+                leverage += max(rates.unit * length[i], first_probe[i] ** 2 + second_probe[i] ** 2)
                 along[i] = weight * reweight[i] * residual[i]
                 total += weight * cost[i]
-            pull = pulls.even + pulls.square * weight * reweight[head] * leverage
+            rate = rates.even + rates.square * weight * reweight[head] * leverage
             while pinned[next_pinned] < first + head + group:
-                pull = np.inf
+                rate = np.inf
                 next_pinned += 1
-            chance = luck(key, item)
+            chance = uniform(key, item)
             item += 1
-            for i in range(head, head + group if chance < pull and weight > 0 else head):
-                drawn[found, 0], drawn[found, 1] = first + i, pull
-                drawn[found, 2], drawn[found, 3] = chance / pull, reweight[i] * residual[i]
+            for i in range(head, head + group if chance < rate and weight > 0 else head):
+                drawn[found, 0], drawn[found, 1] = first + i, rate
+                drawn[found, 2], drawn[found, 3] = chance / rate, reweight[i] * residual[i]
                 found += 1
         sums[0] += total
         accumulate(A, first, along[:count], gradient)

@@ -1,6 +1,6 @@
 """The l1 or quantile problem on a sample, solved to the last digit.
 
-With the exact gradient of a survey, the sample is a model of the whole problem: the rows that
+With the exact gradient of a pass, the sample is a model of the whole problem: the rows that
 are not in it are taken to keep their slopes, and fold into one linear term.
 """
 
@@ -12,12 +12,14 @@ from robustcv.jit import LEAN, kernel
 from robustcv.solver.losses import Shape
 from robustcv.solver.optimum import interior
 from robustcv.solver.optimum.duals import balance
-from robustcv.solver.optimum.passes import Findings
+from robustcv.solver.optimum.passes import PassResult
 from robustcv.solver.quantiles import rough_quantile
 from robustcv.solver.rows.precision import Precision
 from robustcv.solver.rows.samples import Sample
-from robustcv.solver.rows.whitening import panel_of
+from robustcv.solver.rows.whitening import whiten_rows
 
+_IMBALANCE = 1e-3  # of the tolerance: what the slopes may leave out of balance
+ORDINARY = 100  # small residuals: the most that an outlier counts when the accuracy is judged
 _ON_THE_FIT = 1e-9  # of the residuals that a solve started from
 
 
@@ -36,26 +38,26 @@ class Model:
 
     def __init__(self, sample: Sample, shape: Shape) -> None:
         self.sample, self.shape = sample, shape
-        self.panel = panel_of(sample.rows, sample.mass * sample.weights)
+        self.whitened = whiten_rows(sample.rows, sample.mass * sample.weights)
         self.lower, self.upper = shape.lower * sample.mass, shape.upper * sample.mass
         self._span = self.upper - self.lower
-        self.precision = Precision(sample, self.panel)
+        self.precision = Precision(sample, self.whitened)
         self.lengths = self.precision.lengths
 
     def warm_start(self) -> np.ndarray:
-        """Take one reweighted step from zero, which no outlier can pull far."""
-        b, panel = self.sample.b, self.panel
+        """Take one reweighted step from zero, which no outlier can drag far."""
+        b, whitened = self.sample.b, self.whitened
         weights = self.sample.mass / np.maximum(np.abs(b), rough_quantile(b, 0.5))
-        return panel.step(panel.solve(weights, panel.total(weights * b)))
+        return whitened.step(whitened.solve(weights, whitened.total(weights * b)))
 
     def solve(
         self, x: np.ndarray, tol: float, gradient: np.ndarray | None = None, rough: bool = False
     ) -> Optimum | None:
         """Minimise from x. Return None if the linear term leaves the model without a minimum."""
-        panel, sample = self.panel, self.sample
-        g = np.zeros(len(panel.basis))
+        whitened, sample = self.whitened, self.sample
+        g = np.zeros(len(whitened.basis))
         if gradient is not None:
-            g = panel.gradient(gradient) - panel.total(sample.mass * sample.slope)
+            g = whitened.gradient(gradient) - whitened.total(sample.mass * sample.slope)
         r, best, boost, before = sample.residuals(x), None, 1.0, np.inf
         force = self._span * self.lengths
         shares = np.maximum(force, rough_quantile(force, 0.5))
@@ -69,14 +71,14 @@ class Model:
             if turn > 1 and scale > 0.01 * before:
                 break
             solution = interior.minimize(
-                panel, r, self.lower, self.upper, g, shares, boost * scale, rough
+                whitened, r, self.lower, self.upper, g, shares, boost * scale, rough
             )
             if solution is None:
                 if gradient is not None:
                     break
                 boost *= 1e3
                 continue
-            x = x + panel.step(solution.z)
+            x = x + whitened.step(solution.z)
             r = sample.residuals(x)
             if solution.rough:
                 best = self.unproved(x, solution.slopes)
@@ -100,27 +102,29 @@ class Model:
     def _onto_ties(self, r: np.ndarray, tied: np.ndarray) -> np.ndarray:
         """The step that brings the tied rows onto the fit to the last digit."""
         which = np.flatnonzero(tied)
-        ties, weights = self.panel.take(which), self._span[which]
-        return self.panel.step(ties.solve(weights, ties.total(weights * r[which])))
+        ties, weights = self.whitened.take(which), self._span[which]
+        return self.whitened.step(ties.solve(weights, ties.total(weights * r[which])))
 
     def unproved(self, x: np.ndarray, slopes: np.ndarray) -> Optimum:
         """Stand in for an optimum that was not found exactly."""
         untied = np.zeros(len(slopes), np.bool_)
         return Optimum(x, slopes, untied, 0.0, np.inf, 1.0, False)
 
-    def prove(self, found: Findings, x: np.ndarray, tie: float, tol: float) -> tuple[float, bool]:
+    def prove(self, found: PassResult, x: np.ndarray, tie: float, tol: float) -> tuple[float, bool]:
         """Return the gap of x on the whole problem, and whether it is settled."""
-        panel, sample = self.panel, self.sample
-        unseen = np.abs(np.einsum("kj,j->k", panel.null, found.gradient))
-        if (unseen > 1e-12 * np.sqrt(sample.copies.sum()) * panel.null_scales()).any():
+        whitened, sample = self.whitened, self.sample
+        unseen = np.abs(np.einsum("kj,j->k", whitened.null, found.gradient))
+        if (unseen > 1e-12 * np.sqrt(sample.copies.sum()) * whitened.null_scales()).any():
             return 1.0, False
         r = sample.residuals(x)
         which = np.flatnonzero(np.abs(r) <= 2 * tie * self.lengths)
         weights = sample.weights[which]
         start, stretch = weights * sample.slope[which], np.sqrt(sample.copies.max(initial=1))
         bounds = self.shape.lower * weights, self.shape.upper * weights
-        imbalance = panel.gradient(found.gradient)
-        dual = balance(panel.take(which), start, *bounds, imbalance, weights, 1e-3 * tol / stretch)
+        imbalance = whitened.gradient(found.gradient)
+        dual = balance(
+            whitened.take(which), start, *bounds, imbalance, weights, _IMBALANCE * tol / stretch
+        )
         excess = found.tie_excess + float(((start - dual.slopes) * r[which]).sum())
         excess -= (
             self.precision.rounding(x) * found.tie_length * (self.shape.upper - self.shape.lower)
@@ -141,10 +145,10 @@ class Model:
         cost = _snap(r, self.lengths, tie, self.lower, self.upper, slopes, tied)
         which = tied.nonzero()[0]
         lower, upper, near = self.lower[which], self.upper[which], r[which]
-        imbalance, span, free = self.panel.total(slopes) + g, upper - lower, slopes[which]
-        if (rest := float(imbalance @ imbalance) ** 0.5) > 1e-3 * tol:
+        imbalance, span, free = self.whitened.total(slopes) + g, upper - lower, slopes[which]
+        if (rest := float(imbalance @ imbalance) ** 0.5) > _IMBALANCE * tol:
             free, _, rest = balance(
-                self.panel.take(which), free, lower, upper, imbalance, span, 1e-3 * tol
+                self.whitened.take(which), free, lower, upper, imbalance, span, _IMBALANCE * tol
             )
             slopes[which] = free
         excess = np.maximum(lower * near, upper * near) - free * near
@@ -162,7 +166,7 @@ class Model:
         if excess <= 0 or gap > tol:
             return min(float(gap), 1.0), bool(gap <= tol)
         size = np.abs(r)
-        ordinary = (self._span * np.minimum(size, 100 * rough_quantile(size, 0.2))).sum()
+        ordinary = (self._span * np.minimum(size, ORDINARY * rough_quantile(size, 0.2))).sum()
         return float(gap), bool(excess <= tol * ordinary)
 
 

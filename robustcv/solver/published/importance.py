@@ -18,7 +18,7 @@ def require_memory(rows: Rows, what: str) -> None:
         raise InputError(f"{what} needs A as an array; method='auto' works on any source of rows")
 
 
-def leverage_pulls(rows: Rows, rng: np.random.Generator) -> np.ndarray:
+def leverage_rates(rows: Rows, rng: np.random.Generator) -> np.ndarray:
     """Half by leverage, as squares need, and half by its root, as absolute values need."""
     require_memory(rows, "leverage sampling")
     block = rows.block
@@ -29,14 +29,14 @@ def leverage_pulls(rows: Rows, rng: np.random.Generator) -> np.ndarray:
     return _shares(scores) + _shares(np.sqrt(scores))
 
 
-def sample_by(rows: Rows, pulls: np.ndarray, size: int, rng: np.random.Generator) -> Sample:
-    """Draw about `size` rows, each group on its own, with a chance in proportion to its pull."""
+def sample_by(rows: Rows, rates: np.ndarray, size: int, rng: np.random.Generator) -> Sample:
+    """Draw about `size` rows, each group on its own, with a chance in proportion to its rate."""
     group = rows.group
-    pulls = np.repeat(_shares(pulls.reshape(-1, group).sum(axis=1)), group) * (size / group)
+    rates = np.repeat(_shares(rates.reshape(-1, group).sum(axis=1)), group) * (size / group)
     with np.errstate(divide="ignore"):
-        priority = np.repeat(rng.random(len(pulls) // group), group) / pulls
+        priority = np.repeat(rng.random(len(rates) // group), group) / rates
     local = np.flatnonzero(priority <= max(1, priority.min()))
-    sample = gather(rows.block, local, pulls[local], priority[local], 0.0 * local, len(local))
+    sample = gather(rows.block, local, rates[local], priority[local], 0.0 * local, len(local))
     check_sample(sample, rows.block)
     return sample
 
@@ -50,7 +50,7 @@ def fit_by_sampling(
     leverage and by each row's cost under that fit, which brings the factor close to 1.
     """
     rng = np.random.default_rng(seed)
-    pulls = leverage = leverage_pulls(rows, rng)
+    rates = leverage = leverage_rates(rows, rng)
     for stage in range(stages):
         if stage:
             r = rows.block.b[:, side] - times(rows.block.A, trace.path[-1])
@@ -59,8 +59,8 @@ def fit_by_sampling(
             if not np.isfinite(r).all():
                 rows.block.check_values()
             rows.passes += 1
-            pulls, trace.costs[-1] = leverage + _shares(costs), float(costs.sum())
-        sample = with_weight(sample_by(rows, pulls, size, rng).side(side), rows.group)
+            rates, trace.costs[-1] = leverage + _shares(costs), float(costs.sum())
+        sample = with_weight(sample_by(rows, rates, size, rng).side(side), rows.group)
         fit = fit_sample(sample, loss, rows.group, 1e-9, Trace())
         loss = fit.loss
         trace.add(fit.x)

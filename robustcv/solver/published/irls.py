@@ -8,7 +8,6 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -18,13 +17,13 @@ from robustcv.solver.fit import Fit, Trace
 from robustcv.solver.losses import CAUCHY, SQUARE, TUKEY, Loss, Lp, ScaledLoss
 from robustcv.solver.optimum.driver import robust_start, with_scale
 from robustcv.solver.options import SolverOptions
-from robustcv.solver.published.importance import leverage_pulls, sample_by
+from robustcv.solver.published.importance import leverage_rates, sample_by
 from robustcv.solver.published.reweighting import Reweighting, unweighted
 from robustcv.solver.quantiles import rough_quantile
 from robustcv.solver.rows.samples import Sample, uniform_sample
 from robustcv.solver.rows.storage import Block, Rows, sum_parts
-from robustcv.solver.rows.tiles import draw_key, times
-from robustcv.solver.rows.whitening import least_squares, panel_of
+from robustcv.solver.rows.tiles import Matrix, draw_key, times
+from robustcv.solver.rows.whitening import least_squares, whiten_rows
 from robustcv.solver.sketching.operators import OBLIVIOUS, Sketch
 
 log = logging.getLogger(__name__)
@@ -32,6 +31,8 @@ log = logging.getLogger(__name__)
 Step = Callable[[Reweighting], tuple[np.ndarray, float]]  # the step from x, and the cost at x
 
 _SAMPLINGS = ("uniform", "leverage")
+_ITERATIONS, _SKETCHED_ITERATIONS = 200, 50  # fresh sketches never settle on noisy rows
+_WEAK_PIVOT = 1e-9  # of its diagonal entry: below it the normal equations lose too many digits
 _EPSILON = 1e-10  # of a typical |b|: the residual below which a weight stops growing
 
 
@@ -71,7 +72,9 @@ def irls(
     else:
         step = _fresh_sketches(rows, kind, size, rng)
         sound = kind != "uniform" or _sees_every_direction(rows, probe.rows)
-    limit = max_iterations or (50 if options.method == "sketch-iterative" else 200)
+    limit = max_iterations or (
+        _SKETCHED_ITERATIONS if options.method == "sketch-iterative" else _ITERATIONS
+    )
     converged = _iterate(
         step, first, later, probe, tol, 1 if shape.code == SQUARE else limit, trace
     )
@@ -122,11 +125,10 @@ def _choose_sketch(rows: Rows, options: SolverOptions) -> tuple[str, int]:
 def _plain_step(rows: Rows, job: Reweighting) -> tuple[np.ndarray, float]:
     gram, cost = rows.reduce(job.gram, _add)
     factor, step = gram[:-1, :-1].copy(), gram[-1, :-1].copy()
-    dense.cholesky(factor, 1e-9)
+    dense.cholesky(factor, _WEAK_PIVOT)
     if np.diagonal(factor).all():
         dense.substitute(factor, step)
         return step, cost
-    # The normal equations would lose too many digits.
     R, cost = rows.reduce(job.triangle, _stack)
     return least_squares(R[:, :-1], R[:, -1]), cost
 
@@ -161,7 +163,7 @@ def _fresh_sketches(rows: Rows, kind: str, size: int, rng: np.random.Generator) 
 def _sampler(rows: Rows, kind: str, size: int, rng: np.random.Generator) -> Callable[[], Sample]:
     if kind == "uniform":
         return partial(uniform_sample, rows, size, rng)
-    return partial(sample_by, rows, leverage_pulls(rows, rng), size, rng)
+    return partial(sample_by, rows, leverage_rates(rows, rng), size, rng)
 
 
 def _as_rows(sample: Sample, group: int) -> Rows:
@@ -219,14 +221,14 @@ class _MixGroups:
         return np.stack(parts, axis=1).reshape(-1, block.A.shape[1] + 1)
 
 
-def _sees_every_direction(rows: Rows, drawn: Any) -> bool:
+def _sees_every_direction(rows: Rows, drawn: Matrix) -> bool:
     """Check that what the drawn rows leave free, all rows leave free."""
-    panel = panel_of(drawn, np.ones(drawn.shape[0]))
-    if not len(panel.null):
+    whitened = whiten_rows(drawn, np.ones(drawn.shape[0]))
+    if not len(whitened.null):
         return True
-    direction = np.einsum("kj,k->j", panel.null, np.sqrt(2 + np.arange(len(panel.null))))
+    direction = np.einsum("kj,k->j", whitened.null, np.sqrt(2 + np.arange(len(whitened.null))))
     seen = rows.reduce(partial(_largest_product, direction), lambda parts: max(parts))
-    if seen <= 1e-10 * (np.abs(direction) * panel.lengths).sum():
+    if seen <= 1e-10 * (np.abs(direction) * whitened.lengths).sum():
         return True
     log.warning("the uniform sketch missed rare rows that decide part of x; try sketch='leverage'")
     return False

@@ -1,7 +1,6 @@
 """One pass of IRLS: weigh each row by its residual, and compress the weighted rows."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from robustcv.solver.losses import SQUARE, Shape, evaluate, evaluate_into
 from robustcv.solver.rows.storage import TOO_LARGE, Block, row_range
 from robustcv.solver.rows.tiles import (
     Flat,
+    Matrix,
     add_row,
     flatten,
     frozen,
@@ -55,10 +55,11 @@ class Reweighting:
     def triangle(self, block: Block) -> tuple[np.ndarray, float]:
         """The R of its QR factorisation."""
         r, scales, cost = self._weigh(block)
-        R: Any = np.zeros((0, len(self.x) + 1))
+        R = np.zeros((0, len(self.x) + 1))
         for span in spans(len(r), _TILE):
             tile = _scaled_tile(block, r, scales, *span)
-            R = np.linalg.qr(np.vstack([R, tile.toarray() if is_sparse(tile) else tile]), mode="r")
+            stacked = np.vstack([R, tile.toarray() if is_sparse(tile) else tile])
+            R = np.asarray(np.linalg.qr(stacked, mode="r"))
         return R, cost
 
     def sketched(self, block: Block) -> tuple[np.ndarray, float]:
@@ -111,7 +112,7 @@ def _checked(cost: float, block: Block) -> float:
     return cost
 
 
-def _scaled_tile(block: Block, r: np.ndarray, scales: np.ndarray, start: int, stop: int) -> Any:
+def _scaled_tile(block: Block, r: np.ndarray, scales: np.ndarray, start: int, stop: int) -> Matrix:
     rows, last, scale = (
         row_range(block.A, start, stop),
         r[start:stop, None],

@@ -9,6 +9,7 @@ from robustcv.checks import real_array
 from robustcv.errors import InputError
 from robustcv.extras import require
 from robustcv.solver.rows.storage import (
+    Block,
     Part,
     Rows,
     as_block,
@@ -22,7 +23,7 @@ from robustcv.threads import spans
 _FAN_IN = 16  # results that one task merges
 
 
-def is_dask(value: Any) -> bool:
+def is_dask(value: object) -> bool:
     """Tell a Dask collection, without importing Dask."""
     return hasattr(value, "__dask_graph__")
 
@@ -54,7 +55,7 @@ class DaskRows(Rows):
         ]
 
     def reduce(
-        self, job: Callable[[Any], Part], merge: Callable[[Sequence[Part]], Part], least: int = 0
+        self, job: Callable[[Block], Part], merge: Callable[[Sequence[Part]], Part], least: int = 0
     ) -> Part:
         from dask import delayed
 

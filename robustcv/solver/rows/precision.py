@@ -5,7 +5,7 @@ import numpy as np
 from robustcv.solver.quantiles import rough_quantile
 from robustcv.solver.rows.samples import Sample
 from robustcv.solver.rows.tiles import measure
-from robustcv.solver.rows.whitening import Panel
+from robustcv.solver.rows.whitening import WhitenedRows
 
 _ROUNDING = 8 * float(np.finfo(np.float64).eps)  # of a sum, relative to its terms
 
@@ -13,13 +13,13 @@ _ROUNDING = 8 * float(np.finfo(np.float64).eps)  # of a sum, relative to its ter
 class Precision:
     """Tells a residual from rounding error, whatever the scales of the rows and columns.
 
-    `lengths` holds the length of each row, after the panel's columns are scaled to length 1.
+    `lengths` holds the length of each row, after the columns are scaled to length 1.
     """
 
-    def __init__(self, sample: Sample, panel: Panel) -> None:
-        self._column_lengths = panel.lengths
-        vectors, out = np.zeros((4, len(panel.lengths))), np.empty((4, len(sample)))
-        vectors[3] = column_scales(panel)
+    def __init__(self, sample: Sample, whitened: WhitenedRows) -> None:
+        self._column_lengths = whitened.lengths
+        vectors, out = np.zeros((4, len(whitened.lengths))), np.empty((4, len(sample)))
+        vectors[3] = column_scales(whitened)
         measure(sample.flat, 0, len(sample), vectors, out)
         self.lengths = np.sqrt(out[3])
         # This gives residuals a scale where x is zero.
@@ -31,7 +31,7 @@ class Precision:
         return _ROUNDING * (float(scaled @ scaled) ** 0.5 + self._small)
 
 
-def column_scales(panel: Panel) -> np.ndarray:
+def column_scales(whitened: WhitenedRows) -> np.ndarray:
     """Return the factors that give each column length 1, and 0 for an empty one."""
-    lengths = panel.lengths
+    lengths = whitened.lengths
     return (lengths > 0) / np.maximum(lengths, 1e-300)

@@ -1,14 +1,14 @@
 """Weighted samples of rows, drawn so that any split into blocks gives the same sample.
 
-Each row has a `pull` and a uniform `luck` from its number. It is in the sample if
-``luck < level * pull``, so its chance is ``min(1, level * pull)``. To keep a sample within a cap,
-the level is lowered (priority sampling: Duffield, Lund and Thorup, 2007).
+Each row has a `rate` and a `uniform` number from its index. It is in the sample if
+``uniform < level * rate``, so its chance is ``min(1, level * rate)``. To keep a sample within a
+cap, the level is lowered (priority sampling: Duffield, Lund and Thorup, 2007).
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from robustcv.jit import LEAN, kernel
 from robustcv.solver.rows.storage import TOO_LARGE, Block, Rows
 from robustcv.solver.rows.tiles import (
     Flat,
+    Matrix,
     draw_key,
     flatten,
     frozen,
@@ -26,19 +27,19 @@ from robustcv.solver.rows.tiles import (
 )
 
 _LARGEST = 1e120  # entry, and the inverse of the smallest column, that is safe to square
-_PER_ROW = ("rows", "b", "weights", "index", "pull", "priority", "slope")
+_PER_ROW = ("rows", "b", "weights", "index", "rate", "priority", "slope")
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
     """Some rows of a system, in their order there."""
 
-    rows: Any  # (m, d) array or CSR matrix
+    rows: Matrix  # (m, d)
     b: np.ndarray  # (m,), or (m, k) before a right-hand side is chosen
     weights: np.ndarray  # the caller's
     index: np.ndarray
-    pull: np.ndarray
-    priority: np.ndarray  # luck / pull
+    rate: np.ndarray
+    priority: np.ndarray  # uniform / rate
     slope: np.ndarray  # of the loss at each row, as the pass that drew it counted it
     level: float = 1.0
 
@@ -48,7 +49,7 @@ class Sample:
     @cached_property
     def copies(self) -> np.ndarray:
         """How many rows of the system each one stands for."""
-        return 1 / np.minimum(self.level * self.pull, 1)
+        return 1 / np.minimum(self.level * self.rate, 1)
 
     @cached_property
     def mass(self) -> np.ndarray:
@@ -66,7 +67,7 @@ class Sample:
 
     def side(self, column: int) -> "Sample":
         """Choose a right-hand side."""
-        b, drawn = np.ascontiguousarray(self.b[:, column]), (self.pull, self.priority, self.slope)
+        b, drawn = np.ascontiguousarray(self.b[:, column]), (self.rate, self.priority, self.slope)
         return Sample(self.rows, b, self.weights, self.index, *drawn, self.level)
 
     def where(self, keep: np.ndarray, level: float) -> "Sample":
@@ -85,14 +86,14 @@ class Sizes(NamedTuple):
         return min(2 * size, self.most)
 
     def even(self, size: int, share: float) -> float:
-        """The pull that spends a share of a sample evenly; at full size, it draws every row."""
+        """The rate that spends a share of a sample evenly; at full size, it draws every row."""
         return 1.0 if size >= self.rows else share * size / self.rows
 
 
 def gather(
     block: Block,
     local: np.ndarray,
-    pull: np.ndarray,
+    rate: np.ndarray,
     priority: np.ndarray,
     slope: np.ndarray,
     cap: int,
@@ -101,12 +102,12 @@ def gather(
     level = _level(priority, cap)
     if level < 1:
         keep = priority < level
-        local, pull, priority, slope = local[keep], pull[keep], priority[keep], slope[keep]
+        local, rate, priority, slope = local[keep], rate[keep], priority[keep], slope[keep]
     weights = np.ones(len(local)) if block.weights is None else block.weights[local]
     rows, b, weights = (
         part.astype(np.float64, copy=False) for part in (block.A[local], block.b[local], weights)
     )
-    return Sample(rows, b, weights, local + block.start, pull, priority, slope, level)
+    return Sample(rows, b, weights, local + block.start, rate, priority, slope, level)
 
 
 def everything(block: Block) -> Sample:
@@ -131,7 +132,7 @@ def join(parts: Sequence[Sample], cap: int) -> Sample:
     return Sample(**stacked, level=level)
 
 
-def _stack(parts: list[Any]) -> Any:
+def _stack(parts: list[Matrix]) -> Matrix:
     if not any(is_sparse(part) for part in parts):
         return np.concatenate(parts)
     from scipy import sparse
@@ -140,7 +141,7 @@ def _stack(parts: list[Any]) -> Any:
 
 
 def _level(priority: np.ndarray, cap: int) -> float:
-    # The floor keeps the rows of infinite pull, whose priority is 0.
+    # The floor keeps the rows of infinite rate, whose priority is 0.
     return max(float(np.partition(priority, cap)[cap]), 1e-300) if len(priority) > cap else 1.0
 
 
@@ -153,10 +154,10 @@ class _Draw:
 
     def __call__(self, block: Block) -> Sample:
         priority = np.empty(len(block))
-        _fill_luck(self.key, block.start, self.group, priority)
+        _fill_uniform(self.key, block.start, self.group, priority)
         local = np.flatnonzero(priority < self.rate)
-        pull = np.full(len(local), self.rate)
-        sample = gather(block, local, pull, priority[local] / self.rate, 0 * pull, self.cap)
+        rate = np.full(len(local), self.rate)
+        sample = gather(block, local, rate, priority[local] / self.rate, 0 * rate, self.cap)
         check_sample(sample, block, whole=False)
         return sample
 
@@ -173,12 +174,12 @@ def uniform_sample(rows: Rows, size: int, rng: np.random.Generator) -> Sample:
             rng.choice(items, min(max(size // group, 1), items), replace=False, shuffle=False)
         )
         local = (chosen[:, None] * group + np.arange(group)).ravel()
-        pull = np.full(len(local), len(chosen) / items)
-        sample = gather(rows.block, local, pull, 0 * pull, 0 * pull, len(local))
+        rate = np.full(len(local), len(chosen) / items)
+        sample = gather(rows.block, local, rate, 0 * rate, 0 * rate, len(local))
         check_sample(sample, rows.block)
         return sample
-    rate = 1.0 if rows.count is None else min(1.0, 1.1 * size / rows.count)
-    draw = _Draw(rate, size, draw_key(rng), group)
+    share = 1.0 if rows.count is None else min(1.0, 1.1 * size / rows.count)
+    draw = _Draw(share, size, draw_key(rng), group)
     return rows.reduce(draw, draw.merge)
 
 
@@ -201,7 +202,7 @@ def check_sample(sample: Sample, block: Block, *, whole: bool = True) -> None:
                 raise InputError("a column of A or b is too small to square in float64; rescale it")
 
 
-def _column_squares(matrix: Any) -> np.ndarray:
+def _column_squares(matrix: Matrix) -> np.ndarray:
     if is_sparse(matrix):
         with np.errstate(over="ignore"):
             return np.bincount(matrix.indices, matrix.data**2, matrix.shape[1])
@@ -222,16 +223,16 @@ def _add_column_squares(matrix: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel(calls=[scramble], **LEAN)
-def luck(key: int, item: int) -> float:
+def uniform(key: int, item: int) -> float:
     """A uniform number in (0, 1) for a row or a group."""
     return (np.int64(scramble(key, item) >> np.uint64(12)) + 0.5) * 2.0**-52  # type: ignore[return-value]
 
 
 @kernel(calls=[scramble], **LEAN)
-def _fill_luck(key: int, start: int, group: int, out: np.ndarray) -> None:
+def _fill_uniform(key: int, start: int, group: int, out: np.ndarray) -> None:
     item = start // group
     for first in range(0, len(out), group):
-        value = luck(key, item)
+        value = uniform(key, item)
         item += 1
         for i in range(first, first + group):
             out[i] = value

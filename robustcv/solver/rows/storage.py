@@ -11,10 +11,11 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robustcv.checks import real_array
 from robustcv.errors import InputError
-from robustcv.solver.rows.tiles import is_sparse
+from robustcv.solver.rows.tiles import Matrix, MatrixLike, is_sparse
 from robustcv.threads import parallel_map, spans
 
 Part = TypeVar("Part")
@@ -30,7 +31,7 @@ WAVE = 32  # tasks between merges: it bounds the memory of partial results
 class Block:
     """Consecutive rows of a system."""
 
-    A: Any  # (m, d) array or CSR matrix
+    A: Matrix  # (m, d)
     b: np.ndarray  # (m, k)
     weights: np.ndarray | None  # (m,)
     start: int = 0  # the number of its first row in the whole system
@@ -57,7 +58,7 @@ class Block:
             raise InputError(f"weights[{self.start + row}] is negative: {self.weights[row]}")
 
 
-def row_range(matrix: Any, start: int, stop: int) -> Any:
+def row_range(matrix: Matrix, start: int, stop: int) -> Matrix:
     """View rows of an array or of a CSR matrix, whose own slicing would copy them."""
     if not is_sparse(matrix):
         return matrix[start:stop]
@@ -68,7 +69,7 @@ def row_range(matrix: Any, start: int, stop: int) -> Any:
     return view
 
 
-def check_finite(values: Any, name: str, start: int = 0) -> None:
+def check_finite(values: Matrix, name: str, start: int = 0) -> None:
     """Name the first NaN or infinity of an array or sparse matrix whose first row is `start`."""
     stored = values.data if is_sparse(values) else values
     if np.isfinite(stored).all():
@@ -85,18 +86,16 @@ def check_finite(values: Any, name: str, start: int = 0) -> None:
     raise InputError(f"{name}[{where}] is {stored.flat[at]}; every entry must be finite")
 
 
-def as_matrix(A: Any, name: str = "A") -> Any:
+def as_matrix(A: MatrixLike, name: str = "A") -> Matrix:
     """Return a 2-D array as it is, or a sparse matrix as CSR."""
-    if is_sparse(A):
-        real_array(np.empty(0, A.dtype), name)
-    else:
-        A = real_array(A, name)
-    if A.ndim != 2 or A.shape[1] == 0:
-        raise InputError(f"{name} must be a matrix with at least one column, got shape {A.shape}")
-    return A.tocsr() if is_sparse(A) else A
+    matrix: Matrix = A if is_sparse(A) else real_array(A, name)
+    real_array(np.empty(0, matrix.dtype), name)
+    if len(shape := matrix.shape) != 2 or shape[1] == 0:
+        raise InputError(f"{name} must be a matrix with at least one column, got shape {shape}")
+    return matrix.tocsr() if is_sparse(matrix) else matrix
 
 
-def check_shapes(A: Any, b: Any, weights: Any) -> None:
+def check_shapes(A: Matrix, b: np.ndarray, weights: np.ndarray | None) -> None:
     """Refuse a b or weights that do not have one row for each row of A."""
     count = A.shape[0]
     if b.ndim not in (1, 2) or b.shape[0] != count or 0 in b.shape[1:]:
@@ -105,7 +104,9 @@ def check_shapes(A: Any, b: Any, weights: Any) -> None:
         raise InputError(f"weights must have shape ({count},) to fit A, got {weights.shape}")
 
 
-def as_block(A: Any, b: Any, weights: Any = None, start: int = 0) -> Block:
+def as_block(
+    A: MatrixLike, b: MatrixLike, weights: ArrayLike | None = None, start: int = 0
+) -> Block:
     """Check the types and shapes of a system. Its values are checked as passes read them."""
     A, b = as_matrix(A), real_array(b.toarray() if is_sparse(b) else b, "b")
     weights = None if weights is None else real_array(weights, "weights")
@@ -182,7 +183,7 @@ class SourceRows(Rows):
 
     in_memory = False
 
-    def __init__(self, source: Any, group: int) -> None:
+    def __init__(self, source: object, group: int) -> None:
         if isinstance(source, Iterator):
             raise InputError(
                 "a source of blocks is read several times, and an iterator only once; "
@@ -205,7 +206,7 @@ class SourceRows(Rows):
         return iter(blocks)
 
     @staticmethod
-    def _checked(item: Any, number: int, start: int) -> Block:
+    def _checked(item: object, number: int, start: int) -> Block:
         if not isinstance(item, tuple | list) or len(item) not in (2, 3):
             raise InputError(f"block {number} of the source is not (A, b) or (A, b, weights)")
         try:

@@ -4,14 +4,27 @@ Every pass over A is a loop over tiles small enough to stay in the cache, so tha
 pass does with a tile, A is read from memory once. Other kernels call these and never index A.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeGuard, Union
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
+from numpy.typing import ArrayLike, DTypeLike
 
 from robustcv.jit import LEAN, kernel
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
+
 ROW_MAJOR, COLUMN_MAJOR, SPARSE = 0, 1, 2
+_TILE_ROWS, _COLUMN_RUN = 256, 1024  # rows of a tile; a column-major matrix needs longer runs
+
+
+class Sparse(Protocol):
+    def tocsr(self) -> "csr_matrix": ...
+
+
+Matrix = Union[np.ndarray, "csr_matrix"]
+MatrixLike = ArrayLike | Sparse
 
 
 class Flat(NamedTuple):
@@ -29,22 +42,22 @@ class _Flat32(Flat):
     """Numba 0.59 tells named tuples apart by their class, and not by their arrays' types."""
 
 
-def frozen(array: Any, dtype: Any = np.float64) -> np.ndarray:
+def frozen(array: ArrayLike, dtype: DTypeLike = np.float64) -> np.ndarray:
     """Return a contiguous read-only view, copying only if needed, so kernels see one type."""
     view = np.ascontiguousarray(array, dtype).view()
     view.flags.writeable = False
     return view
 
 
-_NO_INDICES, _NO_INDPTR = frozen([], np.int32), frozen([], np.int64)
+NO_INDICES, NO_INDPTR = frozen([], np.int32), frozen([], np.int64)
 
 
-def is_sparse(matrix: Any) -> bool:
+def is_sparse(matrix: object) -> TypeGuard["csr_matrix"]:
     """Tell a SciPy sparse matrix, without importing SciPy."""
     return hasattr(matrix, "tocsr")
 
 
-def flatten(matrix: Any) -> Flat:
+def flatten(matrix: Matrix) -> Flat:
     """View a 2-D array or a CSR matrix. Only an odd type or stride makes a copy."""
     count, width = matrix.shape
     dtype = np.dtype(np.float32 if matrix.dtype == np.float32 else np.float64)
@@ -59,13 +72,13 @@ def flatten(matrix: Any) -> Flat:
             if near == size and far > 0 and far % size == 0:
                 length = ((count - 1) * down + (width - 1) * across) // size + 1
                 values = as_strided(matrix, (length,), (size,), writeable=False)
-                return kind(values, layout, far // size, width, _NO_INDICES, _NO_INDPTR)
-    return kind(frozen(matrix, dtype).ravel(), ROW_MAJOR, width, width, _NO_INDICES, _NO_INDPTR)
+                return kind(values, layout, far // size, width, NO_INDICES, NO_INDPTR)
+    return kind(frozen(matrix, dtype).ravel(), ROW_MAJOR, width, width, NO_INDICES, NO_INDPTR)
 
 
 def tile_rows(flat: Flat, group: int = 1) -> int:
-    """Return the rows of one tile: whole groups, and long runs for a column-major matrix."""
-    rows = 1024 if flat.layout == COLUMN_MAJOR else 256
+    """Return the rows of one tile, in whole groups."""
+    rows = _COLUMN_RUN if flat.layout == COLUMN_MAJOR else _TILE_ROWS
     return -(-rows // group) * group
 
 
@@ -202,7 +215,7 @@ def draw_key(rng: np.random.Generator) -> int:
     return int(rng.integers(2**62))
 
 
-def times(matrix: Any, x: np.ndarray) -> np.ndarray:
+def times(matrix: Matrix, x: np.ndarray) -> np.ndarray:
     """Return ``matrix @ x`` in float64, with no copy and the same bits on any thread count."""
     out = np.empty(matrix.shape[0])
     multiply(flatten(matrix), 0, frozen(x), out)

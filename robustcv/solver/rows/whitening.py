@@ -10,30 +10,28 @@ import numpy as np
 
 from robustcv.solver import linalg as dense
 from robustcv.solver.rows.storage import row_range, sum_parts
-from robustcv.solver.rows.tiles import frozen, is_sparse
+from robustcv.solver.rows.tiles import NO_INDICES, NO_INDPTR, Matrix, frozen, is_sparse
 from robustcv.threads import parallel_map, spans
 
-_NO_INDICES, _NO_INDPTR = frozen([], np.int32), frozen([], np.int64)
 _WELL_POSED = 1e5  # the condition up to which a Gram matrix keeps enough digits
+_GRAM_DEPENDENT = 1e-11  # of its diagonal entry: a pivot this small is rounding error
 _THREADED_WORK = 1_500_000  # products in each task of a Gram matrix
 
 
-class Panel:
+class WhitenedRows:
     """Dense rows, orthonormal under the given row weights.
 
     Attributes
     ----------
     columns : (rank, m) array
     basis : (rank, d) array
+    whitening : (rank, d) array
+        Maps a row to one whose squared length is its leverage.
     null : (d - rank, d) array
         Directions of x that none of the rows sees.
     lengths : (d,) array
         The weighted lengths of the columns as they were given.
     """
-
-    basis: np.ndarray
-    null: np.ndarray
-    lengths: np.ndarray
 
     def __init__(self, rows: np.ndarray, weights: np.ndarray) -> None:
         count, width = rows.shape
@@ -41,22 +39,19 @@ class Panel:
         self.scratch = dense.workspace()
         rows, tasks = frozen(rows), self._tasks()
         parallel_map(lambda span: dense.transpose(rows, self.columns, *span), tasks)
-        if len(tasks) > 1 and self._whiten_by_cholesky(weights):
-            return
-        self.lengths, mixes, kept = np.empty(width), np.eye(width), np.empty(width, np.bool_)
-        dense.orthonormalize(self.columns, weights, self.lengths, mixes, kept, np.empty(count))
+        # Cholesky is three times as fast as Gram-Schmidt, but only for columns far from dependent.
+        if sound := len(tasks) > 1:
+            self.lengths, mixes, kept = _gram_schmidt_mixes(self.gram(weights))
+            sound = bool(kept.all() and (_cancelled(mixes, self.lengths) <= _WELL_POSED).all())
+        if sound:
+            parallel_map(lambda span: dense.mix_columns(self.columns, mixes, *span), tasks)
+        else:
+            self.lengths, mixes, kept = np.empty(width), np.eye(width), np.empty(width, np.bool_)
+            dense.orthonormalize(self.columns, weights, self.lengths, mixes, kept, np.empty(count))
         self.basis, self.null = mixes, mixes[:0]
         if not kept.all():
             self.basis, self.null, self.columns = mixes[kept], mixes[~kept], self.columns[kept]
-
-    def _whiten_by_cholesky(self, weights: np.ndarray) -> bool:
-        """Three times as fast as Gram-Schmidt, but only for columns that are far from dependent."""
-        self.lengths, self.basis, kept = _gram_schmidt_mixes(self.gram(weights))
-        if not kept.all() or (_cancelled(self.basis, self.lengths) > _WELL_POSED).any():
-            return False
-        self.null = self.basis[:0]
-        parallel_map(lambda span: dense.mix_columns(self.columns, self.basis, *span), self._tasks())
-        return True
+        self.whitening = self.basis
 
     @property
     def small(self) -> bool:
@@ -65,7 +60,7 @@ class Panel:
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The values, indices and index pointers, for kernels. Dense rows have only values."""
-        return self.columns, _NO_INDICES, _NO_INDPTR
+        return self.columns, NO_INDICES, NO_INDPTR
 
     def null_scales(self) -> np.ndarray:
         """The size of the terms that cancel when the rows are multiplied by each null direction."""
@@ -97,26 +92,22 @@ class Panel:
         return out
 
     def gradient(self, row_sum: np.ndarray) -> np.ndarray:
-        """A sum of rows as they were given, in the panel's coordinates."""
+        """A sum of rows as they were given, in whitened coordinates."""
         out = np.empty(len(self.basis))
         dense.project(self.basis, row_sum, out)
         return out
 
-    def take(self, which: np.ndarray) -> "Panel":
+    def take(self, which: np.ndarray) -> "WhitenedRows":
         """Some of the rows, in the same coordinates."""
         part = object.__new__(type(self))
         part.__dict__.update(self.__dict__, columns=self._some(which))
         return part
 
-    def whitening(self) -> np.ndarray:
-        """The (rank, d) matrix that maps a row to one whose squared length is its leverage."""
-        return self.basis
-
     def leverages(self) -> np.ndarray:
         """The leverage of each row, if it had the weight 1."""
         return np.einsum("ji,ji->i", self.columns, self.columns)
 
-    def _some(self, which: np.ndarray) -> Any:
+    def _some(self, which: np.ndarray) -> Matrix:
         return self.columns.take(which, axis=1)
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
@@ -136,25 +127,25 @@ class Panel:
         return spans(count, -(-count // (2 * pairs))) if pairs else [(0, count)]
 
 
-class SparsePanel(Panel):
+class ScaledSparseRows(WhitenedRows):
     """Sparse rows that stay sparse: their columns are only scaled, and dependent ones dropped.
 
     That is enough where `sound`: where each column is clearly dependent or clearly not.
     Here `columns` is an (m, rank) CSR matrix.
     """
 
-    def __init__(self, rows: Any, weights: np.ndarray) -> None:
+    def __init__(self, rows: Matrix, weights: np.ndarray) -> None:
         from scipy.sparse import diags
 
         width = rows.shape[1]
         self.columns = rows.astype(np.float64)
         self.scratch = dense.workspace()
         self.lengths, mixes, kept = _gram_schmidt_mixes(self.gram(weights))
-        self._whitening, self.null = mixes[kept], mixes[~kept]
+        self.whitening, self.null = mixes[kept], mixes[~kept]
         left = np.sqrt(np.einsum("i,ij->j", weights, (self.columns @ self.null.T) ** 2))
         self.sound = bool(
             (left <= 1e-12 * self.null_scales()).all()
-            and (_cancelled(self._whitening, self.lengths) < _WELL_POSED).all()
+            and (_cancelled(self.whitening, self.lengths) < _WELL_POSED).all()
         )
         scales = np.divide(1, self.lengths, out=np.zeros(width), where=kept)
         self.basis = np.diag(scales)[kept]
@@ -166,17 +157,14 @@ class SparsePanel(Panel):
     def total(self, factors: np.ndarray) -> np.ndarray:
         return self.columns.T @ factors
 
-    def whitening(self) -> np.ndarray:
-        return self._whitening
-
     def leverages(self) -> np.ndarray:
         ranges = spans(self._given.shape[0], 4096)
-        whitening = np.ascontiguousarray(self._whitening.T)
+        whitening = np.ascontiguousarray(self.whitening.T)
         return np.concatenate(
             [((row_range(self._given, *span) @ whitening) ** 2).sum(axis=1) for span in ranges]
         )
 
-    def _some(self, which: np.ndarray) -> Any:
+    def _some(self, which: np.ndarray) -> Matrix:
         return self.columns[which]
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
@@ -197,7 +185,7 @@ class SparsePanel(Panel):
 def _gram_schmidt_mixes(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The `lengths`, `mixes` and `kept` of `dense.orthonormalize`, from a Gram matrix."""
     lengths, mixes = np.sqrt(np.diagonal(gram)), np.eye(len(gram))
-    dense.cholesky(gram, 1e-11)
+    dense.cholesky(gram, _GRAM_DEPENDENT)
     dense.invert_factor(gram, mixes)
     return lengths, mixes, np.diagonal(gram) > 0
 
@@ -206,20 +194,20 @@ def _cancelled(mixes: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return np.einsum("kj,j->k", np.abs(mixes), lengths)
 
 
-def panel_of(rows: Any, weights: np.ndarray) -> Panel:
-    """Return the panel that suits these rows."""
+def whiten_rows(rows: Matrix, weights: np.ndarray) -> WhitenedRows:
+    """Return these rows in the coordinates that suit them."""
     if not is_sparse(rows):
-        return Panel(rows, weights)
+        return WhitenedRows(rows, weights)
     if rows.shape[1] > 32 and 8 * rows.nnz < rows.shape[0] * rows.shape[1]:
-        panel = SparsePanel(rows, weights)
-        if panel.sound:
-            return panel
-    return Panel(rows.toarray(), weights)
+        whitened = ScaledSparseRows(rows, weights)
+        if whitened.sound:
+            return whitened
+    return WhitenedRows(rows.toarray(), weights)
 
 
 def least_squares(rows: np.ndarray, b: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """Solve a small dense weighted least-squares problem."""
     weights = np.ones(len(b)) if weights is None else weights
-    panel = Panel(rows, weights)
-    z = panel.total(weights * b)
-    return panel.step(z + panel.total(weights * (b - panel.times(z))))
+    whitened = WhitenedRows(rows, weights)
+    z = whitened.total(weights * b)
+    return whitened.step(z + whitened.total(weights * (b - whitened.times(z))))

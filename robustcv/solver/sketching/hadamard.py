@@ -5,12 +5,10 @@ splits into a transform of an aligned run of rows, and one sign for that run. On
 copied, and the rows that are not kept are never computed.
 """
 
-from typing import Any
-
 import numpy as np
 
 from robustcv.jit import LEAN, kernel
-from robustcv.solver.rows.tiles import Flat, add_row, flatten, scramble
+from robustcv.solver.rows.tiles import Flat, Matrix, add_row, flatten, scramble
 
 
 def _run_length(kept: np.ndarray) -> int:
@@ -19,7 +17,7 @@ def _run_length(kept: np.ndarray) -> int:
 
 
 def add_hadamard_rows(
-    M: Any, start: int, scales: np.ndarray, key: int, kept: np.ndarray, out: np.ndarray
+    M: Matrix, start: int, scales: np.ndarray, key: int, kept: np.ndarray, out: np.ndarray
 ) -> None:
     """Add to `out` the share of M's rows, which begin at `start`, in the `kept` rows."""
     run = np.empty((_run_length(kept), M.shape[1]))

@@ -4,15 +4,24 @@ Column i of S depends only on the seed and on i, so blocks of rows can be sketch
 their results added. All but `CauchySketch` keep squared lengths on average.
 """
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robustcv.checks import real_array, whole_number
 from robustcv.errors import InputError
 from robustcv.jit import LEAN, kernel
 from robustcv.solver.rows.storage import Block, Rows, as_matrix, check_finite, row_range, sum_parts
-from robustcv.solver.rows.tiles import Flat, add_row, draw_key, flatten, frozen, is_sparse, scramble
+from robustcv.solver.rows.tiles import (
+    Flat,
+    Matrix,
+    MatrixLike,
+    add_row,
+    draw_key,
+    flatten,
+    frozen,
+    is_sparse,
+    scramble,
+)
 from robustcv.solver.sketching.hadamard import add_hadamard_rows, hadamard_adjoint
 from robustcv.threads import serial_blas
 
@@ -30,9 +39,9 @@ class Sketch:
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n={self.shape[1]}, size={self.shape[0]})"
 
-    def __matmul__(self, M: Any) -> np.ndarray:
-        if not is_sparse(M) and (M := real_array(M, "M")).ndim == 1:
-            return (self @ M[:, None])[:, 0]
+    def __matmul__(self, M: MatrixLike) -> np.ndarray:
+        if not is_sparse(M) and (vector := real_array(M, "M")).ndim == 1:
+            return (self @ vector[:, None])[:, 0]
         M = as_matrix(M, "M")
         size, n = self.shape
         if M.shape[0] != n:
@@ -43,13 +52,13 @@ class Sketch:
             check_finite(M, "M")
         return product
 
-    def _part(self, M: Any, start: int, scales: np.ndarray | None = None) -> np.ndarray:
+    def _part(self, M: Matrix, start: int, scales: np.ndarray | None = None) -> np.ndarray:
         """Return ``S[:, start : start + len(M)] @ (scales[:, None] * M)``."""
         out = np.zeros((self.shape[0], M.shape[1]))
         self._add(M, start, frozen(np.ones(M.shape[0]) if scales is None else scales), out)
         return out
 
-    def _add(self, M: Any, start: int, scales: np.ndarray, out: np.ndarray) -> None:
+    def _add(self, M: Matrix, start: int, scales: np.ndarray, out: np.ndarray) -> None:
         raise TypeError("Sketch is a base class; use one of its kinds")
 
 
@@ -59,7 +68,7 @@ class RowSampling(Sketch):
     rows: np.ndarray
     weights: np.ndarray
 
-    def _add(self, M: Any, start: int, scales: np.ndarray, out: np.ndarray) -> None:
+    def _add(self, M: Matrix, start: int, scales: np.ndarray, out: np.ndarray) -> None:
         low, high = np.searchsorted(self.rows, [start, start + M.shape[0]])
         local = self.rows[low:high] - start
         chosen = M[local].toarray() if is_sparse(M) else M[local]
@@ -79,7 +88,7 @@ class UniformSampling(RowSampling):
 class LeverageSampling(RowSampling):
     """Draws `size` rows, with replacement, in proportion to `scores` from `leverage_scores`."""
 
-    def __init__(self, scores: Any, size: int, *, seed: int = 0) -> None:
+    def __init__(self, scores: ArrayLike, size: int, *, seed: int = 0) -> None:
         scores = real_array(scores, "scores").astype(np.float64)
         if scores.ndim != 1 or not (scores >= 0).all() or not 0 < scores.sum() < np.inf:
             raise InputError("scores must be one finite number for each row, >= 0 and not all 0")
@@ -92,7 +101,7 @@ class LeverageSampling(RowSampling):
 class CountSketch(Sketch):
     """Adds each row, with a random sign, to one random row of the result. One pass, O(nnz)."""
 
-    def _add(self, M: Any, start: int, scales: np.ndarray, out: np.ndarray) -> None:
+    def _add(self, M: Matrix, start: int, scales: np.ndarray, out: np.ndarray) -> None:
         _add_to_buckets(flatten(M), start, scales, self._key, out)
 
 
@@ -104,7 +113,7 @@ class HadamardSketch(Sketch):
         order = 1 << (max(n, size) - 1).bit_length()  # M is taken as padded with zero rows
         self._kept = np.random.default_rng(self._key).choice(order, size, replace=False)
 
-    def _add(self, M: Any, start: int, scales: np.ndarray, out: np.ndarray) -> None:
+    def _add(self, M: Matrix, start: int, scales: np.ndarray, out: np.ndarray) -> None:
         add_hadamard_rows(M, start, scales, self._key, self._kept, out)
 
     def _adjoint(self, vector: np.ndarray) -> np.ndarray:
@@ -121,7 +130,7 @@ class _DenseSketch(Sketch):
         raise TypeError("_DenseSketch is a base class; use one of its kinds")
 
     @serial_blas()
-    def _add(self, M: Any, start: int, scales: np.ndarray, out: np.ndarray) -> None:
+    def _add(self, M: Matrix, start: int, scales: np.ndarray, out: np.ndarray) -> None:
         stop = start + M.shape[0]
         for run in range(start // self._RUN, -(-stop // self._RUN)):
             first = run * self._RUN

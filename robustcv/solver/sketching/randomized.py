@@ -1,18 +1,16 @@
 """Randomised linear algebra: leverage scores, the range finder and the SVD."""
 
-from typing import Any
-
 import numpy as np
 
 from robustcv.checks import one_of, whole_number
 from robustcv.solver.rows.storage import Block, Rows, as_matrix, check_finite, sum_parts
-from robustcv.solver.rows.tiles import is_sparse
-from robustcv.solver.rows.whitening import Panel
+from robustcv.solver.rows.tiles import Matrix, MatrixLike, is_sparse
+from robustcv.solver.rows.whitening import WhitenedRows
 from robustcv.solver.sketching.operators import CountSketch
 from robustcv.threads import serial_blas
 
 
-def leverage_scores(A: Any, *, norm: str = "l2", seed: int = 0) -> np.ndarray:
+def leverage_scores(A: MatrixLike, *, norm: str = "l2", seed: int = 0) -> np.ndarray:
     """Estimate how much each row of a tall matrix decides a fit, in two passes.
 
     Parameters
@@ -34,7 +32,7 @@ def leverage_scores(A: Any, *, norm: str = "l2", seed: int = 0) -> np.ndarray:
 
 @serial_blas()
 def scaled_leverages(
-    A: Any, scales: np.ndarray | None, norm: str, rng: np.random.Generator
+    A: Matrix, scales: np.ndarray | None, norm: str, rng: np.random.Generator
 ) -> np.ndarray:
     """`leverage_scores` of ``scales[:, None] * A``, which is never formed."""
     n, d = A.shape
@@ -58,7 +56,7 @@ def scaled_leverages(
         small = (A.toarray() if is_sparse(A) else A) * mixed[:, None]
     if not np.isfinite(small).all():
         check_finite(A, "A")
-    basis = Panel(small, np.ones(len(small))).basis
+    basis = WhitenedRows(small, np.ones(len(small))).basis
     rank = len(basis)
     if rank == 0:
         return np.zeros(n)
@@ -75,7 +73,9 @@ def scaled_leverages(
 
 
 @serial_blas()
-def range_finder(A: Any, size: int, *, power_iterations: int = 2, seed: int = 0) -> np.ndarray:
+def range_finder(
+    A: MatrixLike, size: int, *, power_iterations: int = 2, seed: int = 0
+) -> np.ndarray:
     """Return an orthonormal (n, size) basis Q such that ``Q @ Q.T @ A`` is close to A.
 
     The method of Halko, Martinsson and Tropp (2011). `A` is an (n, d) array or sparse matrix.
@@ -95,7 +95,7 @@ def range_finder(A: Any, size: int, *, power_iterations: int = 2, seed: int = 0)
 
 @serial_blas()
 def randomized_svd(
-    A: Any, rank: int, *, oversampling: int = 10, power_iterations: int = 2, seed: int = 0
+    A: MatrixLike, rank: int, *, oversampling: int = 10, power_iterations: int = 2, seed: int = 0
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the leading `rank` singular triplets as ``U, s, Vt``, like `numpy.linalg.svd`.
 
@@ -109,22 +109,22 @@ def randomized_svd(
     return left @ U[:, :rank], values[:rank], Vt[:rank]
 
 
-def _rows_of(A: Any) -> Rows:
+def _rows_of(A: Matrix) -> Rows:
     return Rows(Block(A, np.empty((A.shape[0], 0)), None))
 
 
-def _like(A: Any, thin: np.ndarray) -> np.ndarray:
+def _like(A: Matrix, thin: np.ndarray) -> np.ndarray:
     """A float32 matrix has no more digits to give, and is five times as fast in its own type."""
     return thin.astype(np.float32) if A.dtype == np.float32 else thin
 
 
-def _tall_product(A: Any, thin: np.ndarray) -> np.ndarray:
+def _tall_product(A: Matrix, thin: np.ndarray) -> np.ndarray:
     """A @ thin."""
     factor = _like(A, thin)
     return _rows_of(A).reduce(lambda block: block.A @ factor, np.concatenate).astype(np.float64)
 
 
-def _wide_product(thin: np.ndarray, A: Any) -> np.ndarray:
+def _wide_product(thin: np.ndarray, A: Matrix) -> np.ndarray:
     """thin.T @ A."""
     thin = _like(A, thin)
 

@@ -106,19 +106,6 @@ def test_countsketch_once_keeps_a_consistent_system_and_refuses_holes():
         fit(A, B, "sketch-once", "countsketch")
 
 
-def test_another_loss_reaches_its_stationary_point():
-    class Huber:
-        def cost(self, r):
-            return np.where(np.abs(r) < 1, r * r / 2, np.abs(r) - 0.5)
-
-        def weight(self, r):
-            return 1 / np.maximum(np.abs(r), 1)
-
-    A, B, _ = planted(400, 4, 9, noise=0.5)
-    x = fit(A, B, loss=Huber(), tol=1e-20).x
-    assert_allclose(A.T @ np.clip(B - A @ x, -1, 1), 0, atol=1e-6)
-
-
 def test_dependent_badly_scaled_and_empty_columns():
     A, B, X = planted(500, 4, 7)
     B[:, 0], B[:, 1] = np.nan, 0.0
@@ -148,6 +135,7 @@ def test_any_thread_count_gives_the_same_bits():
     assert_array_equal(*results)
 
 
+@pytest.mark.slow
 def test_nothing_of_the_size_of_b_is_held():
     A, B, _ = planted(8000, 4, 500)
     fit(A[:50], B[:50])

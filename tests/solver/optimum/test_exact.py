@@ -25,6 +25,7 @@ def test_cost_is_the_linear_programs(kind, sketch_size):
     assert_optimal(fit, A, b, rel=1e-6 if kind == "ill-conditioned" else 1e-8)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     kind=st.sampled_from(sorted(set(KINDS) - {"huge outliers", "ill-conditioned"})),
@@ -51,6 +52,7 @@ def test_any_small_quantile_problem(
     assert_optimal(fit, A, b, weights, (q - 1, q), rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_large_hard_systems_take_few_passes_and_agree_with_a_whole_solve(kind):
     A, b, _ = planted_system(kind, 60_000, 10)
@@ -92,6 +94,7 @@ def test_noise_in_only_half_of_the_unknowns():
     assert_allclose(fit.x[:4], rc.solve(A[50_000:, :4], b[50_000:]).x, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [0.5, 0.999])
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
 def test_one_hot_columns_give_each_groups_quantile(q, form):

@@ -124,6 +124,7 @@ def load_chunk(folder, number):
     return np.load(folder / f"{number}.npy")
 
 
+@pytest.mark.slow
 def test_cluster_survives_a_killed_worker_and_is_left_empty(system, tmp_path):
     distributed = pytest.importorskip("dask.distributed")
     import dask
