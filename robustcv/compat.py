@@ -7,9 +7,10 @@ import functools
 import numbers
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robustcv.errors import InputError, RobustCVError
 from robustcv.geometry.api import find_homography, find_transform
@@ -23,16 +24,19 @@ LMEDS, RANSAC, RHO = 4, 8, 16
 USAC_DEFAULT, USAC_PARALLEL, USAC_FM_8PTS, USAC_FAST = 32, 33, 34, 35
 USAC_ACCURATE, USAC_PROSAC, USAC_MAGSAC = 36, 37, 38
 _METHODS = (0, LMEDS, RANSAC, RHO, *range(USAC_DEFAULT, USAC_MAGSAC + 1))
-_THRESHOLD = 3.0
+_THRESHOLD = 3.0  # pixels, OpenCV's default
+_Result: TypeAlias = tuple[np.ndarray | None, np.ndarray]
 
-_Result = tuple[np.ndarray | None, np.ndarray]
+
+class _UsacParams(Protocol):
+    threshold: float
 
 
 def _raises_as_opencv(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """Make each `InputError` a ``cv2.error`` too, for callers that catch those."""
 
     @functools.wraps(function)
-    def call(*arguments: Any, **options: Any) -> _Result:
+    def call(*arguments: object, **options: object) -> _Result:
         try:
             return function(*arguments, **options)
         except InputError as error:
@@ -45,7 +49,7 @@ def _raises_as_opencv(function: Callable[..., _Result]) -> Callable[..., _Result
 
 @functools.cache
 def _both_errors(opencv_error: type) -> type:
-    def as_ours(error: InputError) -> tuple[type, tuple[Any, ...]]:
+    def as_ours(error: InputError) -> tuple[type, tuple[object, ...]]:
         return InputError, error.args  # a class made here cannot be pickled by its name
 
     return type("InputError", (InputError, opencv_error), {"__reduce__": as_ours})
@@ -53,15 +57,15 @@ def _both_errors(opencv_error: type) -> type:
 
 @_raises_as_opencv
 def findHomography(
-    srcPoints: Any,
-    dstPoints: Any,
-    method: Any = 0,
+    srcPoints: ArrayLike,
+    dstPoints: ArrayLike,
+    method: int | _UsacParams = 0,
     ransacReprojThreshold: float | None = _THRESHOLD,
     mask: np.ndarray | None = None,
     maxIters: int = 2000,
     confidence: float = 0.995,
     *,
-    params: Any = None,
+    params: _UsacParams | None = None,
 ) -> _Result:
     """Stand in for ``cv2.findHomography``.
 
@@ -93,10 +97,10 @@ def findHomography(
 
 @_raises_as_opencv
 def estimateAffinePartial2D(
-    from_: Any,
-    to: Any,
+    from_: ArrayLike,
+    to: ArrayLike,
     inliers: np.ndarray | None = None,
-    method: Any = RANSAC,
+    method: int | _UsacParams = RANSAC,
     ransacReprojThreshold: float | None = _THRESHOLD,
     maxIters: int = 2000,
     confidence: float = 0.99,
@@ -107,33 +111,29 @@ def estimateAffinePartial2D(
     The arguments are as for `findHomography`, with `inliers` for its `mask`. The fit is always
     refined. Returns a (2, 3) float64 matrix or None, and an (n, 1) uint8 mask.
     """
-    return _affine("similarity", from_, to, inliers, _options(method, ransacReprojThreshold))
+    options = _options(method, ransacReprojThreshold) | {"model": "similarity"}
+    return _answer(find_transform, *_pairs(from_, to, (2,)), inliers, options)
 
 
 @_raises_as_opencv
 def estimateAffine2D(
-    from_: Any,
-    to: Any,
-    inliers: Any = None,
-    method: Any = RANSAC,
+    from_: ArrayLike,
+    to: ArrayLike,
+    inliers: np.ndarray | _UsacParams | None = None,
+    method: int | _UsacParams = RANSAC,
     ransacReprojThreshold: float | None = _THRESHOLD,
     maxIters: int = 2000,
     confidence: float = 0.99,
     refineIters: int = 10,
 ) -> _Result:
     """Stand in for ``cv2.estimateAffine2D``. See `estimateAffinePartial2D`."""
-    method = inliers if hasattr(inliers, "threshold") else method  # the form with cv2.UsacParams
-    return _affine("affine", from_, to, inliers, _options(method, ransacReprojThreshold))
+    if inliers is not None and hasattr(inliers, "threshold"):  # the form with cv2.UsacParams
+        method, ransacReprojThreshold = RANSAC, inliers.threshold
+    options = _options(method, ransacReprojThreshold) | {"model": "affine"}
+    return _answer(find_transform, *_pairs(from_, to, (2,)), inliers, options)
 
 
-def _affine(model: str, src: Any, dst: Any, mask: Any, options: dict[str, Any]) -> _Result:
-    matrix, mask = _answer(
-        find_transform, *_pairs(src, dst, (2,)), mask, options | {"model": model}
-    )
-    return None if matrix is None else matrix[:2], mask
-
-
-def _pairs(src: Any, dst: Any, dims: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _pairs(src: ArrayLike, dst: ArrayLike, dims: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     source, target = point_rows(src, "the source", dims), point_rows(dst, "the target", dims)
     if len(source) != len(target):
         raise InputError(f"got {len(source)} source points but {len(target)} target points")
@@ -145,15 +145,17 @@ def _cartesian(points: np.ndarray) -> np.ndarray:
         return points[:, :2] / points[:, 2:] if points.shape[1] == 3 else points
 
 
-def _options(method: Any, threshold: Any) -> dict[str, Any]:
+def _options(method: int | _UsacParams, threshold: float | None) -> dict[str, Any]:
     if hasattr(method, "threshold"):
-        method, threshold = RANSAC, method.threshold
+        method, threshold = RANSAC, getattr(method, "threshold", None)
     method, threshold = method or 0, _THRESHOLD if threshold is None else threshold
     if method not in _METHODS:
         raise InputError(f"method must be 0, LMEDS, RANSAC, RHO or a USAC flag; got {method!r}")
     if not isinstance(threshold, numbers.Real) or threshold != threshold:
         raise InputError(f"ransacReprojThreshold must be a number; got {threshold!r}")
-    threshold = min(float(threshold), 1e60) if float(threshold) > 0 else _THRESHOLD
+    threshold = (
+        min(float(threshold), sys.float_info.max**0.25) if float(threshold) > 0 else _THRESHOLD
+    )
     return {
         "estimator": "auto" if method else "l2",
         "threshold": None if method == LMEDS else threshold,
@@ -169,15 +171,16 @@ def _answer(
 ) -> _Result:
     """Return the matrix or None, and the mask. A match that is not finite is an outlier."""
     mask = np.zeros((len(src), 1), np.uint8)
-    usable: Any = slice(None)
+    usable: slice | np.ndarray = slice(None)
     if not (np.isfinite(src).all() and np.isfinite(dst).all()):
         usable = np.isfinite(src).all(axis=1) & np.isfinite(dst).all(axis=1)
     try:
         estimate = find(src[usable], dst[usable], **options)
-        matrix, mask[usable, 0] = estimate.matrix, estimate.inliers
+        matrix = estimate.matrix[:2] if "model" in options else estimate.matrix
+        mask[usable, 0] = estimate.inliers
     except RobustCVError:
         matrix = None
-    fits = isinstance(out, np.ndarray) and out.shape in (mask.shape, mask.shape[:1])
-    if fits and out.dtype == np.uint8 and out.flags.writeable:
+    writable = isinstance(out, np.ndarray) and out.dtype == np.uint8 and out.flags.writeable
+    if writable and out.shape in (mask.shape, mask.shape[:1]):
         out[...] = mask.reshape(out.shape)
     return matrix, mask

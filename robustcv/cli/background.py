@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_MOST_FRAMES = 1_000_000  # whose masks' names are checked: a header may announce any number
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -76,7 +78,7 @@ def _check_mask_folder(folder: Path, frames: "Frames", output: Path) -> None:
         raise InputError(f"{folder}: is a file; --masks takes a folder")
     check_writable(_mask_file(folder, frames, 0))
     taken = {os.path.realpath(file) for file in (*frames.files, output)}
-    for index in range(max(len(frames.files), min(frames.count, 1_000_000))):
+    for index in range(max(len(frames.files), min(frames.count, _MOST_FRAMES))):
         if os.path.realpath(mask := _mask_file(folder, frames, index)) in taken:
             raise InputError(f"{mask}: a mask would replace it; choose another folder for --masks")
     if len(frames.files) > 1 and any(folder.samefile(file.parent) for file in frames.files):

@@ -1,31 +1,30 @@
 """`find_homography` and `find_transform`: checks, the choice of estimator, and the result."""
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robustcv.checks import one_of, positive_number
 from robustcv.errors import NoSolutionError
 from robustcv.geometry.estimate import Estimate
-from robustcv.geometry.inputs import match_scores, matched_points, require_enough
+from robustcv.geometry.inputs import Settings, match_scores, matched_points, require_enough
 from robustcv.geometry.models.affine import AFFINE
 from robustcv.geometry.models.homography import HOMOGRAPHY
 from robustcv.geometry.models.model import Model
 from robustcv.geometry.models.similarity import RIGID, SIMILARITY
 from robustcv.geometry.ransac.pipeline import fit_plainly, fit_robustly
 from robustcv.geometry.ransac.scoring import squared_errors
-from robustcv.geometry.settings import Settings
 from robustcv.solver.options import ESTIMATORS, SolverOptions
 
 MODELS = {"rigid": RIGID, "similarity": SIMILARITY, "affine": AFFINE}
 
 
 def find_homography(
-    src: Any,
-    dst: Any,
+    src: ArrayLike,
+    dst: ArrayLike,
     *,
-    scores: Any = None,
+    scores: ArrayLike | None = None,
     threshold: float | None = None,
     estimator: str = "auto",
     reflections: bool = True,
@@ -70,11 +69,11 @@ def find_homography(
 
 
 def find_transform(
-    src: Any,
-    dst: Any,
+    src: ArrayLike,
+    dst: ArrayLike,
     *,
     model: str = "rigid",
-    scores: Any = None,
+    scores: ArrayLike | None = None,
     threshold: float | None = None,
     estimator: str = "auto",
     reflections: bool = True,
@@ -108,10 +107,8 @@ def find_transform(
     InputError, NoSolutionError
         As `find_homography` does.
     """
-    raw, options = (
-        matched_points(src, dst, (2, 3)),
-        SolverOptions(method, sketch, sketch_size, seed),
-    )
+    raw = matched_points(src, dst, (2, 3))
+    options = SolverOptions(method, sketch, sketch_size, seed)
     kind = MODELS[one_of(model, "model", MODELS)][raw.shape[1] // 2]
     return _estimate(kind, raw, scores, threshold, estimator, reflections, options)
 
@@ -119,7 +116,7 @@ def find_transform(
 def _estimate(
     model: Model,
     raw: np.ndarray,
-    scores: Any,
+    scores: ArrayLike | None,
     threshold: float | None,
     estimator: str,
     reflections: bool,
@@ -128,18 +125,17 @@ def _estimate(
     one_of(estimator, "estimator", ESTIMATORS)
     require_enough(model, len(raw))
     limit = math.inf if threshold is None else positive_number(threshold, "threshold")
-    scores = match_scores(scores, len(raw))
-    settings = Settings(scores, limit, bool(reflections), options)
+    settings = Settings(match_scores(scores, len(raw)), limit, bool(reflections), options)
     with np.errstate(all="ignore"):  # wild samples overflow, and then simply get no support
         if estimator == "auto":
-            frame, outcome = fit_robustly(model, raw, settings)
+            normalization, outcome = fit_robustly(model, raw, settings)
         else:
-            frame, outcome = fit_plainly(model, raw, estimator, settings)
-        matrix = None if outcome.matrix is None else frame.restore(outcome.matrix)
+            normalization, outcome = fit_plainly(model, raw, estimator, settings)
+        matrix = None if outcome.matrix is None else normalization.restore(outcome.matrix)
     if matrix is None or not np.isfinite(matrix).all():
         raise NoSolutionError(outcome.refusal or "the coordinates differ too much in size")
     if threshold is None:
-        limit = max(outcome.threshold, frame.resolution(model)) * frame.units[1]
+        limit = max(outcome.threshold, normalization.resolution(model)) * normalization.units[1]
     result = _with_inliers(matrix, raw, limit)
     if outcome.refusal:
         raise NoSolutionError(outcome.refusal, result)

@@ -1,14 +1,20 @@
-"""Lowering a model's geometric error, by the shared solver on linearised rows."""
+"""Rows for the shared solver: Gauss-Newton steps on the geometric error, and the plain l1 and l2
+fits to all matches, which for a homography are of the normalised DLT (Hartley, 1997).
+"""
 
 import math
 
 import numpy as np
 
+from robustcv.geometry.inputs import Settings
 from robustcv.geometry.models.model import Model
-from robustcv.geometry.settings import Settings
 from robustcv.jit import LEAN, kernel
 from robustcv.solver.irls_step import fit_rows
 from robustcv.solver.options import AUTOMATIC
+
+_TURNS, _SKETCHED_TURNS, _STEPS = 50, 8, 20  # linearisations (sketches never rest); IRLS in each
+_SMOOTHING, _SETTLED = 1e-9, 1e-10  # of the half-width: a residual, and a step, that count as none
+_LEAST_H33 = 1e-3  # of the last row's largest entry, for h33 to be held at 1
 
 
 def improve(
@@ -25,9 +31,9 @@ def improve(
 
     Returns the new matrix, and about how far the step moved the points.
     """
-    columns, errors = rows(model, matrix, points, chosen)
+    jacobian, residuals = rows(model, matrix, points, chosen)
     options = settings.options if settings else AUTOMATIC
-    x = fit_rows(columns, errors, loss=loss, scale=scale, steps=steps, options=options)
+    x = fit_rows(jacobian, residuals, loss=loss, scale=scale, steps=steps, options=options)
     step = x.dot(model.generators.reshape(len(x), -1)).reshape(matrix.shape)
     moved = matrix + step.dot(matrix)
     if not math.isfinite(sum(moved.ravel().tolist())):
@@ -41,10 +47,10 @@ def rows(
     model: Model, matrix: np.ndarray, points: np.ndarray, chosen: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return how each generator moves the mapped points, and how far they are from the targets."""
-    columns = np.empty((len(model.generators), model.dim, len(chosen)))
-    errors = np.empty((model.dim, len(chosen)))
-    _linearise(matrix, points, chosen, model.generators, np.empty_like(errors), columns, errors)
-    return columns, errors
+    jacobian = np.empty((len(model.generators), model.dim, len(chosen)))
+    residuals = np.empty((model.dim, len(chosen)))
+    _linearise(matrix, points, chosen, model.generators, residuals.copy(), jacobian, residuals)
+    return jacobian, residuals
 
 
 @kernel(**LEAN)
@@ -54,10 +60,10 @@ def _linearise(
     chosen: np.ndarray,
     generators: np.ndarray,
     mapped: np.ndarray,
-    columns: np.ndarray,
-    errors: np.ndarray,
+    jacobian: np.ndarray,
+    residuals: np.ndarray,
 ) -> None:
-    dim, n = errors.shape
+    dim, n = residuals.shape
     depth = dim - 2.0  # in 2-D, z stands for y again and is given no weight
     for i in range(n):
         match = chosen[i]
@@ -66,7 +72,7 @@ def _linearise(
         for j in range(dim):
             value = matrix[j, 0] * x + matrix[j, 1] * y + matrix[j, 2] * z + matrix[j, dim]
             mapped[j, i] = value * w
-            errors[j, i] = points[match, dim + j] - value * w
+            residuals[j, i] = points[match, dim + j] - value * w
     for k in range(len(generators)):
         g, h = generators[k, dim, 0], generators[k, dim, 1]
         for j in range(dim):
@@ -74,4 +80,63 @@ def _linearise(
             shift = generators[k, j, dim]
             for i in range(n):
                 x, y, z = mapped[0, i], mapped[1, i], mapped[dim - 1, i]
-                columns[k, j, i] = a * x + b * y + c * z + shift - mapped[j, i] * (g * x + h * y)
+                jacobian[k, j, i] = a * x + b * y + c * z + shift - mapped[j, i] * (g * x + h * y)
+
+
+def plain_fit(model: Model, points: np.ndarray, loss: str, settings: Settings) -> np.ndarray:
+    """Return the matrix that fits all normalised matches, the rows of `points`, under `loss`."""
+    if model.projective:
+        return _direct_linear_transform(points, loss, settings)
+    matrix, every = _rough_motion(model, points), np.arange(len(points))
+    turns = _TURNS if settings.options.automatic else _SKETCHED_TURNS
+    for _ in range(turns):
+        matrix, moved = improve(model, matrix, points, every, loss, _SMOOTHING, _STEPS, settings)
+        if moved < _SETTLED:
+            break
+    return matrix
+
+
+def _dlt_rows(points: np.ndarray) -> np.ndarray:
+    """Return the transposed rows of the DLT, as (9, 2, n): two rows for each match."""
+    source = np.array([points[:, 0], points[:, 1], np.ones(len(points))])
+    columns = np.zeros((9, 2, len(points)))
+    columns[0:3, 0] = columns[3:6, 1] = source
+    columns[6:9] = -source[:, None] * points[:, 2:].T
+    return columns
+
+
+def _pinned_entry(columns: np.ndarray) -> int:
+    """Return the entry to hold at 1. It is h33, unless the horizon passes through the centre."""
+    last_row = np.abs(np.linalg.eigh(np.einsum("jin,kin->jk", columns, columns))[1][6:, 0])
+    return 8 if last_row[2] > _LEAST_H33 * last_row.max() else 6 + int(last_row.argmax())
+
+
+def _direct_linear_transform(points: np.ndarray, loss: str, settings: Settings) -> np.ndarray:
+    columns = _dlt_rows(points)
+    pinned, options = _pinned_entry(columns), settings.options
+    columns, b = np.delete(columns, pinned, axis=0), -columns[pinned]
+    if loss == "l2" and options.automatic:
+        entries = fit_rows(columns, b, loss="l2")
+        errors = b - np.einsum("k,kin->in", entries, columns)
+        entries = entries + fit_rows(columns, errors, loss="l2")  # wins back the last digits
+    else:
+        from robustcv.solver.api import solve
+
+        entries = solve(columns.T.reshape(-1, 8), b.T.ravel(), loss=loss, **options.keywords).x
+    return np.insert(entries, pinned, 1.0).reshape(3, 3)
+
+
+def _rough_motion(model: Model, points: np.ndarray) -> np.ndarray:
+    """Return a start from the cross-covariance. For a rotation, that is the least-squares one."""
+    dim = model.dim
+    matrix = np.eye(dim + 1)
+    if model.nearest is not None:
+        middle = points.mean(axis=0)
+        centred = points - middle
+        source, target = centred[:, :dim], centred[:, dim:]
+        covariance = np.einsum("ni,nj->ij", target, source) * dim / np.sum(source * source)
+        if not np.isfinite(covariance).all():  # the source points coincide
+            return matrix
+        matrix[:dim, :dim] = model.nearest(covariance)
+        matrix[:dim, dim] = middle[dim:] - matrix[:dim, :dim] @ middle[:dim]
+    return matrix

@@ -1,17 +1,29 @@
-"""Checks of the points and scores that callers pass."""
+"""The points, scores and options that callers pass, checked."""
 
-from typing import Any
+import math
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robustcv.checks import real_array, require_finite
 from robustcv.errors import InputError
 from robustcv.geometry.models.model import Model
+from robustcv.solver.options import AUTOMATIC, SolverOptions
 
 _LARGEST = 1e60  # fourth powers must not overflow
 
 
-def matched_points(src: Any, dst: Any, dims: tuple[int, ...]) -> np.ndarray:
+class Settings(NamedTuple):
+    """The options of `find_homography` and `find_transform`, checked."""
+
+    scores: np.ndarray | None = None
+    threshold: float = math.inf  # in the caller's units; infinity to find it from the data
+    reflections: bool = True
+    options: SolverOptions = AUTOMATIC
+
+
+def matched_points(src: ArrayLike, dst: ArrayLike, dims: tuple[int, ...]) -> np.ndarray:
     """Return a new (n, 2 dim) float64 array of source, then target coordinates."""
     source, target = point_rows(src, "src", dims), point_rows(dst, "dst", dims)
     if source.shape != target.shape:
@@ -30,7 +42,7 @@ def matched_points(src: Any, dst: Any, dims: tuple[int, ...]) -> np.ndarray:
     return raw
 
 
-def point_rows(value: Any, name: str, dims: tuple[int, ...]) -> np.ndarray:
+def point_rows(value: ArrayLike, name: str, dims: tuple[int, ...]) -> np.ndarray:
     """Return points as an (n, dim) array, also from a cloud or OpenCV's n x 1 x dim."""
     points = real_array(getattr(value, "points", value), name)
     if points.ndim == 3 and 1 in points.shape[:2]:
@@ -53,7 +65,7 @@ def require_enough(model: Model, count: int, kind: str = "") -> None:
         )
 
 
-def match_scores(scores: Any, count: int) -> np.ndarray | None:
+def match_scores(scores: ArrayLike | None, count: int) -> np.ndarray | None:
     """Return one finite score for each of `count` matches, or None if none were given."""
     if scores is None:
         return None

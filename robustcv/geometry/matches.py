@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robustcv.geometry.inputs import require_enough
+from robustcv.geometry.inputs import Settings, require_enough
 from robustcv.geometry.models.model import Model
-from robustcv.geometry.normalization import Frame
-from robustcv.geometry.settings import Settings
+from robustcv.geometry.normalization import Normalization
 from robustcv.jit import kernel
 
 _REPEAT_CELLS = 128.0  # for each half-width: matches that share a cell on both sides are repeats
-_LEAST_PIXELS = 50  # of a half-width; smaller whole numbers are a grid rather than pixels
+# Whole pixels are told by this many targets, in a half-width of so many: fewer are a grid.
+_PIXEL_PROBES, _LEAST_PIXELS = 6, 50
 _CROWD = 3  # so many points in one cell may be luck, and do not raise its density
 
 
@@ -25,23 +25,27 @@ class Pairs:
     """
 
     points: np.ndarray  # (n, 2 dim): source, then target
-    # (2 dim + 2, n): the transpose, then two rows of crowding. Crowding times r^2 is the chance
+    # (2 dim + 2, n): the transpose, then two rows of density. Density times r^2 is the chance
     # that a source (or target) point picked at random lies within r of this match's.
     columns: np.ndarray
     distinct: int
     scores: np.ndarray | None  # (distinct,)
-    reach: float  # the caller's threshold in normalised units, or infinity
-    grain: float  # a pixel in normalised units if the targets are whole pixels, or 0
+    max_distance: float  # the caller's threshold in normalised units, or infinity
+    pixel: float  # a pixel in normalised units if the targets are whole pixels, or 0
 
     def subset(self, kept: np.ndarray) -> "Pairs":
         """Return some of the distinct matches."""
         columns = np.ascontiguousarray(self.columns[:, kept])
         scores = None if self.scores is None else self.scores[kept]
-        return Pairs(self.points[kept], columns, len(kept), scores, self.reach, self.grain)
+        return Pairs(self.points[kept], columns, len(kept), scores, self.max_distance, self.pixel)
 
 
 def prepare(
-    model: Model, raw: np.ndarray, frame: Frame, settings: Settings, rng: np.random.Generator
+    model: Model,
+    raw: np.ndarray,
+    norm: Normalization,
+    settings: Settings,
+    rng: np.random.Generator,
 ) -> Pairs:
     """Prepare finite matches: an (n, 2 dim) float64 array of source, then target coordinates."""
     n, dim = len(raw), model.dim
@@ -49,14 +53,22 @@ def prepare(
     order = np.empty(n, np.int64)
     table = np.zeros(1 << (2 * n + 1024).bit_length(), np.int32)
     distinct = _arrange(
-        raw, rng.random(n), frame.centre, frame.units, frame.halves, table, order, points, columns
+        raw,
+        rng.random(n),
+        norm.centre,
+        norm.units,
+        norm.halves,
+        table,
+        order,
+        points,
+        columns,
     )
-    _crowding(columns, distinct, frame.halves, frame.aspects, table, np.empty(n, np.int64))
+    _densities(columns, distinct, norm.halves, norm.aspects, table, np.empty(n, np.int64))
     if distinct < model.sample_size:  # matches this close are all there is to go by
         require_enough(model, len(np.unique(raw, axis=0)), "different ")
         distinct = n
     scores = None if settings.scores is None else settings.scores[order[:distinct]]
-    unit, some = frame.units[1], raw[:: n // 6 + 1, dim:].ravel().tolist()
+    unit, some = norm.units[1], raw[:: n // _PIXEL_PROBES + 1, dim:].ravel().tolist()
     whole = unit > _LEAST_PIXELS and all(map(float.is_integer, some))
     return Pairs(points, columns, distinct, scores, settings.threshold / unit, whole / unit)
 
@@ -64,7 +76,7 @@ def prepare(
 @kernel(_nrt=False)
 def _arrange(
     raw: np.ndarray,
-    chance: np.ndarray,
+    uniform: np.ndarray,
     centre: np.ndarray,
     units: tuple[float, float],
     halves: tuple[float, float],
@@ -92,7 +104,7 @@ def _arrange(
             order[last] = i
         else:
             table[slot] = mark
-            place = int(chance[i] * (distinct + 1))
+            place = int(uniform[i] * (distinct + 1))
             order[distinct] = order[place]
             order[place] = i
             distinct += 1
@@ -104,7 +116,7 @@ def _arrange(
 
 
 @kernel(_nrt=False)
-def _crowding(
+def _densities(
     columns: np.ndarray,
     distinct: int,
     halves: tuple[float, float],
@@ -120,12 +132,12 @@ def _crowding(
     dim, n = len(columns) // 2 - 1, columns.shape[1]
     mask = len(table) - 1
     for side in range(2):
-        crowding, half = columns[2 * dim + side], halves[side]
+        density, half = columns[2 * dim + side], halves[side]
         x, y, z = columns[side * dim], columns[side * dim + 1], columns[side * dim + dim - 1]
         for i in range(n):
-            reach = x[i] * x[i] + y[i] * y[i]
-            reach = 0.5 * reach if reach > 2 * half * half else half * half
-            crowding[i] = math.pi / (4 * reach * aspects[side])
+            square = x[i] * x[i] + y[i] * y[i]
+            square = 0.5 * square if square > 2 * half * half else half * half
+            density[i] = math.pi / (4 * square * aspects[side])
         for level in range(3):
             cells = (2 << 2 * level) / half
             for i in range(len(table)):
@@ -139,4 +151,4 @@ def _crowding(
                 table[slots[i]] += i < distinct
             for i in range(n):
                 here = (table[slots[i]] - _CROWD) * (math.pi * cells * cells / distinct)
-                crowding[i] = here if here > crowding[i] else crowding[i]
+                density[i] = here if here > density[i] else density[i]

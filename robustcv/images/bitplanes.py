@@ -5,19 +5,20 @@ ones gives the ones that it shares with each descriptor, at under five operation
 of what counting them pair by pair costs. The code is plain LLVM, for any processor.
 """
 
-from typing import Any
-
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core import base, typing
+from numba.core.types import Array, Integer
 from numba.extending import intrinsic
 
+_Two = tuple[ir.Value, ir.Value]
 LANES = 4  # 64-bit words in a plane
 CHOSEN = 256  # planes that are added up
 BIAS_PLANE, BIAS_BITS = 512, 9  # each descriptor's sum starts from the number in these planes
 
 
-def count_ones(word: Any) -> int:
+def count_ones(word: np.uint64) -> int:
     """Return how many bits of a uint64 are set."""
     return int(word).bit_count()
 
@@ -32,19 +33,18 @@ def screen(tile: np.ndarray, chosen: np.ndarray, least: int, passed: np.ndarray)
 
 
 @intrinsic
-def _count_ones(context: Any, word: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.ctpop(arguments[0])
-
-    return numba.int64(numba.uint64), generate
+def _count_ones(_: object, word: Integer) -> tuple:
+    return numba.int64(numba.uint64), lambda _, builder, __, arguments: builder.ctpop(arguments[0])
 
 
 @intrinsic
-def _screen(context: Any, tile: Any, chosen: Any, least: Any, passed: Any) -> Any:
+def _screen(_: object, tile: Array, chosen: Array, least: Integer, passed: Array) -> tuple:
     return numba.void(tile, chosen, numba.int64, passed), _generate_screen
 
 
-def _generate_screen(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _generate_screen(
+    context: base.BaseContext, builder: ir.IRBuilder, signature: typing.Signature, arguments: list
+) -> ir.Value:
     tile, chosen, passed = (
         context.make_array(signature.args[i])(context, builder, arguments[i]).data
         for i in (0, 1, 3)
@@ -52,18 +52,18 @@ def _generate_screen(context: Any, builder: Any, signature: Any, arguments: Any)
     word = ir.IntType(64)
     vector = ir.VectorType(word, LANES)
 
-    def plane(position: Any) -> Any:
+    def plane(position: ir.Value) -> ir.Value:
         return builder.load(
             builder.bitcast(builder.gep(tile, [position]), vector.as_pointer()), align=8
         )
 
-    def chosen_plane(i: int) -> Any:
+    def chosen_plane(i: int) -> ir.Value:
         return plane(builder.zext(builder.load(builder.gep(chosen, [word(i)])), word))
 
     # Carry-save addition. digits[k] has weight 2^k, and so have the two planes that wait for two
     # more in spare[k]. Two planes a and b travel as (a, a ^ b).
     digits = [plane(word((BIAS_PLANE + k) * LANES)) for k in range(BIAS_BITS)]
-    spare: dict[int, tuple[Any, Any]] = {}
+    spare: dict[int, _Two] = {}
     for i in range(0, CHOSEN, 2):
         first = chosen_plane(i)
         pair, k = (first, builder.xor(first, chosen_plane(i + 1))), 0
@@ -87,8 +87,8 @@ def _generate_screen(context: Any, builder: Any, signature: Any, arguments: Any)
 
 
 def _add_four(
-    builder: Any, digit: Any, one: tuple[Any, Any], other: tuple[Any, Any]
-) -> tuple[Any, tuple[Any, Any]]:
+    builder: ir.IRBuilder, digit: ir.Value, one: _Two, other: _Two
+) -> tuple[ir.Value, _Two]:
     """Emit two full adders in eight operations, giving the new digit and a pair of carries."""
     middle = builder.xor(one[1], digit)
     first = builder.or_(one[1], builder.xor(one[0], digit))  # the first carry ^ middle
@@ -96,7 +96,7 @@ def _add_four(
     return builder.xor(middle, other[1]), (builder.xor(first, middle), builder.xor(first, second))
 
 
-def _full_adder(builder: Any, a: Any, b: Any, c: Any) -> tuple[Any, Any]:
+def _full_adder(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, c: ir.Value) -> _Two:
     """Emit the sum and the carry of three planes."""
     either = builder.xor(a, b)
     return builder.xor(either, c), builder.or_(builder.and_(a, b), builder.and_(either, c))

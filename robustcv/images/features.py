@@ -1,11 +1,10 @@
-"""AKAZE features, found on a reduced copy of any kind of picture.
+"""AKAZE features (Alcantarilla, Nuevo and Bartoli, 2013), on a reduced copy of any picture.
 
 Nothing here imports Numba, so a command can load that on another thread meanwhile.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import cv2
 import numpy as np
@@ -14,13 +13,12 @@ from robustcv.errors import MissingExtraError
 from robustcv.threads import cap_opencv
 
 DESCRIPTOR_BYTES = 64  # AKAZE's 61, padded to eight 64-bit words
-_RESPONSE = 1e-3  # AKAZE's own threshold, which suits a picture of full contrast
-_FAINTEST_RESPONSE = 1e-5
+_RESPONSE, _FAINTEST_RESPONSE = 1e-3, 1e-5  # AKAZE's own threshold suits a picture of full contrast
+_FAINTER, _FAINT_FEATURES = 30, 1500  # a second search divides the threshold, and keeps so many
+_RANGE, _HEADROOM, _CLAHE = (0.5, 99.5), 0.25, (3.0, (4, 4))  # percentiles; of that; limit, tiles
 _ROUNDING = 1e-5  # resizing leaves relative ripples this small in a blank picture
-_SMALL_PIXELS = 120_000  # AKAZE ignores a border of some 30 px, so smaller pictures are enlarged
-_MOST_ENLARGEMENT = 4.0
-_SHORTEST_SIDE = 32
-_BLIND_BORDER = 32
+_SHORTEST_SIDE, _BLIND_BORDER = 32, 32  # pixels: AKAZE ignores a border
+_SMALL_PIXELS, _MOST_ENLARGEMENT = 120_000, 4.0  # so smaller pictures are enlarged
 _HALVINGS = 8  # AKAZE halves a picture three times, and misplaces features if a side was odd
 
 
@@ -87,8 +85,8 @@ def find_features(
         response /= 4**effort
         table, descriptors = _detect(grey, opaque, response, margin)
         if len(table) < min(enough, limit) and response > _FAINTEST_RESPONSE:
-            limit = min(limit, max(3 * enough, 1500))
-            response = max(response / 30, _FAINTEST_RESPONSE)
+            limit = min(limit, max(3 * enough, _FAINT_FEATURES))
+            response = max(response / _FAINTER, _FAINTEST_RESPONSE)
             table, descriptors = _detect(grey, opaque, response, margin)
     order = np.lexsort((table[:, 0], table[:, 1], -table[:, 3]))[:limit]
     points = (table[order, :2] + 0.5) * stretch - 0.5  # pixel centres lie at whole numbers
@@ -96,7 +94,7 @@ def find_features(
     return Features(points, descriptors[order], table[order, 2] * pixel, full_size, pixel)
 
 
-def create_akaze(response: float = _RESPONSE) -> Any:
+def create_akaze(response: float = _RESPONSE) -> cv2.Feature2D:
     """Return an AKAZE detector from OpenCV 4, or from the contrib build of OpenCV 5."""
     for home in (cv2, getattr(cv2, "xfeatures2d", None)):
         create = getattr(home, "AKAZE_create", None)
@@ -139,17 +137,17 @@ def _working_copy(
 def _full_contrast(grey: np.ndarray, opaque: np.ndarray | None, local: bool) -> np.ndarray:
     """Stretch to the range 0 to 1, so that dark, hazy and 12-bit pictures are like any other."""
     values = grey[::3, ::3] if opaque is None else grey[opaque]
-    low, high = (float(value) for value in np.percentile(values, (0.5, 99.5)))
+    low, high = (float(value) for value in np.percentile(values, _RANGE))
     if high - low <= _ROUNDING * abs(high):  # a few marks on a blank ground, or none
         values = grey if opaque is None else values
         low, high = float(values.min()), float(values.max())
     span = high - low if high - low > _ROUNDING * abs(high) else math.inf
-    grey = np.clip((grey - low) / span, -0.25, 1.25)
+    grey = np.clip((grey - low) / span, -_HEADROOM, 1 + _HEADROOM)
     if opaque is not None:
         grey[~opaque] = grey[opaque].mean()
     if local:
         levels = (np.clip(grey, 0, 1) * 255 + 0.5).astype(np.uint8)
-        grey = cv2.createCLAHE(3.0, (4, 4)).apply(levels).astype(np.float32) / 255
+        grey = cv2.createCLAHE(*_CLAHE).apply(levels).astype(np.float32) / 255
     return grey
 
 

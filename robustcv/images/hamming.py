@@ -16,7 +16,7 @@ NONE = 1023  # the distance given where there is no such neighbour; real ones en
 _TILE = 64 * LANES  # its planes stay in the first-level cache
 _PLANES = 64 * (WORDS + 1)  # the last word is the bias, so its top plane is empty
 _FIRST = 24  # measured without screening, to have a distance to screen by
-_QUERIES = 256  # for each task of the thread pool
+_QUERIES, _FEW_PAIRS = 256, 500_000  # for each task of the thread pool; sooner done without it
 
 
 def two_nearest(query: np.ndarray, train: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -25,8 +25,7 @@ def two_nearest(query: np.ndarray, train: np.ndarray) -> tuple[np.ndarray, np.nd
     Both are uint8 arrays with up to 64 bytes in a row. Of equally near rows the first is taken.
     """
     queries, words, found = _words(query), _words(train), _nothing_found(len(query))
-    ones = np.empty(len(query), np.int64)
-    _count_rows(queries, ones)
+    ones = np.unpackbits(query, axis=1).sum(axis=1, dtype=np.uint16)
     # Inverting both sides keeps the distances, and leaves no query with more than half ones.
     tasks = []
     for inverted in (False, True):
@@ -45,7 +44,7 @@ def two_nearest(query: np.ndarray, train: np.ndarray) -> tuple[np.ndarray, np.nd
         )
         found[rows] = best
 
-    if len(query) * len(train) < 500_000:  # sooner done than handed to another thread
+    if len(query) * len(train) < _FEW_PAIRS:
         for task in tasks:
             search(task)
     else:
@@ -86,14 +85,6 @@ def _sliced(words: np.ndarray) -> np.ndarray:
     tiles = memory[start : start + count * _PLANES * LANES].reshape(count, -1)
     _slice_tiles(words, tiles)
     return tiles
-
-
-@kernel(_nrt=False)
-def _count_rows(words: np.ndarray, ones: np.ndarray) -> None:
-    for i in range(len(words)):
-        ones[i] = 0
-        for word in range(WORDS):
-            ones[i] += count_ones(words[i, word])
 
 
 @kernel(_nrt=False)

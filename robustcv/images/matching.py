@@ -1,20 +1,22 @@
-"""Matches between two pictures: nearest descriptors, a ratio test and a mutual check."""
+"""Matches between two pictures: nearest descriptors, Lowe's ratio test (2004), a mutual check."""
 
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robustcv.checks import positive_number, real_array, require_finite
 from robustcv.errors import InputError
+from robustcv.geometry.estimate import Estimate
 from robustcv.images.features import Features, find_features
+from robustcv.images.files import ImageLike, as_image
 from robustcv.images.hamming import NONE, two_nearest, two_nearest_within
 from robustcv.threads import parallel_map
 
 _GUIDE_PIXELS = 8.0  # the radius of a guided search, in pixels of the searched copy
-_DISTINCT = 0.7  # wrong matches seldom score under this
+_DISTINCT, _LIMIT = 0.7, 20_000  # wrong matches seldom score under this; features of a picture
 _RIVAL_BITS = 170  # a small window may hold no rival, so one this near is assumed
 
 
@@ -42,12 +44,12 @@ class Matches:
 
 
 def match_images(
-    a: Any,
-    b: Any,
+    a: ImageLike,
+    b: ImageLike,
     *,
     ratio: float | None = 0.8,
     mutual: bool = True,
-    guide: Any = None,
+    guide: Estimate | ArrayLike | None = None,
     radius: float | None = None,
     megapixels: float | None = 2.0,
 ) -> Matches:
@@ -88,9 +90,9 @@ def match_images(
         if guide is None:
             raise InputError("radius limits a guided search, so it needs a guide")
 
-    def views(named: tuple[Any, str]) -> list[Features]:
+    def views(named: tuple[ImageLike, str]) -> list[Features]:
         """A small picture may be a thumbnail of the other, or a piece cut out of it."""
-        search = partial(find_features, _picture(*named), megapixels=megapixels, limit=20_000)
+        search = partial(find_features, _picture(*named), megapixels=megapixels, limit=_LIMIT)
         usual = search()
         return [usual, search(cutout=True) if usual.pixel < 1 else usual]
 
@@ -100,9 +102,8 @@ def match_images(
     return max(tries, key=lambda matches: np.maximum(_DISTINCT - matches.scores, 0).sum())
 
 
-def _picture(image: Any, name: str) -> np.ndarray:
+def _picture(image: ImageLike, name: str) -> np.ndarray:
     """Return `as_image`, but take measurements in any range: only their contrast matters."""
-    from robustcv.images.files import as_image
 
     if type(image) is np.ndarray and image.dtype.kind in "fi" and image.size:
         low, high = float(image.min()), float(image.max())
@@ -117,24 +118,10 @@ def match_features(
     *,
     ratio: float | None = 0.8,
     mutual: bool = True,
-    guide: Any = None,
+    guide: Estimate | ArrayLike | None = None,
     radius: float | None = None,
 ) -> Matches:
     """Match features that are already found. The options are those of `match_images`."""
-    in_a, in_b, scores = match_indices(a, b, ratio=ratio, mutual=mutual, guide=guide, radius=radius)
-    return Matches(a.points[in_a], b.points[in_b], scores)
-
-
-def match_indices(
-    a: Features,
-    b: Features,
-    *,
-    ratio: float | None = 0.8,
-    mutual: bool = True,
-    guide: Any = None,
-    radius: float | None = None,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As `match_features`, but return positions in `a`, positions in `b`, and the scores."""
     if guide is None:
         nearest, best, second = two_nearest(a.descriptors, b.descriptors)
     else:
@@ -157,10 +144,10 @@ def match_indices(
             )[0]
         in_a = in_a[back[slots] == in_a]
     in_a = in_a[np.argsort(scores[in_a], kind="stable")]
-    return in_a, nearest[in_a], scores[in_a]
+    return Matches(a.points[in_a], b.points[nearest[in_a]], scores[in_a])
 
 
-def _guide_matrix(guide: Any) -> np.ndarray:
+def _guide_matrix(guide: Estimate | ArrayLike) -> np.ndarray:
     matrix = real_array(getattr(guide, "matrix", guide), "guide").astype(np.float64)
     if matrix.shape == (2, 3):
         matrix = np.vstack([matrix, [0, 0, 1]])

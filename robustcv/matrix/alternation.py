@@ -2,25 +2,25 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from robustcv.solver.batched.scales import TYPICAL_SHARE
 from robustcv.solver.batched.steps import Systems
 
-Callback: TypeAlias = Callable[[np.ndarray, np.ndarray], Any]
+Callback: TypeAlias = Callable[[np.ndarray, np.ndarray], object]
 # Takes a side, its systems and their current solution, and returns the change to that solution.
 Update: TypeAlias = Callable[[int, Systems, np.ndarray], np.ndarray]
 
-_WATCHED_ENTRIES = 1 << 15
-_LEAST_SMOOTHING = 0.02
-_LEAST_GAIN = 2e-4  # the fall in cost, in typical residuals for each entry, that is still progress
+_WATCHED_ENTRIES = 1 << 15  # a sample on which progress is measured
+_LEAST_SMOOTHING, _LEAST_GAIN = 0.02, 2e-4  # typical residuals; the second is a mean fall in cost
+_SLOWEST_RATE, _LEAST_REMAINING = 0.9, 0.1  # of a sweep's change: the next one's; all still to come
+_EXACT_UNIT, _CAP = 1e-2, 1e9  # of an entry; typical residuals whose rounding would drown a gain
+_CUT, _EXACT_CUT = 10, 100  # an outlier is beyond so many typical residuals, and so many `tol`
 
 
-@dataclass(frozen=True)
-class Sweep:
+class Sweep(NamedTuple):
     """What one update of both factors did."""
 
     moved: float  # the root mean square change of U @ V
@@ -76,18 +76,18 @@ class Alternation:
             self.factors[1 - side] = self.factors[1 - side] + change
             moved += _product_rms(self.factors[side], change)
         # The changes still to come, if they keep shrinking at this rate.
-        rate, self._moved = min(moved / self._moved, 0.9) if self._moved else 0.5, moved
-        self._remaining = moved * max(rate / (1 - rate), 0.1)
+        rate, self._moved = min(moved / self._moved, _SLOWEST_RATE) if self._moved else 0.5, moved
+        self._remaining = moved * max(rate / (1 - rate), _LEAST_REMAINING)
         self.iterations += 1
         if self._callback is not None and self._callback(self.factors[0], self.factors[1].T):
             self._max_iterations = self.iterations
         before = self._residuals
         self._watch()
         # Once most entries are exact, a gain has to matter beside the entries themselves.
-        unit = max(self.typical, 1e-2 * self.typical_entry if self.is_exact() else 0.0)
+        unit = max(self.typical, _EXACT_UNIT * self.typical_entry if self.is_exact() else 0.0)
         if unit == 0:
             return Sweep(moved, 0.0)
-        cap = 1e9 * unit  # beyond it, the rounding of a huge outlier would drown the gain
+        cap = _CAP * unit
         fall = np.minimum(before, cap) - np.minimum(self._residuals, cap)
         return Sweep(moved, float(fall.mean()) / unit)
 
@@ -101,7 +101,7 @@ class Alternation:
 
     def outlier_cut(self) -> float:
         """Return the residual above which an entry is not fitted."""
-        return max(10 * self.typical, 100 * self._tol * self._size)
+        return max(_CUT * self.typical, _EXACT_CUT * self._tol * self._size)
 
     def outlier_share(self) -> float:
         return float(np.mean(self._residuals > self.outlier_cut())) if self.typical_entry else 0.0

@@ -11,16 +11,15 @@ import logging
 import numpy as np
 
 from robustcv.matrix.alternation import Alternation
-from robustcv.matrix.components import new_components
-from robustcv.matrix.gaps import bridge_gaps, has_patterned_gaps
+from robustcv.matrix.starts import bridge_gaps, has_patterned_gaps, new_components
 from robustcv.matrix.steps import Steps
-from robustcv.matrix.stragglers import refit_stragglers
+from robustcv.matrix.unfitted import refit_unfitted
 from robustcv.solver.batched.scales import draw_rows, whiten
 from robustcv.solver.batched.steps import Systems, take_rows
 
 log = logging.getLogger(__name__)
 
-_SKETCH_PER_RANK, _LEAST_SKETCH = 8, 320
+_SKETCH_PER_RANK, _LEAST_SKETCH, _SKETCH_SLACK = 8, 320, 10  # rows; rows; times `tol`
 # Iwata et al. find one sketch faster where it has many rows for each unit of rank, and a
 # different one in each iteration faster where it has few.
 _ONCE_PER_RANK = 20
@@ -28,6 +27,8 @@ _TURNS = 3  # sketches that take turns: as good as ever new ones, without gather
 _MANY_OUTLIERS = 0.2  # from this share on, the search can lose single rows and columns
 _FEW_ENTRIES = 20  # for each unit of rank: a row this short can be lost to any share of outliers
 _PATIENCE = 6  # sweeps without progress that end a search
+_QUICK, _GAINING, _WORSE = 0.9, 0.995, 1.02  # the typical residual after a sweep, over that before
+_SLOW, _AT_REST, _CALMER = 0.3, 0.1, 0.7  # a sweep's change: in typical residuals; over the least
 
 
 def fit_automatically(fit: Alternation, rank: int, sketch_size: int | None) -> bool:
@@ -47,7 +48,7 @@ def fit_automatically(fit: Alternation, rank: int, sketch_size: int | None) -> b
     done = fit.is_settled() and fit.is_exact()
     short = fit.present.mean() * min(fit.M.shape) < _FEW_ENTRIES * rank
     if not fit.exhausted and fit.outlier_share() > (0 if short else _MANY_OUTLIERS):
-        done &= not refit_stragglers(fit)
+        done &= not refit_unfitted(fit)
     if done:
         return True
     return fit.descend(lambda smoothing: functools.partial(steps.l1, smoothing))
@@ -83,11 +84,11 @@ def _search_on_sketches(fit: Alternation, steps: Steps, sketch_size: int | None)
     while not fit.exhausted:
         (U, V_tall), before = fit.factors, fit.typical
         moved = fit.sweep(update).moved
-        if fit.typical > 1.02 * before:  # a sample says too little about so faint a signal
+        if fit.typical > _WORSE * before:  # a sample says too little about so faint a signal
             fit.set_factors(U, V_tall.T)
             break
-        if fit.is_settled(slack=10) or fit.typical >= 0.9 * before:
-            return fit.is_settled(slack=10) or moved < 0.3 * fit.typical
+        if fit.is_settled(_SKETCH_SLACK) or fit.typical >= _QUICK * before:
+            return fit.is_settled(_SKETCH_SLACK) or moved < _SLOW * fit.typical
     return False
 
 
@@ -96,10 +97,10 @@ def _search(fit: Alternation, steps: Steps, *, final: bool) -> None:
     least_typical, least_moved, idle = fit.typical, np.inf, 0
     while not fit.exhausted and idle < _PATIENCE:
         moved = fit.sweep(steps.search).moved
-        if fit.is_settled() or moved < (0.1 if final else 0.3) * fit.typical:
+        if fit.is_settled() or moved < (_AT_REST if final else _SLOW) * fit.typical:
             return
         idle += 1
-        if fit.typical < (0.995 if final else 0.9) * least_typical and not fit.is_exact():
+        if fit.typical < (_GAINING if final else _QUICK) * least_typical and not fit.is_exact():
             least_typical, idle = fit.typical, 0
-        if moved < 0.7 * least_moved:
+        if moved < _CALMER * least_moved:
             least_moved, idle = moved, 0

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robustcv.checks import whole_number
 from robustcv.errors import InputError
@@ -16,6 +17,7 @@ from robustcv.matrix.inputs import count_present, dense_matrix
 from robustcv.solver.batched.irls import solve_columns
 from robustcv.threads import serial_blas
 
+_PER_RANK, _SPARE, _ONE_IN = 4, 10, 20  # columns: see the defaults of `select_columns`
 _TRIALS = 3  # samples tried in each round of the general selection
 _ROUGH: dict[str, Any] = {"tol": 1e-3, "max_iterations": 6}  # enough to rank the columns
 _FINE: dict[str, Any] = {"tol": 1e-5, "max_iterations": 20}
@@ -36,7 +38,12 @@ class ColumnSubset:
 
 
 def select_columns(
-    M: Any, k: int, *, sample_size: int | None = None, costliest: int | None = None, seed: int = 0
+    M: ArrayLike,
+    k: int,
+    *,
+    sample_size: int | None = None,
+    costliest: int | None = None,
+    seed: int = 0,
 ) -> ColumnSubset:
     """Choose columns of M whose span fits it, in the l1 sense, about as well as rank k can.
 
@@ -64,9 +71,9 @@ def select_columns(
     m, n = M.shape
     k = whole_number(k, "k", 1, min(m, n))
     if sample_size is None:
-        sample_size = max(k, min(4 * k + 10, n // 2, m // 2))
+        sample_size = max(k, min(_PER_RANK * k + _SPARE, n // 2, m // 2))
     sample_size = whole_number(sample_size, "sample_size", 1, n)
-    costliest = max(k, math.ceil(n / 20)) if costliest is None else costliest
+    costliest = max(k, math.ceil(n / _ONE_IN)) if costliest is None else costliest
     costliest = whole_number(costliest, "costliest", 0, n)
     rng = np.random.default_rng(whole_number(seed, "seed"))
     if count_present(M)[0].sum() < M.size:

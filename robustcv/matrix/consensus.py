@@ -3,20 +3,11 @@
 import numpy as np
 
 from robustcv.jit import REORDER, kernel
+from robustcv.solver.quantiles import nan_quantiles
 
 _CONTESTED = 0.6  # with less support than this share, the median may lie between two camps
 _LEAST_SUPPORT = 0.25  # below this share there is no camp, only scatter
-_SPREAD_SHARE = 0.4
-
-
-def medians(samples: np.ndarray, share: float = 0.5) -> np.ndarray:
-    """Return that quantile along the last axis, skipping NaN; NaN where all are."""
-    ordered = np.sort(samples, axis=-1)  # NaN goes last
-    count = ordered.shape[-1]
-    if not np.isnan(ordered[..., -1]).any():
-        return ordered[..., int(share * count)]
-    places = (share * (count - np.isnan(ordered).sum(axis=-1, keepdims=True))).astype(np.intp)
-    return np.take_along_axis(ordered, places, axis=-1)[..., 0]
+_SPREAD_SHARE, _CLEARLY = 0.4, 1.25  # a quantile; the lead over the median that a camp needs
 
 
 def agreed_values(samples: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -27,10 +18,10 @@ def agreed_values(samples: np.ndarray, tolerance: float) -> tuple[np.ndarray, np
     majority. The spread is a low quantile of the largest difference in any channel.
     """
     samples = np.require(samples, np.float32, ["C", "W"])
-    centers = np.ascontiguousarray(medians(samples))
+    centers = np.ascontiguousarray(nan_quantiles(samples))
     gaps = np.empty((len(samples), samples.shape[2]), np.float32)
     _move_to_groups(samples, np.float32(tolerance), centers, gaps)
-    return centers, medians(gaps, _SPREAD_SHARE)
+    return centers, nan_quantiles(gaps, _SPREAD_SHARE)
 
 
 @kernel(fastmath=REORDER, inline="always")
@@ -61,7 +52,7 @@ def _move_to_groups(
         for t in range(repeats):
             present += gaps[t] == gaps[t]
         if support < _CONTESTED * present:
-            best, needed = -1, max(1.25 * support, _LEAST_SUPPORT * present, 1.5)
+            best, needed = -1, max(_CLEARLY * support, _LEAST_SUPPORT * present, 1)
             for t in range(repeats):
                 count = _support(item, item[:, t], tolerance, gaps)
                 if count > needed:

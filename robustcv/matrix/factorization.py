@@ -1,11 +1,11 @@
-"""Low-rank approximation under the entrywise l1 norm."""
+"""Low-rank approximation under the entrywise l1 norm, by alternating regressions."""
 
 import functools
 import logging
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robustcv.checks import one_of, positive_number, whole_number
 from robustcv.errors import InputError
@@ -26,7 +26,7 @@ from robustcv.threads import serial_blas
 log = logging.getLogger(__name__)
 
 _INNER_STEPS = 3  # of IRLS in each regression of the published methods
-_MEDIAN_GROUP = 50
+_MEDIAN_GROUP = 50  # the most columns behind each median
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +45,7 @@ class LowRank:
 
 
 def low_rank(
-    M: Any,
+    M: ArrayLike,
     rank: int,
     *,
     method: str = "auto",

@@ -1,8 +1,7 @@
 """Checks on the matrix that `low_rank` and `select_columns` take."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robustcv.checks import real_array
 from robustcv.errors import InputError
@@ -11,9 +10,9 @@ from robustcv.solver.rows.tiles import is_sparse
 from robustcv.threads import parallel_map, spans
 
 
-def dense_matrix(M: Any) -> np.ndarray:
+def dense_matrix(M: ArrayLike) -> np.ndarray:
     """Return M as a 2-D array, uncopied where it is one. Masked entries become NaN."""
-    if is_sparse(M):
+    if is_sparse(M) and hasattr(M, "toarray"):
         M = M.toarray()
     elif isinstance(M, np.ma.MaskedArray) and np.ma.is_masked(M):
         M = np.where(M.mask, np.nan, real_array(M.data, "M"))

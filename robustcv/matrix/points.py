@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -10,7 +10,11 @@ from robustcv.solver.rows.storage import row_range
 from robustcv.solver.rows.tiles import is_sparse
 from robustcv.threads import parallel_map, spans
 
-_BLOCK_ENTRIES = 1 << 17
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+Rows: TypeAlias = "np.ndarray | csr_array"
+_BLOCK_ENTRIES = 1 << 17  # stay in the cache
 _SPARSE_BLOCKS = 8  # few, since each returns sums as wide as the points
 # Pythagoras loses digits on a point this near the subspace, in squared share of its length.
 _NEAR = 1e-8
@@ -26,10 +30,10 @@ class Plane(NamedTuple):
 class Points:
     """The rows of an array or of a CSR matrix."""
 
-    def __init__(self, rows: Any) -> None:
+    def __init__(self, rows: Rows) -> None:
         self.rows, self.sparse = rows, is_sparse(rows)
         self.count, self.width = rows.shape
-        self.entries = rows.nnz if self.sparse else rows.size
+        self.entries = rows.size  # those stored, if sparse
         blocks = -(-self.entries // _BLOCK_ENTRIES) or 1
         size = -(-self.count // (min(blocks, _SPARSE_BLOCKS) if self.sparse else blocks))
         self._blocks = [
@@ -50,7 +54,7 @@ class Points:
         The length is that of its coordinates in the basis, times the matrix `axes` if given.
         """
 
-        def part(_: slice, block: Any) -> np.ndarray:
+        def part(_: slice, block: Rows) -> np.ndarray:
             with np.errstate(invalid="ignore", over="ignore"):  # the caller refuses such points
                 off, inside = (_sparse_parts if self.sparse else _dense_parts)(block, plane)
                 return np.sqrt([off, _squares(inside if axes is None else inside @ axes)])
@@ -63,7 +67,7 @@ class Points:
     def scatter(self, weights: np.ndarray, center: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """Return ``basis @ C @ basis.T``, for C the weighted scatter matrix about `center`."""
 
-        def part(rows: slice, block: Any) -> np.ndarray:
+        def part(rows: slice, block: Rows) -> np.ndarray:
             inside = _project(block, center, basis)
             return (inside.T * weights[rows]) @ inside
 
@@ -72,18 +76,18 @@ class Points:
     def spread(self, weights: np.ndarray, center: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """Return ``basis @ C``."""
 
-        def part(rows: slice, block: Any) -> np.ndarray:
-            pulls = _project(block, center, basis) * weights[rows, None]
+        def part(rows: slice, block: Rows) -> np.ndarray:
+            gradients = _project(block, center, basis) * weights[rows, None]
             if not self.sparse:
-                return pulls.T @ _centred(block, center)
-            return (block.T @ pulls).T - np.outer(pulls.sum(axis=0), center)
+                return gradients.T @ _centred(block, center)
+            return (block.T @ gradients).T - np.outer(gradients.sum(axis=0), center)
 
         return self._sum(part)
 
-    def _map(self, part: Callable[[slice, Any], np.ndarray]) -> list[np.ndarray]:
+    def _map(self, part: Callable[[slice, Rows], np.ndarray]) -> list[np.ndarray]:
         return parallel_map(lambda block: part(*block), self._blocks)
 
-    def _sum(self, part: Callable[[slice, Any], np.ndarray]) -> np.ndarray:
+    def _sum(self, part: Callable[[slice, Rows], np.ndarray]) -> np.ndarray:
         return functools.reduce(np.add, self._map(part))
 
 
@@ -97,7 +101,7 @@ def _dense_parts(block: np.ndarray, plane: Plane) -> tuple[np.ndarray, np.ndarra
     return off, inside
 
 
-def _sparse_parts(block: Any, plane: Plane) -> tuple[np.ndarray, np.ndarray]:
+def _sparse_parts(block: "csr_array", plane: Plane) -> tuple[np.ndarray, np.ndarray]:
     squared = type(block)((block.data**2, block.indices, block.indptr), block.shape)
     lengths, inside = squared @ np.ones(block.shape[1]), _project(block, *plane)
     if plane.center.any():
@@ -109,7 +113,7 @@ def _centred(block: np.ndarray, center: np.ndarray) -> np.ndarray:
     return block - center if center.any() else block.astype(np.float64, copy=False)
 
 
-def _project(block: Any, center: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def _project(block: Rows, center: np.ndarray, basis: np.ndarray) -> np.ndarray:
     if is_sparse(block):
         return block @ basis.T - basis @ center
     return _centred(block, center) @ basis.T

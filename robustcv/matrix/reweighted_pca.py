@@ -1,22 +1,19 @@
-"""IRLS for a subspace: each step takes the principal axes of the reweighted points."""
+"""IRLS for a subspace, as in Lerman and Maunu's Fast Median Subspace (2018): reweighted PCA."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from robustcv.matrix.points import Plane, Points
-from robustcv.solver.losses import (
-    L1,
-    Cauchy,
-    Loss,
-    ScaledLoss,
-    Tukey,
-    evaluate,
-    scaled_to_noise,
-)
+from robustcv.solver.losses import L1, Cauchy, Loss, ScaledLoss, Tukey, evaluate, scaled_to_noise
+from robustcv.solver.quantiles import MAD_TO_SIGMA, weighted_median
 
-_MEDIAN_OF_NORMAL = 0.6745  # of |x|, in standard deviations
 _DRAWS, _MOST_DRAWN_DIM = 200, 4  # random starts, which only find a clean subset in a low dim
+_ROUGH_TOL, _TOL, _STEPS, _SCALE_STEPS, _FINALISTS = 3e-3, 1e-3, 20, 5, 4  # enough to rank starts
+# Of a point's length. Sparse distances are differences of squares, and have half the digits.
+_ROUNDING, _SPARSE_ROUNDING, _LEAST_NOISE = 1e-14, 1e-8, 1e-7
+_SMOOTHING, _CLOSING_IN, _CORE = 1e-3, 0.9, 0.1  # of the median distance; the last, of its square
+_NARROW = 24  # coordinates, up to which the whole scatter matrix is cheaper than a power step
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +32,7 @@ class Problem:
         return float(self.counts @ point_costs(self.loss, distances))
 
     def median(self, values: np.ndarray) -> float:
-        order = np.argsort(values)
-        totals = np.cumsum(self.counts[order])
-        return float(values[order[np.searchsorted(totals, totals[-1] / 2)]])
+        return weighted_median(values, self.counts)
 
 
 def point_costs(loss: Loss, distances: np.ndarray) -> np.ndarray:
@@ -49,11 +44,11 @@ def descend(problem: Problem, plane: Plane, tol: float, steps: int) -> tuple[Pla
     """Reweight until the cost falls by less than `tol` of itself. Also returns whether it did."""
     distances, length = problem.points.measure(plane)
     cost = problem.cost(distances)
-    # Sparse distances are differences of squares, and have only half the digits.
-    least = (1e-8 if problem.points.sparse else 1e-14) * problem.median(length) + 1e-150
+    rounding = _SPARSE_ROUNDING if problem.points.sparse else _ROUNDING
+    least = rounding * problem.median(length) + 1e-150
     for _ in range(steps):
         typical = problem.median(distances)
-        shape = problem.loss._shape()._replace(smoothing=max(1e-3 * typical, least))
+        shape = problem.loss._shape()._replace(smoothing=max(_SMOOTHING * typical, least))
         weights = problem.counts * evaluate(shape, distances)[1]
         if not weights.any():
             return plane, False
@@ -63,7 +58,7 @@ def descend(problem: Problem, plane: Plane, tol: float, steps: int) -> tuple[Pla
         if cost <= before:
             plane = better
         # Outliers' costs can dwarf what is still to be gained on exact inliers.
-        closing_in = least < problem.median(distances) < 0.9 * typical
+        closing_in = least < problem.median(distances) < _CLOSING_IN * typical
         if cost >= (1 - tol) * before and not (closing_in and cost <= before):
             return plane, True
     return plane, False
@@ -73,7 +68,7 @@ def principal_axes(problem: Problem, weights: np.ndarray, basis: np.ndarray) -> 
     """Return the weighted least-squares subspace, or in many dimensions a step towards it."""
     points, dim = problem.points, len(basis)
     center = points.mean(weights) if problem.affine else np.zeros(points.width)
-    if points.width <= max(4 * dim, 24):
+    if points.width <= max(4 * dim, _NARROW):
         space = np.eye(points.width)
     else:
         space = _orthonormal(np.vstack([basis, points.spread(weights, center, basis)]))
@@ -87,14 +82,14 @@ def first_fit(
     """Try several starts. Returns the best fit, and the problem with its loss's scale settled."""
     convex = replace(problem, loss=L1) if isinstance(problem.loss, ScaledLoss) else problem
     starts = _spectral_starts(problem, dim, rng)
-    planes = [descend(convex, start, 3e-3, 20)[0] for start in starts] + list(known)
+    planes = [descend(convex, start, _ROUGH_TOL, _STEPS)[0] for start in starts] + list(known)
     if isinstance(problem.loss, Tukey | Cauchy):  # far outliers mislead l1 but not these
         planes += starts[1:] + _drawn_starts(problem, dim, rng)
     if isinstance(problem.loss, ScaledLoss) and problem.loss.delta is None:
         problem = _with_scale(problem, problem.loss, planes)
     planes.sort(key=lambda plane: problem.cost(problem.distances(plane)))
     if problem.loss != convex.loss:
-        planes = [descend(problem, plane, 1e-3, 20)[0] for plane in planes[:4]]
+        planes = [descend(problem, plane, _TOL, _STEPS)[0] for plane in planes[:_FINALISTS]]
     return problem, min(planes, key=lambda plane: problem.cost(problem.distances(plane)))
 
 
@@ -105,7 +100,7 @@ def _spectral_starts(problem: Problem, dim: int, rng: np.random.Generator) -> li
     if problem.affine and not points.sparse:
         middle = np.array([problem.median(column) for column in points.rows.T], np.float64)
     squares = problem.distances(Plane(middle, np.empty((0, points.width)))) ** 2
-    directions = problem.counts / (squares + 0.1 * problem.median(squares) + 1e-300)
+    directions = problem.counts / (squares + _CORE * problem.median(squares) + 1e-300)
     starts = []
     for weights in problem.counts, directions / directions.max():
         plane = Plane(middle, _orthonormal(rng.standard_normal((dim, points.width))))
@@ -131,11 +126,11 @@ def _drawn_starts(problem: Problem, dim: int, rng: np.random.Generator) -> list[
 def _with_scale(problem: Problem, loss: ScaledLoss, planes: list[Plane]) -> Problem:
     """Scale `loss` to the median distance from the closest of `planes`, to which one is added."""
     plane = min(planes, key=lambda plane: problem.median(problem.distances(plane)))
-    least = 1e-7 * problem.median(problem.points.measure(plane)[1])
+    least = _LEAST_NOISE * problem.median(problem.points.measure(plane)[1])
     for _ in range(3):
-        deviation = max(problem.median(problem.distances(plane)) / _MEDIAN_OF_NORMAL, least)
+        deviation = max(problem.median(problem.distances(plane)) * MAD_TO_SIGMA, least)
         problem = replace(problem, loss=scaled_to_noise(loss, deviation))
-        plane = descend(problem, plane, 1e-3, 5)[0]
+        plane = descend(problem, plane, _TOL, _SCALE_STEPS)[0]
     planes.append(plane)
     return problem
 

@@ -5,13 +5,14 @@ Subspace Approximation". IRLS solves the small problems that they leave.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robustcv.checks import one_of, positive_number, real_array, whole_number
 from robustcv.errors import InputError
-from robustcv.matrix.points import Plane, Points
+from robustcv.matrix.points import Plane, Points, Rows
 from robustcv.matrix.reweighted_pca import Problem, descend, first_fit, point_costs
 from robustcv.solver.losses import Loss, Quantile, as_loss
 from robustcv.solver.rows.storage import as_matrix, check_finite
@@ -21,7 +22,9 @@ from robustcv.solver.sketching.randomized import leverage_scores
 from robustcv.threads import serial_blas
 
 METHODS = ("auto", "sampled", "irls")
-_ROWS_PER_DIM, _LEAST_ROWS = 300, 3000  # of the residual sample
+_ROWS_PER_DIM, _LEAST_ROWS, _LEAST_PER_DIM = 300, 3000, 10  # of the second sample; of the first
+_SAMPLE_TOL, _COSTLY_TOL = 0.03, 1e-3  # gains: of a sample's own error; worth a pass over all
+_LARGEST = 1e140  # squares must not overflow
 _POOL = 8  # the samples are first drawn from a uniform pool of this many times their size
 _CHEAP = 2_000_000  # entries, up to which the fit always finishes on all points
 _OVERFIT = 0.008  # a sample that flatters the cost by this share is about half of it off
@@ -44,10 +47,10 @@ class Subspace:
 
 
 def fit_subspace(
-    points: Any,
+    points: ArrayLike,
     dim: int,
     *,
-    loss: Any = "l1",
+    loss: str | Loss = "l1",
     affine: bool = False,
     method: str = "auto",
     sketch_size: int | None = None,
@@ -104,12 +107,12 @@ def fit_subspace(
             whole, plane = first_fit(whole, dim, rng)
             finish = True
         else:
-            fit = _fit_samples(whole, dim, size, max(tol, 0.03 * dim / size), steps, rng)
+            fit = _fit_samples(whole, dim, size, max(tol, _SAMPLE_TOL * dim / size), steps, rng)
             whole, plane = replace(whole, loss=fit.loss), fit.plane
             distances, converged = fit.distances, fit.converged
             finish = method == "auto" and (everything.entries <= _CHEAP or fit.overfit > _OVERFIT)
             if everything.entries > _CHEAP:
-                tol = max(tol, 1e-3)
+                tol = max(tol, _COSTLY_TOL)
         if finish:
             plane, converged = descend(whole, plane, tol, steps)
             distances = whole.distances(plane)
@@ -117,8 +120,7 @@ def fit_subspace(
     return Subspace(plane.basis, plane.center, distances, cost, whole.loss, converged)
 
 
-@dataclass(frozen=True, eq=False)
-class _SampledFit:
+class _SampledFit(NamedTuple):
     plane: Plane
     loss: Loss
     distances: np.ndarray  # of all points
@@ -136,7 +138,8 @@ def _fit_samples(
     _check_values(points, whole.points)
     pool = replace(whole, points=points, counts=np.ones(len(rows)))
     leverages = _embedded_leverages(pool, dim, rng)
-    sample = _sample(pool, _mixed(leverages), max(size // 3, min(size, 10 * dim)), rng)[1]
+    first_size = max(size // 3, min(size, _LEAST_PER_DIM * dim))
+    sample = _sample(pool, _mixed(leverages), first_size, rng)[1]
     sample, plane = first_fit(sample, dim, rng)
     pool, whole = replace(pool, loss=sample.loss), replace(whole, loss=sample.loss)
     before, chances = _importance(pool, plane, sample)
@@ -198,7 +201,7 @@ def _sample(
     return rows, replace(problem, points=problem.points.take(rows), counts=1 / kept[rows])
 
 
-def _checked_points(points: Any) -> Any:
+def _checked_points(points: Rows) -> Rows:
     if not is_sparse(points):
         points = real_array(getattr(points, "points", points), "points")
         if points.ndim == 3 and points.shape[1] == 1:
@@ -214,7 +217,7 @@ def _checked_points(points: Any) -> Any:
 
 def _check_values(some: Points, everything: Points) -> None:
     """Refuse what is not finite, or cannot be squared, among `some` of the points."""
-    values = some.rows.data if some.sparse else some.rows
-    if not max(-float(values.min(initial=0)), float(values.max(initial=0))) < 1e140:
+    values = np.asarray(some.rows.data if some.sparse else some.rows)
+    if not max(-float(values.min(initial=0)), float(values.max(initial=0))) < _LARGEST:
         check_finite(everything.rows, "points")
         raise InputError("points has entries above 1e140, whose squares overflow; scale them down")

@@ -13,23 +13,25 @@ import cv2
 import numpy as np
 
 from robustcv.errors import NoSolutionError
-from robustcv.matrix.consensus import agreed_values, medians
+from robustcv.matrix.consensus import agreed_values
 from robustcv.matrix.factorization import low_rank
 from robustcv.progress import Progress, silent
 from robustcv.solver.options import AUTOMATIC, SolverOptions
+from robustcv.solver.quantiles import nan_quantiles
 from robustcv.threads import cap_opencv, parallel_map, spans
 from robustcv.video.frames import LEAST_FRAMES, Frames, conform
 from robustcv.video.lighting import LightModel, largest_channel, thumbnail
-from robustcv.video.stabilization import Steadied, Steadier
+from robustcv.video.stabilization import Stabilized, Stabilizer
 
 log = logging.getLogger(__name__)
 
-_STRIP_PIXELS = 4096
-_SAMPLED_PIXELS = 2000
-_LEAST_TOLERANCE = 7.0  # grey levels within which two frames always agree
-_TOO_DARK = 0.2  # of the usual brightness: what is left of such a frame is noise
+_STRIP_PIXELS, _SAMPLED_PIXELS, _BATCH, _SWEEPS = 4096, 2000, 8, 15  # bounds on memory and time
+_LEAST_TOLERANCE, _NOISES = 7.0, 3  # grey levels, and usual deviations, within which frames agree
+_DIM, _LEAST_LEVEL = 150, 0.3  # with no pixel brighter than this, a grey level shrinks, to so much
+_TOO_DARK, _USUAL = 0.2, 75  # of that percentile of brightness: such a frame is only noise
 _LEAST_EXPLAINED = 0.35  # of the median frame
-_SHAKE = 0.0015  # of the diagonal, and at least a pixel
+_SHAKE, _SHAKE_FRAMES = 0.0015, 9  # of the diagonal, and at least a pixel; among so many frames
+_LEAST_TILE, _TILE = 32, 256  # pixels along a square whose shift is measured
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +41,7 @@ class Background:
     image: np.ndarray  # (h, w, channels), of the frames' depth
     spread: np.ndarray  # (h, w) float32, how far a pixel usually is from `image`
     lighting: LightModel
-    steadier: Steadier | None
+    stabilizer: Stabilizer | None
     frames_used: int
 
 
@@ -56,8 +58,8 @@ def find_background(
     channels = max(image.shape[2] if image.ndim == 3 else 1 for image in images)
     dtype = np.result_type(*(image.dtype for image in images))
     images = _without_dark([conform(image, channels, dtype) for image in images])
-    steadier = Steadier(images[0], options) if align else None
-    sample = _steady(images, steadier, frames.name, progress)
+    stabilizer = Stabilizer(images[0], options) if align else None
+    sample = _stabilize(images, stabilizer, frames.name, progress)
     rng = np.random.default_rng(options.seed)
 
     small = parallel_map(lambda frame: thumbnail(frame.image, frame.covered), sample)
@@ -71,36 +73,37 @@ def find_background(
         return light.explained
 
     explained = float(np.median(parallel_map(even_out, range(len(sample)))))
-    tolerance = max(3 * _noise(sample, rng), _LEAST_TOLERANCE * level)
+    tolerance = max(_NOISES * _noise(sample, rng), _LEAST_TOLERANCE * level)
     image, spread = _consensus(sample, tolerance, progress)
     lighting = replace(lighting, background=thumbnail(image))
-    background = Background(image, spread, lighting, steadier, len(sample))
+    background = Background(image, spread, lighting, stabilizer, len(sample))
     _check_stillness(background, sample, explained, frames.name)
     return background
 
 
 def _grey_level(brightest: float, dtype: np.dtype) -> float:
     """Return one of 255 grey levels, which is less in a night scene or in 12 bits of 16."""
-    return min(max(brightest / 150, 0.3), 1.0) if dtype == np.uint8 else max(brightest / 255, 1.0)
+    dim = min(max(brightest / _DIM, _LEAST_LEVEL), 1.0)
+    return dim if dtype == np.uint8 else max(brightest / 255, 1.0)
 
 
 def _without_dark(images: list[np.ndarray]) -> list[np.ndarray]:
     """Leave out frames that are nearly black, as in a fade."""
     brightness = np.array([image[::4, ::4].mean() for image in images])
-    lit = brightness >= _TOO_DARK * np.percentile(brightness, 75)
+    lit = brightness >= _TOO_DARK * np.percentile(brightness, _USUAL)
     return [image for image, keep in zip(images, lit) if keep or lit.sum() < LEAST_FRAMES]
 
 
-def _steady(
-    images: list[np.ndarray], steadier: Steadier | None, name: str, progress: Progress
-) -> list[Steadied]:
+def _stabilize(
+    images: list[np.ndarray], stabilizer: Stabilizer | None, name: str, progress: Progress
+) -> list[Stabilized]:
     """Register `images` to the first. The list is emptied, so that no frame is held twice."""
-    count, sample = len(images), [Steadied(images.pop(0))]
+    count, sample = len(images), [Stabilized(images.pop(0))]
     while images:
-        batch, images[:8] = images[:8], []
-        steadied = parallel_map(steadier.steady if steadier else Steadied, batch)
-        sample += [frame for frame in steadied if frame is not None]
-        if steadier:
+        batch, images[:_BATCH] = images[:_BATCH], []
+        stabilized = parallel_map(stabilizer.stabilize if stabilizer else Stabilized, batch)
+        sample += [frame for frame in stabilized if frame is not None]
+        if stabilizer:
             progress("aligning", count - len(images), count)
     if len(sample) < max(LEAST_FRAMES, count / 4):
         raise NoSolutionError(
@@ -122,14 +125,14 @@ def _rough_background(
     for c in range(samples.shape[1]):
         M = samples[some, c]
         seen = ~np.isnan(M).all(axis=0)
-        gains = low_rank(M[:, seen], 1, max_iterations=15).V[0]
+        gains = low_rank(M[:, seen], 1, max_iterations=_SWEEPS).V[0]
         if (usual := np.median(gains)) > 0:
             samples[:, c, seen] /= np.maximum(gains / usual, _TOO_DARK)
     tolerance = 2 * _LEAST_TOLERANCE * level  # wide, since patches of light are still in
     return agreed_values(samples, tolerance)[0].reshape(stack.shape[:3])
 
 
-def _gather(sample: list[Steadied], pixels: slice | np.ndarray) -> np.ndarray:
+def _gather(sample: list[Stabilized], pixels: slice | np.ndarray) -> np.ndarray:
     """Return some pixels of all frames as (pixels, channels, frames), NaN where not covered."""
     values = np.stack([frame.image.reshape(-1, frame.image.shape[2])[pixels] for frame in sample])
     samples = values.transpose(1, 2, 0).astype(np.float32, order="C")
@@ -139,15 +142,15 @@ def _gather(sample: list[Steadied], pixels: slice | np.ndarray) -> np.ndarray:
     return samples
 
 
-def _noise(sample: list[Steadied], rng: np.random.Generator) -> float:
+def _noise(sample: list[Stabilized], rng: np.random.Generator) -> float:
     """Return how far a pixel usually is from its median over the frames."""
     height, width = sample[0].image.shape[:2]
     samples = _gather(sample, rng.integers(height * width, size=_SAMPLED_PIXELS))
-    return float(np.nanmedian(np.abs(samples - medians(samples)[..., None]).max(axis=1)))
+    return float(np.nanmedian(np.abs(samples - nan_quantiles(samples)[..., None]).max(axis=1)))
 
 
 def _consensus(
-    sample: list[Steadied], tolerance: float, progress: Progress
+    sample: list[Stabilized], tolerance: float, progress: Progress
 ) -> tuple[np.ndarray, np.ndarray]:
     image = np.empty(sample[0].image.shape, sample[0].image.dtype)
     spread = np.empty(image.shape[:2], np.float32)
@@ -168,10 +171,10 @@ def _to_depth(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 def _check_stillness(
-    background: Background, sample: list[Steadied], explained: float, name: str
+    background: Background, sample: list[Stabilized], explained: float, name: str
 ) -> None:
     """Refuse frames that share no background, and warn of a camera that shakes."""
-    aligned = background.steadier is not None
+    aligned = background.stabilizer is not None
     if explained < _LEAST_EXPLAINED:
         hint = "" if aligned else "; if the camera moves, use --align"
         raise NoSolutionError(
@@ -181,7 +184,7 @@ def _check_stillness(
         )
     if not aligned:
         shift = _typical_shift(
-            [frame.image for frame in sample[:: -(-len(sample) // 9)]], background
+            [frame.image for frame in sample[:: -(-len(sample) // _SHAKE_FRAMES)]], background
         )
         if shift > max(_SHAKE * np.hypot(*background.spread.shape), 1.0):
             log.warning(
@@ -194,8 +197,8 @@ def _check_stillness(
 def _typical_shift(images: list[np.ndarray], background: Background) -> float:
     """Return the median shift between successive images, in the quarter that moves least."""
     height, width = background.spread.shape
-    side = min(height // 2, width // 2, 256)
-    if side < 32:
+    side = min(height // 2, width // 2, _TILE)
+    if side < _LEAST_TILE:
         return 0.0
     window, shifts = cv2.createHanningWindow((side, side), cv2.CV_32F), []
     for y, x in itertools.product((1, 3), repeat=2):

@@ -10,11 +10,11 @@ from robustcv.threads import parallel_map
 from robustcv.video.background import Background
 from robustcv.video.frames import conform
 from robustcv.video.lighting import Light, largest_channel, thumbnail
-from robustcv.video.stabilization import Steadied
+from robustcv.video.stabilization import Stabilized
 
-_BATCH = 4  # frames held at a time
-_LEAST_CHANGE = 18.0  # grey levels
-_SPREADS = 5.0  # a change must also be this many times the pixel's usual one
+_BATCH, _BURNT = 4, 0.97  # frames held at a time; of the peak
+_LEAST_CHANGE, _SPREADS = 18.0, 5.0  # of the foreground: grey levels, and times the usual change
+_PINHOLE = 500  # a hole in a mask is closed up to the diagonal over this
 _SLACK = 0.3  # pixels by which an aligned frame's edges may be off
 
 
@@ -22,18 +22,18 @@ def foreground_masks(
     frames: Iterable[np.ndarray], background: Background
 ) -> Iterator[np.ndarray | None]:
     """Yield a mask in each frame's own pixels, 255 on the foreground; None if it won't align."""
-    thresholds, light = _thresholds(background), None
+    thresholds, stabilizer, light = _thresholds(background), background.stabilizer, None
 
-    def prepare(image: np.ndarray) -> Steadied | None:
+    def prepare(image: np.ndarray) -> Stabilized | None:
         image = conform(image, background.image.shape[2], background.image.dtype)
-        return background.steadier.steady(image) if background.steadier else Steadied(image)
+        return stabilizer.stabilize(image) if stabilizer else Stabilized(image)
 
-    def mask(job: tuple[Steadied, Light] | None) -> np.ndarray | None:
+    def mask(job: tuple[Stabilized, Light] | None) -> np.ndarray | None:
         return None if job is None else _mask(*job, background, thresholds)
 
     stream = iter(frames)
     while batch := list(itertools.islice(stream, _BATCH)):
-        jobs: list[tuple[Steadied, Light] | None] = []
+        jobs: list[tuple[Stabilized, Light] | None] = []
         for frame in parallel_map(prepare, batch):
             if frame is None:
                 jobs.append(None)
@@ -50,24 +50,24 @@ def _thresholds(background: Background) -> np.ndarray:
     spread = cv2.blur(background.spread, (3, 3))
     least = max(_LEAST_CHANGE * background.lighting.level, _SPREADS * float(np.median(spread)))
     thresholds = np.clip(_SPREADS * spread, least, 3 * least)
-    if background.steadier is not None:
+    if background.stabilizer is not None:
         edges = cv2.morphologyEx(background.image, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8))
         thresholds += _SLACK / 2 * largest_channel(edges.reshape(background.image.shape))
     return thresholds
 
 
 def _mask(
-    frame: Steadied, light: Light, background: Background, thresholds: np.ndarray
+    frame: Stabilized, light: Light, background: Background, thresholds: np.ndarray
 ) -> np.ndarray:
     change = light.apply(background.image)
     np.clip(change, 0, background.lighting.peak, out=change)
     change -= frame.image
     # Where the background is burnt out it may be brighter still, and so may a dimmer frame.
-    np.maximum(change, 0, out=change, where=background.image >= 0.97 * background.lighting.peak)
+    np.maximum(change, 0, out=change, where=background.image >= _BURNT * background.lighting.peak)
     mask = (largest_channel(np.abs(change, out=change)) > thresholds).view(np.uint8) * np.uint8(255)
     if frame.covered is not None:
         mask &= frame.covered
     # Drop specks, then close the pinholes where an object happens to match what is behind it.
-    side = 2 * round(np.hypot(*mask.shape) / 500) + 3
+    side = 2 * round(np.hypot(*mask.shape) / _PINHOLE) + 3
     disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (side, side))
     return frame.to_frame(cv2.morphologyEx(cv2.medianBlur(mask, 3), cv2.MORPH_CLOSE, disc))

@@ -1,26 +1,22 @@
 """The frames of a video or of a set of photos, read one at a time."""
 
-import contextlib
-import logging
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import cv2
 import numpy as np
+from numpy.typing import DTypeLike
 
 from robustcv.checks import PathLike, readable_file
 from robustcv.errors import InputError
 from robustcv.images.files import image_files, image_info, read_image
-from robustcv.limits import enforce
+from robustcv.images.video import Video
 from robustcv.progress import Progress
-from robustcv.threads import cap_opencv, parallel_map
-
-log = logging.getLogger(__name__)
+from robustcv.threads import parallel_map
 
 LEAST_FRAMES = 3  # two frames cannot outvote each other
-_MOST_SAMPLED, _LEAST_SAMPLED = 60, 15
+_MOST_SAMPLED, _LEAST_SAMPLED = 60, 15  # frames: enough to outvote what passes by
 _SAMPLE_PIXELS = 250_000_000  # of all sampled frames, unless that leaves too few
 
 
@@ -52,94 +48,47 @@ class Photos:
     def sample(self, progress: Progress) -> list[np.ndarray]:
         """Return a bounded number of evenly spaced frames, the first among them."""
         count = min(self.count, _capacity(self.size))
-        frames: list[Any] = [None] * count
+        frames: dict[int, np.ndarray] = {}
 
         def read(place: int) -> None:
             frames[place] = _opaque(read_image(self.files[place * self.count // count]))
-            progress("reading", sum(frame is not None for frame in frames), count)
+            progress("reading", len(frames), count)
 
         parallel_map(read, range(count))
-        return frames
+        return [frames[place] for place in range(count)]
 
 
-class Video:
-    """A video file, upright as its metadata says. `count` is a guess until it has been sampled."""
+class Film(Video):
+    """A video, with the same methods as `Photos`."""
 
     icc_profile = None
 
-    def __init__(self, file: Path) -> None:
-        self.files, self.name = [file], str(file)
-        with self._capture() as capture:
-            self.count = max(int(capture.get(cv2.CAP_PROP_FRAME_COUNT)), 0)
-            sides = cv2.CAP_PROP_FRAME_WIDTH, cv2.CAP_PROP_FRAME_HEIGHT
-            width, height = (int(capture.get(side)) for side in sides)
-        enforce("pixels", width * height, f"{file}: a frame of {width:,} x {height:,} pixels")
-        self.size = width, height
-
-    def __iter__(self) -> Iterator[np.ndarray]:
-        with self._capture() as capture:
-            while capture.grab():
-                yield self._retrieve(capture)
+    @property
+    def files(self) -> list[Path]:
+        return [self.file]
 
     def label(self, index: int) -> str:
-        """Return a name for what is made of a frame, which no other frame has."""
         return f"{index:06d}"
 
     def sample(self, progress: Progress) -> list[np.ndarray]:
-        """Return a bounded number of evenly spaced frames, the first among them.
-
-        The length that a header states can be wrong, so it only shows progress. Whenever the
-        sample is full, every other frame of it is dropped.
-        """
+        """A header's length can be wrong, so whenever the sample is full, half of it is dropped."""
         frames: list[np.ndarray] = []
-        capacity, stride, read, reached = _capacity(self.size), 1, 0, 0.0
-        with self._capture() as capture:
-            while capture.grab():
-                if read % stride == 0 and len(frames) == capacity:
-                    frames, stride = frames[::2], 2 * stride
-                if read % stride == 0:
-                    frames.append(self._retrieve(capture))
-                read += 1
-                reached = capture.get(cv2.CAP_PROP_POS_MSEC) / 1000 * capture.get(cv2.CAP_PROP_FPS)
-                progress("reading", read, self.count)
-        # At a variable frame rate, fewer frames than announced still reach the announced time.
-        if max(read, reached) < 0.9 * self.count - 2:
-            log.warning(
-                "%s: only %d of the %d frames that it announces could be read; it may be cut off",
-                *(self.name, read, self.count),
-            )
-        self.count = read
-        _require_enough(read, self.name)
+        stride = 1
+
+        def wanted(index: int) -> bool:
+            nonlocal stride
+            if index % stride == 0 and len(frames) == _capacity(self.size):
+                frames[:], stride = frames[::2], 2 * stride
+            progress("reading", index + 1, self.count)
+            return index % stride == 0
+
+        for frame in self.frames(wanted):
+            frames.append(frame)
+        _require_enough(self.count, self.name)
         return frames
 
-    def _retrieve(self, capture: Any) -> np.ndarray:
-        decoded, frame = capture.retrieve()
-        if not decoded:
-            raise InputError(f"{self.name}: a frame cannot be decoded; the file is damaged")
-        return frame
 
-    @contextlib.contextmanager
-    def _capture(self) -> Iterator[Any]:
-        cap_opencv(cv2)
-        # An absolute path cannot be mistaken for an address or for a protocol of FFmpeg's.
-        path = str(self.files[0].absolute())
-        try:
-            path.encode()
-        except UnicodeEncodeError:
-            raise InputError(f"{self.name}: OpenCV cannot open a video of this name") from None
-        capture = cv2.VideoCapture(path)
-        try:
-            codec = int(capture.get(cv2.CAP_PROP_FOURCC)) & 0xFFFFFFFF
-            # FFmpeg would show a text file as a film of a terminal.
-            if not capture.isOpened() or codec.to_bytes(4, "little") == b"ansi":
-                raise InputError(f"{self.name}: is not a video that can be read, or is damaged")
-            capture.set(cv2.CAP_PROP_ORIENTATION_AUTO, 1)
-            yield capture
-        finally:
-            capture.release()
-
-
-Frames = Photos | Video
+Frames = Photos | Film
 
 
 def open_frames(paths: Sequence[PathLike]) -> Frames:
@@ -148,10 +97,10 @@ def open_frames(paths: Sequence[PathLike]) -> Frames:
         return Photos([readable_file(path) for path in paths], "the input")
     if Path(paths[0]).is_dir():
         return Photos(image_files(paths[0]), str(paths[0]))
-    return Video(readable_file(paths[0]))
+    return Film(readable_file(paths[0]))
 
 
-def conform(frame: np.ndarray, channels: int, dtype: Any) -> np.ndarray:
+def conform(frame: np.ndarray, channels: int, dtype: DTypeLike) -> np.ndarray:
     """Return a grey or BGR frame as (h, w, channels) of this depth."""
     frame = frame.reshape(*frame.shape[:2], -1)
     if frame.shape[2] != channels:

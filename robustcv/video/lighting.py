@@ -12,12 +12,12 @@ import numpy as np
 from robustcv.solver.irls_step import fit_rows
 from robustcv.solver.options import SolverOptions
 
-_THUMBNAIL_PIXELS = 12_000
-_FITTED_PIXELS = 1500
+_THUMBNAIL_PIXELS, _FITTED_PIXELS, _LEAST_PIXELS = 12_000, 1500, 50  # the last for a regression
 _BLUR = 3.0  # thumbnail pixels over which the local gain is smooth
-_MOST_ROUNDS = 20
-_UNCHANGED = 9.0  # grey levels within which a thumbnail's pixel shows the background
-_DARKEST = 0.02  # the least gain
+_MOST_ROUNDS, _STEPS = 20, 15  # of the local gain; of IRLS
+_FOLLOWED, _LEAST_GROWTH = 0.7, 0.002  # of a frame: explained by the last light; gained in a round
+_UNCHANGED, _CAUCHY = 9.0, 3  # grey levels: within which a pixel shows the background; half weight
+_DARKEST, _BURNT, _CONTRAST = 0.02, 0.98, (80, 20)  # the least gain; of the peak; percentiles
 
 
 def thumbnail(image: np.ndarray, covered: np.ndarray | None = None) -> np.ndarray:
@@ -76,7 +76,7 @@ class LightModel:
         """Fit a frame's thumbnail. With the `previous` frame's light, slow changes are followed."""
         if previous is not None:
             followed = self._grow(frame, previous.local)
-            if followed.explained > 0.7:
+            if followed.explained > _FOLLOWED:
                 return followed
         fresh = self._grow(frame, np.ones_like(self.background))
         return fresh if previous is None or fresh.explained > followed.explained else followed
@@ -93,9 +93,9 @@ class LightModel:
             gaps = np.abs(np.minimum(local * base + offset, self.peak) - frame)
             same = largest_channel(gaps) < _UNCHANGED * self.level
             before, explained = explained, int(np.count_nonzero(same)) / covered
-            if explained < before + 0.002:
+            if explained < before + _LEAST_GROWTH:
                 break
-            clear = cv2.erode(same.view(np.uint8), None)[..., None] & (frame < 0.98 * self.peak)
+            clear = cv2.erode(same.view(np.uint8), None)[..., None] & (frame < _BURNT * self.peak)
             weighted = base * clear
             prior = np.float32(self.level**2)  # holds the gain where nothing is seen
             local = (_blur(weighted * seen) + prior * local) / (_blur(weighted * base) + prior)
@@ -105,27 +105,26 @@ class LightModel:
         """Regress each channel on `base`, with a gain that is linear in x and y, and an offset."""
         height, width, channels = frame.shape
         y, x = np.mgrid[-1 : 1 : height * 1j, -1 : 1 : width * 1j]
-        some = np.random.default_rng(self.options.seed).integers(
-            height * width, size=_FITTED_PIXELS
-        )
+        rng = np.random.default_rng(self.options.seed)
+        some = rng.integers(height * width, size=_FITTED_PIXELS)
         gain, offset = np.ones_like(frame), np.zeros(channels, np.float32)
         for c in range(channels):
             b, seen = (
                 image.reshape(-1, channels)[some, c].astype(float) for image in (base, frame)
             )
-            usable, white = seen < 0.98 * self.peak, b >= 0.98 * self.peak
+            usable, white = seen < _BURNT * self.peak, b >= _BURNT * self.peak
             # While a burnt-out background stays so, what is darker there is foreground.
             if np.count_nonzero(white & usable) < np.count_nonzero(white & (seen > 0) & ~usable):
                 usable &= ~white
             kept, b, seen = some[usable], b[usable], seen[usable]
-            if len(kept) < 50:
+            if len(kept) < _LEAST_PIXELS:
                 continue
             # A plain wall cannot tell gain from offset: the offset is then what is left out.
-            plain = np.subtract(*np.percentile(b, (80, 20))) < _UNCHANGED * self.level
+            plain = np.subtract(*np.percentile(b, _CONTRAST)) < _UNCHANGED * self.level
             columns = np.array([b, b * x.flat[kept], b * y.flat[kept], np.full(len(b), not plain)])
-            fit = fit_rows(columns, seen - b, scale=self.level, steps=15, options=self.options)
+            fit = fit_rows(columns, seen - b, scale=self.level, steps=_STEPS, options=self.options)
             rest = seen - b - fit @ columns
-            fit += fit_rows(columns, rest, loss="cauchy", scale=3 * self.level)
+            fit += fit_rows(columns, rest, loss="cauchy", scale=_CAUCHY * self.level)
             gain[..., c], offset[c] = 1 + fit[0] + fit[1] * x + fit[2] * y, fit[3]
         return gain, offset
 

@@ -12,14 +12,13 @@ from robustcv.images.matching import match_features
 from robustcv.solver.options import SolverOptions
 from robustcv.video.lighting import thumbnail
 
-_MEGAPIXELS, _FEATURES = 0.4, 3000
-_LEAST_INLIERS = 15
-_MOST_ZOOM = 2.0
-_LEAST_LIKENESS = 0.3  # a correlation; a logo matches even across a cut
+_MEGAPIXELS, _FEATURES = 0.4, 3000  # enough for frames that show nearly the same view
+_LEAST_INLIERS, _MOST_ZOOM = 15, 2.0  # of a frame that is believed; a hand does not zoom so much
+_LEAST_CORRELATION = 0.3  # of the pictures themselves; a logo matches even across a cut
 
 
 @dataclass(frozen=True, eq=False)
-class Steadied:
+class Stabilized:
     """A frame in the reference's view."""
 
     image: np.ndarray  # (h, w, channels)
@@ -34,14 +33,14 @@ class Steadied:
         return cv2.warpPerspective(mask, self.H_reference_frame, mask.shape[::-1], flags=flags)
 
 
-class Steadier:
+class Stabilizer:
     """Matches each frame with the reference itself, so that errors do not add up."""
 
     def __init__(self, reference: np.ndarray, options: SolverOptions) -> None:
         self._features, self._options = _features(reference), options
         self._thumbnail = thumbnail(reference)
 
-    def steady(self, frame: np.ndarray) -> Steadied | None:
+    def stabilize(self, frame: np.ndarray) -> Stabilized | None:
         """Warp an (h, w, channels) frame onto the reference; None if they cannot be matched."""
         H_reference_frame = self._register(frame)
         if H_reference_frame is None:
@@ -53,19 +52,15 @@ class Steadier:
         whole = np.full(frame.shape[:2], 255, np.uint8)
         covered = cv2.warpPerspective(whole, H_reference_frame, size, flags=cv2.INTER_NEAREST)
         image = image.reshape(frame.shape)
-        if _likeness(thumbnail(image, covered), self._thumbnail) < _LEAST_LIKENESS:
+        if _rank_correlation(thumbnail(image, covered), self._thumbnail) < _LEAST_CORRELATION:
             return None
-        return Steadied(image, covered, H_reference_frame)
+        return Stabilized(image, covered, H_reference_frame)
 
     def _register(self, frame: np.ndarray) -> np.ndarray | None:
         matches = match_features(_features(frame), self._features)
+        src, dst = matches.src, matches.dst
         try:
-            estimate = find_homography(
-                matches.src,
-                matches.dst,
-                scores=matches.scores,
-                **self._options.keywords,
-            )
+            estimate = find_homography(src, dst, scores=matches.scores, **self._options.keywords)
         except RobustCVError:
             return None
         plausible = estimate.inliers.sum() >= _LEAST_INLIERS and _keeps_size(estimate.matrix, frame)
@@ -76,7 +71,7 @@ def _features(frame: np.ndarray) -> Features:
     return find_features(frame, megapixels=_MEGAPIXELS, limit=_FEATURES)
 
 
-def _likeness(frame: np.ndarray, reference: np.ndarray) -> float:
+def _rank_correlation(frame: np.ndarray, reference: np.ndarray) -> float:
     """Return the rank correlation of two thumbnails' brightness, where the first is known."""
     known = ~np.isnan(frame[..., 0])
     if known.sum() < 2:

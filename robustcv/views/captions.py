@@ -11,7 +11,7 @@ from robustcv.views.lettering import drawable, font, shortened, ticks
 from robustcv.views.scene import Scale, Scene
 
 Color = tuple[int, int, int]
-_MOST_NAMES = 21
+_MOST_NAMES = 21  # three rounds of the palette. Lengths below are in heights of a letter.
 
 
 class Sheet:

@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from PIL import Image
 
 from robustcv.atomic import atomic_write, check_writable
 from robustcv.checks import PathLike, one_of, whole_number
 from robustcv.clouds.cloud import Cloud, as_pose
-from robustcv.clouds.files import as_cloud
+from robustcv.clouds.files import CloudLike, as_cloud
 from robustcv.errors import InputError
 from robustcv.threads import serial_blas
 from robustcv.views.camera import AXES
@@ -25,7 +26,8 @@ from robustcv.views.picture import draw_picture
 from robustcv.views.scene import Scene
 
 MAX_POINTS = 500_000  # at 28 bytes each, a page stays under 15 MB
-WIDTH = 1600
+WIDTH, _NOTEBOOK_WIDTH, _WIDTHS = 1600, 1000, (400, 8000)  # pixels
+_SKEW, _SCALED = 1e-3, 1e-5  # beyond these a pose is no rotation, and changes the scale
 _PAGES, _PICTURES = (".html", ".htm"), (".png",)
 _LACKS = {"own": "colours or intensities in a cloud", "residual": "two or more clouds"}
 
@@ -61,7 +63,7 @@ class CloudView:
     @serial_blas()
     def image(self, *, color: str = "auto", width: int = WIDTH) -> np.ndarray:
         """Return the picture as a BGR array. It needs no display, OpenGL or Open3D."""
-        width = whole_number(width, "width", 400, 8000)
+        width = whole_number(width, "width", *_WIDTHS)
         picture = draw_picture(self._scene, self._coloring(color), width)
         return np.ascontiguousarray(picture[..., ::-1])
 
@@ -100,16 +102,16 @@ class CloudView:
 
     def _repr_png_(self) -> bytes:
         """Serve the viewers that run no scripts, such as a notebook's PDF export."""
-        return self._png("auto", 1000)
+        return self._png("auto", _NOTEBOOK_WIDTH)
 
 
 @serial_blas()
 def view_clouds(
-    clouds: Any,
-    poses: Iterable[Any] | None = None,
+    clouds: CloudLike | Iterable[CloudLike],
+    poses: Iterable[ArrayLike] | None = None,
     *,
-    names: Iterable[Any] | None = None,
-    figures: Mapping[str, Any] | None = None,
+    names: Iterable[object] | None = None,
+    figures: Mapping[str, object] | None = None,
     up: str = "auto",
     max_points: int = MAX_POINTS,
 ) -> CloudView:
@@ -153,12 +155,12 @@ def view_clouds(
 
 
 def view_registration(
-    source: Any,
-    target: Any,
+    source: CloudLike,
+    target: CloudLike,
     registration: Any,
     *,
-    names: Iterable[Any] | None = None,
-    figures: Mapping[str, Any] | None = None,
+    names: Iterable[object] | None = None,
+    figures: Mapping[str, object] | None = None,
     up: str = "auto",
     max_points: int = MAX_POINTS,
 ) -> CloudView:
@@ -187,7 +189,7 @@ def check_view_output(path: PathLike, *, inputs: Iterable[PathLike] = ()) -> Pat
     return check_writable(path, inputs=inputs)
 
 
-def default_names(clouds: Sequence[Any], unnamed: Sequence[str] = ()) -> list[str]:
+def default_names(clouds: Sequence[object], unnamed: Sequence[str] = ()) -> list[str]:
     """Name files by as little of their paths as tells them apart, and other clouds by number."""
     unnamed = unnamed or [f"cloud {index + 1}" for index in range(len(clouds))]
     paths = [
@@ -200,7 +202,7 @@ def default_names(clouds: Sequence[Any], unnamed: Sequence[str] = ()) -> list[st
     return [str(Path(*parts[-depth:])) for parts in paths]
 
 
-def _as_list(clouds: Any) -> list[Any]:
+def _as_list(clouds: object) -> list[Any]:
     if not isinstance(clouds, list | tuple | Iterator):
         return [clouds]
     listed = list(clouds)
@@ -211,13 +213,13 @@ def _as_list(clouds: Any) -> list[Any]:
     return [listed] if is_row and isinstance(first[0], numbers.Real) else listed
 
 
-def _load(cloud: Any, name: str) -> Cloud:
+def _load(cloud: CloudLike, name: str) -> Cloud:
     """Take a `Target` too, without importing it and Numba with it."""
     points = None if isinstance(cloud, Cloud) else getattr(cloud, "points", None)
     return as_cloud(points if isinstance(points, np.ndarray) else cloud, name)
 
 
-def _one_each(values: Any, name: str, clouds: Sequence[Any]) -> list[Any]:
+def _one_each(values: object, name: str, clouds: Sequence[object]) -> list[Any]:
     listed = (
         list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
     )
@@ -226,7 +228,7 @@ def _one_each(values: Any, name: str, clouds: Sequence[Any]) -> list[Any]:
     return listed
 
 
-def _verdict(registration: Any) -> dict[str, Any]:
+def _verdict(registration: Any) -> dict[str, object]:
     if not hasattr(registration, "overlap"):
         return {}
     figures = {"Overlap": f"{registration.overlap:.0%}", "RMSE": registration.rmse}
@@ -243,8 +245,8 @@ def _motion(scene: Scene) -> dict[str, str]:
     scale, centre = scale_of(pose), layer.T_cloud_layer[None, :3, 3]
     turn = pose[:3, :3] / scale
     figures = {}
-    if np.allclose(turn @ turn.T, np.eye(3), atol=1e-3) and np.linalg.det(turn) > 0:
+    if np.allclose(turn @ turn.T, np.eye(3), atol=_SKEW) and np.linalg.det(turn) > 0:
         sine = float(np.linalg.norm(turn - turn.T)) / math.sqrt(2)
         figures["Rotation"] = f"{math.degrees(math.atan2(sine, np.trace(turn) - 1)):.2f}°"
     figures["Centre moved"] = number(float(np.linalg.norm(moved(centre, pose) - centre)))
-    return figures | ({"Scale": f"{scale:.6g}"} if abs(scale - 1) > 1e-5 else {})
+    return figures | ({"Scale": f"{scale:.6g}"} if abs(scale - 1) > _SCALED else {})

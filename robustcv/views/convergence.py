@@ -1,9 +1,10 @@
 """How the solver's runs approach their answer."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robustcv.checks import one_of, real_array, require_finite
 from robustcv.errors import InputError
@@ -12,11 +13,16 @@ from robustcv.solver.fit import Fit
 from robustcv.views import palette
 from robustcv.views.lettering import one_line
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
+    from matplotlib.lines import Line2D
+
 # Yellow is too faint for a line. Markers and dashes tell the lines apart in grey as well.
 _COLORS = (palette.BLUE, palette.ORANGE, palette.GREEN, palette.PURPLE, palette.SKY, palette.INK)
 _MARKERS = "os^Dv<P"
 _DASHES = ("-", "--", ":", "-.")
-_ROUNDING = 1e-14
+_ROUNDING, _SLACK = 1e-14, 1e-6  # relative: of a cost, and of an optimum that the caller gives
 
 
 def plot_convergence(
@@ -24,9 +30,9 @@ def plot_convergence(
     *,
     against: str = "iterations",
     optimum: float | None = None,
-    truth: Any = None,
-    ax: Any = None,
-) -> Any:
+    truth: ArrayLike | None = None,
+    ax: "Axes | None" = None,
+) -> "FigureBase":
     """Plot how one or several runs of `solve` converged, on a logarithmic scale.
 
     Parameters
@@ -64,7 +70,7 @@ def plot_convergence(
     values = np.concatenate(errors)
     positive = values[values > 0]
     floor = float(positive.min()) / 10 if len(positive) else _ROUNDING
-    lines = [
+    drawn = [
         _draw_run(ax, index, fit, np.maximum(error, floor), by_time)
         for index, ((_, fit), error) in enumerate(zip(runs, errors))
     ]
@@ -72,13 +78,13 @@ def plot_convergence(
     _dress(ax, by_time, floor if (values <= 0).any() else None)
     if len(runs) > 1 or isinstance(fits, Mapping):
         # Given the labels at once, matplotlib would drop "_a" and read "$a$" as a formula.
-        legend = ax.legend(lines, ["run"] * len(lines), frameon=False)
+        legend = ax.legend(drawn, ["run"] * len(drawn), frameon=False)
         for text, (label, fit) in zip(legend.get_texts(), runs):
             text.set(text=label + ("" if fit.converged else " (not converged)"), parse_math=False)
     return ax.figure
 
 
-def _labelled(fits: Any) -> list[tuple[str, Fit]]:
+def _labelled(fits: Fit | Iterable[Fit] | Mapping[str, Fit]) -> list[tuple[str, Fit]]:
     if not isinstance(fits, Mapping):
         listed = fits if isinstance(fits, Iterable) else [fits]
         fits = {f"fit {index + 1}": fit for index, fit in enumerate(listed)}
@@ -87,7 +93,9 @@ def _labelled(fits: Any) -> list[tuple[str, Fit]]:
     return [(one_line(label), fit) for label, fit in fits.items()]
 
 
-def _errors(runs: list[tuple[str, Fit]], optimum: Any, truth: Any) -> tuple[list[np.ndarray], str]:
+def _errors(
+    runs: list[tuple[str, Fit]], optimum: float | None, truth: ArrayLike | None
+) -> tuple[list[np.ndarray], str]:
     """Return each run's error at its last iterates, in a measure that is fair to all of them."""
     fits = [fit for _, fit in runs]
     if truth is not None:
@@ -121,7 +129,7 @@ def _distances(fit: Fit, goal: np.ndarray) -> np.ndarray:
     return np.linalg.norm((path - goal).reshape(len(path), -1), axis=1)
 
 
-def _checked_truth(value: Any, runs: list[tuple[str, Fit]]) -> np.ndarray:
+def _checked_truth(value: ArrayLike, runs: list[tuple[str, Fit]]) -> np.ndarray:
     truth = real_array(value, "truth")
     require_finite(truth, "truth")
     for label, fit in runs:
@@ -130,23 +138,23 @@ def _checked_truth(value: Any, runs: list[tuple[str, Fit]]) -> np.ndarray:
     return truth
 
 
-def _checked_optimum(value: Any, runs: list[tuple[str, Fit]]) -> float:
+def _checked_optimum(value: ArrayLike, runs: list[tuple[str, Fit]]) -> float:
     optimum = real_array(value, "optimum")
     if optimum.ndim or not 0 <= optimum < np.inf:
         raise InputError(f"optimum must be a cost of zero or more; got {value!r}")
     for label, fit in runs:
-        if fit.cost < optimum * (1 - 1e-6):
+        if fit.cost < optimum * (1 - _SLACK):
             raise InputError(f"optimum is {optimum:.9g}, but {label} reached {fit.cost:.9g}")
     return float(optimum)
 
 
-def _new_axes() -> Any:
+def _new_axes() -> "Axes":
     from robustcv.views.figure import NotebookFigure
 
     return NotebookFigure(figsize=(7, 4.4), dpi=130, layout="constrained").subplots()
 
 
-def _draw_run(ax: Any, index: int, fit: Fit, errors: np.ndarray, by_time: bool) -> Any:
+def _draw_run(ax: "Axes", index: int, fit: Fit, errors: np.ndarray, by_time: bool) -> "Line2D":
     steps = fit.times if by_time else np.arange(fit.iterations) + 1
     (line,) = ax.plot(
         steps[-len(errors) :] if len(steps) else [0],
@@ -161,7 +169,7 @@ def _draw_run(ax: Any, index: int, fit: Fit, errors: np.ndarray, by_time: bool) 
     return line
 
 
-def _dress(ax: Any, by_time: bool, zero: float | None) -> None:
+def _dress(ax: "Axes", by_time: bool, zero: float | None) -> None:
     """Tidy the axes. A logarithmic one has no zero, so zeros are drawn at the level `zero`."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(True, color=np.divide(palette.RULE, 255), linewidth=0.7)

@@ -9,8 +9,11 @@ from robustcv.clouds.cloud import Cloud
 from robustcv.errors import InputError
 from robustcv.threads import parallel_map, spans
 
-_NEIGHBOURS = 12
-_BLOCK = 16_384
+_NEIGHBOURS, _BLOCK, _SAMPLE = 12, 16_384, 20_000  # points: for a normal, a task, the centre
+_CELLS, _GREYS = 12, (40, 225)  # for thinning, along a radius; intensities show on white
+_EVENNESS, _WIDTHS, _LINE_WIDTH = (0.25, 0.42), (0.42, 0.25), 0.2  # of the farthest neighbour
+_USUAL_RADIUS, _WIDE, _BLOT = 0.02, 1.3, 2.5  # a disc's: of the layer's; times the typical one
+_LINE, _BLOB = 0.004, 0.6  # a ratio of variances, and a flatness doubled, that leave no normal
 _FINEST = 1e-50  # a length whose square, and whose ratio to any other, is still a float
 _FARTHEST = 1e12  # radii from the centre; beyond lie placeholders such as FLT_MAX
 
@@ -55,7 +58,7 @@ def make_layer(cloud: Cloud, name: str, usable: np.ndarray, most: int) -> Layer:
     rows = np.flatnonzero(usable)
     rows = rows[rng.choice(len(rows), min(len(rows), 3 * most), replace=False)]
     points = cloud.points[rows].astype(np.float64)
-    centre, unit = _centre_and_radius(points[:20_000])
+    centre, unit = _centre_and_radius(points[:_SAMPLE])
     points = ((points - centre) / unit).clip(-_FARTHEST, _FARTHEST).astype(np.float32)
     if len(rows) > most:
         kept = _evenly(points, most, rng)
@@ -63,9 +66,8 @@ def make_layer(cloud: Cloud, name: str, usable: np.ndarray, most: int) -> Layer:
     T_cloud_layer = np.diag([unit, unit, unit, 1.0])
     T_cloud_layer[:3, 3] = centre
     normals, radii = _discs(points)
-    return Layer(
-        name, points, normals, radii, _own_colors(cloud, rows), rows, T_cloud_layer, usable
-    )
+    colors = _own_colors(cloud, rows)
+    return Layer(name, points, normals, radii, colors, rows, T_cloud_layer, usable)
 
 
 def moved(points: np.ndarray, pose: np.ndarray) -> np.ndarray:
@@ -87,7 +89,7 @@ def _centre_and_radius(sample: np.ndarray) -> tuple[np.ndarray, float]:
 
 def _evenly(points: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
     """Choose `most` points, thinning dense places first: a tripod scan has most at its feet."""
-    cells = np.floor(points * 12).astype(np.int64)
+    cells = np.floor(points * _CELLS).astype(np.int64)
     keys = (cells[:, 0] * 2_000_003 + cells[:, 1]) * 2_000_029 + cells[:, 2]
     _, cell, counts = np.unique(keys, return_inverse=True, return_counts=True)
     # A cell that a surface only grazes is not sparse, so crowding counts by its square root.
@@ -101,7 +103,7 @@ def _discs(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     _, first, copy_of = np.unique(records, return_index=True, return_inverse=True)
     distinct = points[first].astype(np.float64)
     if len(distinct) <= _NEIGHBOURS:
-        return np.zeros_like(points), np.full(len(points), 0.02, np.float32)
+        return np.zeros_like(points), np.full(len(points), _USUAL_RADIUS, np.float32)
     tree = cKDTree(distinct, balanced_tree=False)
 
     def block(span: tuple[int, int]) -> np.ndarray:
@@ -113,20 +115,21 @@ def _discs(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     normals, (nearest, farthest) = discs[copy_of, :3], discs[copy_of, 3:].T
     # Scattered points need wider discs than those of a grid do. A scan line is drawn thin.
     evenness = np.median(nearest / np.maximum(farthest, 1e-30))
-    width = np.interp(evenness, (0.25, 0.42), (0.42, 0.25)).astype(np.float32)
-    radii = farthest * (0.2 + width * np.linalg.norm(normals, axis=1))
+    width = np.interp(evenness, _EVENNESS, _WIDTHS).astype(np.float32)
+    radii = farthest * (_LINE_WIDTH + width * np.linalg.norm(normals, axis=1))
     # A stray point has distant neighbours, but must not become a blot.
     typical = float(np.median(radii))
-    return normals, np.minimum(radii, min(2.5 * typical, max(1.3 * typical, 0.02), 0.04))
+    largest = min(_BLOT * typical, max(_WIDE * typical, _USUAL_RADIUS), 2 * _USUAL_RADIUS)
+    return normals, np.minimum(radii, largest)
 
 
-def _normals(patches: np.ndarray) -> np.ndarray:
+def _normals(neighbours: np.ndarray) -> np.ndarray:
     """Return the normal of each (k, 3) patch, shortened if the patch is a line or a blob."""
-    patches = patches - patches.mean(axis=1, keepdims=True)
-    spreads, axes = np.linalg.eigh(patches.transpose(0, 2, 1) @ patches)
+    neighbours = neighbours - neighbours.mean(axis=1, keepdims=True)
+    spreads, axes = np.linalg.eigh(neighbours.transpose(0, 2, 1) @ neighbours)
     thin, middle, wide = spreads.T
-    flatness = 1 - (thin + 0.004 * wide) / np.maximum(middle, 1e-30)
-    return axes[:, :, 0] * np.clip(2 * flatness - 0.6, 0, 1)[:, None]
+    flatness = 1 - (thin + _LINE * wide) / np.maximum(middle, 1e-30)
+    return axes[:, :, 0] * np.clip(2 * flatness - _BLOB, 0, 1)[:, None]
 
 
 def _own_colors(cloud: Cloud, rows: np.ndarray) -> np.ndarray | None:
@@ -139,6 +142,6 @@ def _own_colors(cloud: Cloud, rows: np.ndarray) -> np.ndarray | None:
             values[~np.isfinite(values)] = 0
             low, high = np.percentile(values, [1, 99])
             if high > low:
-                grey = np.interp(values, [low, high], [40, 225]).astype(np.uint8)
+                grey = np.interp(values, [low, high], _GREYS).astype(np.uint8)
                 return np.repeat(grey[:, None], 3, axis=1)
     return None

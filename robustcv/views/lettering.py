@@ -4,16 +4,16 @@ import contextlib
 import math
 import numbers
 import unicodedata
-from typing import Any
 
 import numpy as np
 from PIL import ImageFont
 
+Font = ImageFont.FreeTypeFont | ImageFont.ImageFont
 _REGULAR = ("DejaVuSans.ttf", "segoeui.ttf", "Arial.ttf", "LiberationSans-Regular.ttf")
 _BOLD = ("DejaVuSans-Bold.ttf", "segoeuib.ttf", "Arial Bold.ttf", "LiberationSans-Bold.ttf")
 
 
-def font(size: int, *, bold: bool = False) -> Any:
+def font(size: int, *, bold: bool = False) -> Font:
     """Return a system font, which has more alphabets than Pillow's own, or else that one."""
     for name in _BOLD if bold else _REGULAR:
         with contextlib.suppress(OSError, ImportError):
@@ -24,14 +24,14 @@ def font(size: int, *, bold: bool = False) -> Any:
         return ImageFont.load_default()
 
 
-def drawable(text: str, face: Any) -> str:
+def drawable(text: str, face: Font) -> str:
     """Return `text` with a question mark for each letter that a bitmap font would fail on."""
     if isinstance(face, ImageFont.FreeTypeFont):
         return text
     return text.encode("latin-1", "replace").decode("latin-1")
 
 
-def shortened(text: str, face: Any, width: float) -> str:
+def shortened(text: str, face: Font, width: float) -> str:
     """Cut the middle out of `text` until it fits `width`: file names differ at both ends."""
     text = drawable(text, face)
     short, half = text, min(len(text) // 2, 200)
@@ -41,7 +41,7 @@ def shortened(text: str, face: Any, width: float) -> str:
     return short
 
 
-def one_line(value: Any) -> str:
+def one_line(value: object) -> str:
     """Return a name or a figure as text, with control codes and undecodable bytes spelt out."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"

@@ -6,7 +6,6 @@ import html
 import json
 import string
 from importlib import resources
-from typing import Any
 
 import numpy as np
 
@@ -46,7 +45,7 @@ def _asset(name: str) -> str:
     return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
-def _content(scene: Scene, coloring: str) -> dict[str, Any]:
+def _content(scene: Scene, coloring: str) -> dict[str, object]:
     scales = {name: scene.scale(name) for name in scene.colorings}
     outlines = {state: scene.outline(state) for state in scene.states}
     return {
@@ -59,8 +58,8 @@ def _content(scene: Scene, coloring: str) -> dict[str, Any]:
         "oneCamera": np.array_equal(outlines[scene.states[0]], outlines["after"]),
         "origin": scene.origin.tolist(),
         "unit": scene.unit,
-        "up": scene.stance.up.tolist(),
-        "back": scene.stance.back.tolist(),
+        "up": scene.viewpoint.up.tolist(),
+        "back": scene.viewpoint.back.tolist(),
         "cut": scene.cut,
         "coloring": coloring,
         "colorings": scene.colorings,
@@ -76,7 +75,7 @@ def _content(scene: Scene, coloring: str) -> dict[str, Any]:
     }
 
 
-def _layer(scene: Scene, index: int) -> dict[str, Any]:
+def _layer(scene: Scene, index: int) -> dict[str, object]:
     layer, is_moved = scene.layers[index], index in scene.moving
     largest = float(layer.radii.max()) or 1.0
     return {
@@ -97,10 +96,10 @@ def _layer(scene: Scene, index: int) -> dict[str, Any]:
 
 
 def _residual_codes(scene: Scene, index: int) -> dict[str, str]:
-    """One byte a point: 254 times the root of its share of the reach, or 255 if beyond it."""
-    reach = HEADROOM * scene.residuals.top
+    """A byte a point: 254 times the root of its share of the range, or 255 if beyond it."""
+    limit = HEADROOM * scene.residuals.top
     return {
-        state: _packed(np.minimum(np.rint(254 * np.sqrt(distances[index] / reach)), 255), "u1")
+        state: _packed(np.minimum(np.rint(254 * np.sqrt(distances[index] / limit)), 255), "u1")
         for state, distances in scene.residuals.distances.items()
     }
 

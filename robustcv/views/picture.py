@@ -13,12 +13,14 @@ from robustcv.views.scene import Discs, Scene
 
 # How strongly each colouring is shaded: a colour that is read off a scale must stay near itself.
 RELIEF = {"scan": 1.0, "own": 0.55, "residual": 0.45, "height": 0.6}
-_MOST_NOTES = 6
+_MOST_NOTES, _LETTERS = 6, 88  # sentences; heights of a letter, the unit of the layout, in a width
+_LEAST_LETTER, _LARGE = 11, 2000  # pixels: still legible; a panel that needs no supersampling
+_SHAPES, _HALF_SHAPES = (0.5, 0.75), (0.62, 1.1)  # height over width: of one panel; of one of two
 
 
 def draw_picture(scene: Scene, coloring: str, width: int) -> np.ndarray:
     """Return the RGB picture. Its height follows from the scene's shape and the text."""
-    letter, across = max(11, round(width / 88)), width // len(scene.states)
+    letter, across = max(_LEAST_LETTER, round(width / _LETTERS)), width // len(scene.states)
     size = across, round(across * _tallness(scene))
     colors = [scene.colors(state, coloring) for state in scene.states]
     panels = parallel_map(
@@ -33,9 +35,9 @@ def draw_picture(scene: Scene, coloring: str, width: int) -> np.ndarray:
 
 
 def _tallness(scene: Scene) -> float:
-    spans = [np.ptp(scene.outline(s) @ scene.stance.basis[:2].T, axis=0) for s in scene.states]
+    spans = [np.ptp(scene.outline(s) @ scene.viewpoint.basis[:2].T, axis=0) for s in scene.states]
     tallness = max(high / wide if wide else 1 for wide, high in spans)
-    return float(np.clip(tallness, *((0.62, 1.1) if len(spans) > 1 else (0.5, 0.75))))
+    return float(np.clip(tallness, *(_HALF_SHAPES if len(spans) > 1 else _SHAPES)))
 
 
 def _panel(
@@ -43,16 +45,11 @@ def _panel(
 ) -> np.ndarray:
     discs = scene.discs(state)
     if scene.cut is not None:
-        kept = discs.points @ scene.stance.up <= scene.cut
-        discs, colors = (
-            Discs(discs.points[kept], discs.normals[kept], discs.radii[kept]),
-            colors[kept],
-        )
-    camera = frame(scene.outline(state), scene.stance.basis, size)
-    fine = 2 if size[0] <= 2000 else 1  # drawn larger and reduced, for smooth edges
-    large = render(
-        discs, colors, camera, (fine * size[0], fine * size[1]), relief=relief, grain=fine
-    )
+        kept = discs.points @ scene.viewpoint.up <= scene.cut
+        discs, colors = Discs(*(part[kept] for part in discs)), colors[kept]
+    camera = frame(scene.outline(state), scene.viewpoint.basis, size)
+    fine = 2 if size[0] <= _LARGE else 1  # drawn larger and reduced, for smooth edges
+    large = render(discs, colors, camera, (fine * size[0], fine * size[1]), relief, fine)
     head = 3 * letter if len(scene.states) > 1 else letter
     panel = Image.new("RGB", (size[0], head + size[1] + 2 * letter), palette.PAPER)
     panel.paste(Image.fromarray(large).reduce(fine), (0, head))

@@ -11,6 +11,8 @@ from robustcv.views.layers import Layer, moved, scale_of
 from robustcv.views.lettering import round_below
 
 HEADROOM = 4  # distances are measured up to this many times the top of the colour scale
+_SPACINGS, _LEAST_TOP = 3, 0.02  # that top, in point spacings and at least in radii
+_SAMPLE, _NEIGHBOURS = 2000, 9  # points that give the spacing, and neighbours with the point itself
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,19 +30,19 @@ class _Search:
         self._centre = layer.T_cloud_layer[:3, 3]
         local = (points if layer.usable.all() else points[layer.usable]) - self._centre
         self._tree = cKDTree(local, leafsize=32, balanced_tree=False)
-        self._sample = np.asarray(points[layer.rows[:2000]]) - self._centre
+        self._sample = np.asarray(points[layer.rows[:_SAMPLE]]) - self._centre
 
     def spacing(self) -> float:
         """Return the typical distance to a point's eighth neighbour, which spans scan lines."""
-        count = min(9, self._tree.n)
+        count = min(_NEIGHBOURS, self._tree.n)
         distances = self._tree.query(self._sample, [count])[0]
         return float(np.median(distances[distances > 0])) if distances.any() else 0.0
 
-    def distances(self, points: np.ndarray, pose: np.ndarray, reach: float) -> np.ndarray:
-        """Return the distance of each of `points` from the cloud at `pose`, up to `reach`."""
+    def distances(self, points: np.ndarray, pose: np.ndarray, max_distance: float) -> np.ndarray:
+        """Return the distances of `points` from the cloud at `pose`, up to `max_distance`."""
         offsets = points - moved(self._centre[None], pose)
         local = np.einsum("ij,nj->ni", np.linalg.inv(pose[:3, :3]), offsets)
-        bound = reach / scale_of(pose)
+        bound = max_distance / scale_of(pose)
         tree = self._tree
         near = np.flatnonzero(
             ((local > tree.mins - bound) & (local < tree.maxes + bound)).all(axis=1)
@@ -83,4 +85,4 @@ def _scale_top(
     """Tie the scale to the point spacing. One that followed the residuals would hide a misfit."""
     spacing = max(search.spacing() * scale_of(pose) for search, pose in zip(searches, poses))
     size = min(scale_of(pose @ layer.T_cloud_layer) for layer, pose in zip(layers, poses))
-    return round_below(max(3 * spacing, 0.02 * size))
+    return round_below(max(_SPACINGS * spacing, _LEAST_TOP * size))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from robustcv.views.layers import Layer, make_layer, moved, scale_of, usable_row
 from robustcv.views.lettering import number
 from robustcv.views.residuals import Residuals, measure_residuals
 
-_SAMPLE = 6000  # points of each layer that decide the camera
+_SAMPLE, _ONE_CAMERA = 6000, 1.4  # points of a layer that decide it; both states' size over one's
+_LEAST_RANGE = 1e-3  # radii that a scale of heights spans, even on a flat floor
 _APART = 8  # scans this many radii apart, or this many times unequal in size, would be specks
 
 
@@ -26,8 +28,7 @@ class Scale:
     beyond: str = ""  # the meaning of grey
 
 
-@dataclass(frozen=True, eq=False)
-class Discs:
+class Discs(NamedTuple):
     """Every drawn point on the stage, layer after layer."""
 
     points: np.ndarray
@@ -64,7 +65,7 @@ class Scene:
         self.origin, self.unit = T_world_anchor[:3, 3], scale_of(T_world_anchor)
         self.notes = [note for layer in self.layers for note in _omissions(layer)]
         self.placements = {state: self._place(state) for state in self.poses}
-        self.stance, self.cut = self._choose_view(up)
+        self.viewpoint, self.cut = self._choose_view(up)
         self._bring_closer()
 
     @property
@@ -107,7 +108,8 @@ class Scene:
         if coloring == "height":
             heights = self._heights(self.outline("after"))
             low, high = (float(end) for end in np.percentile(heights, [1, 99]))
-            return Scale("Height", low, max(high, low + 1e-3 * self.unit, low + 1e-9 * abs(low)))
+            least = max(_LEAST_RANGE * self.unit, 1e-9 * abs(low))
+            return Scale("Height", low, max(high, low + least))
         return None
 
     def outline(self, state: str) -> np.ndarray:
@@ -116,9 +118,9 @@ class Scene:
 
     @cached_property
     def _outlines(self) -> dict[str, np.ndarray]:
-        is_site = self.stance.is_site
+        is_site = self.viewpoint.is_site
         cores = [
-            camera.without_strays(one.points[:_SAMPLE], is_site=is_site) for one in self.layers
+            camera.without_outliers(one.points[:_SAMPLE], is_site=is_site) for one in self.layers
         ]
         own = {
             state: np.concatenate([moved(core, place) for core, place in zip(cores, places)])
@@ -126,7 +128,7 @@ class Scene:
         }
         both = np.concatenate(list(own.values()))
         whole, *parts = (np.linalg.norm(np.ptp(points, axis=0)) for points in (both, *own.values()))
-        return dict.fromkeys(own, both) if whole <= 1.4 * min(parts) else own
+        return dict.fromkeys(own, both) if whole <= _ONE_CAMERA * min(parts) else own
 
     def _colors(self, state: str, coloring: str, scale: Scale | None, index: int) -> np.ndarray:
         layer = self.layers[index]
@@ -142,12 +144,12 @@ class Scene:
         return np.tile(np.array(palette.scan_color(index), np.uint8), (len(layer), 1))
 
     def _heights(self, points: np.ndarray) -> np.ndarray:
-        return (points * self.unit + self.origin) @ self.stance.up
+        return (points * self.unit + self.origin) @ self.viewpoint.up
 
     def _is_bare_site(self) -> bool:
         """Height tells more about a site than grey intensities do."""
         colors = self.layers[0].colors
-        return self.stance.is_site and (colors is None or not np.ptp(colors, axis=1).any())
+        return self.viewpoint.is_site and (colors is None or not np.ptp(colors, axis=1).any())
 
     def _place(self, state: str) -> list[np.ndarray]:
         """Return T_stage_layer of each layer."""
@@ -166,19 +168,20 @@ class Scene:
                 place[:3, :3] *= factor
                 self.notes.append(f"{name}: Before draws it at {number(factor)} times its size.")
             gap = float(np.linalg.norm(place[:3, 3] - anchor[:3, 3]))
-            reach = scale_of(place) + scale_of(anchor)
-            if gap > _APART * reach + np.linalg.norm(self.placements["after"][index][:3, 3]):
-                place[:3, 3] = anchor[:3, 3] + 2 * reach * self.stance.basis[0]
+            radii = scale_of(place) + scale_of(anchor)
+            if gap > _APART * radii + np.linalg.norm(self.placements["after"][index][:3, 3]):
+                place[:3, 3] = anchor[:3, 3] + 2 * radii * self.viewpoint.basis[0]
                 far = number(gap * self.unit)
                 self.notes.append(f"{name}: starts {far} away; Before draws it closer.")
 
-    def _choose_view(self, up: str) -> tuple[camera.Stance, float | None]:
+    def _choose_view(self, up: str) -> tuple[camera.Viewpoint, float | None]:
         layer, place = self.layers[self._anchor], self.placements["after"][self._anchor]
         points = moved(layer.points[:_SAMPLE], place)
         normals = _turned(layer.normals[:_SAMPLE], place)
         sensor = (self.poses["after"][self._anchor][:3, 3] - self.origin) / self.unit
-        stance = camera.choose_stance(points, normals, sensor, up)
-        return stance, camera.ceiling_cut(points, normals, stance.up) if stance.is_site else None
+        viewpoint = camera.choose_viewpoint(points, normals, sensor, up)
+        cut = camera.ceiling_cut(points, normals, viewpoint.up) if viewpoint.is_site else None
+        return viewpoint, cut
 
 
 def _turned(normals: np.ndarray, place: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import functools
 import logging
 import time
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,9 @@ log = logging.getLogger(__name__)
 
 _SIZE = 1200, 860
 _FOCAL = 0.5 / np.tan(np.radians(15))  # of Open3D's camera at 30 degrees, in window heights
-_LETTER = 15
+_LETTER, _DOTS, _POINT = 15, (2, 6), 1.7  # pixels; pixels; radii of a disc
+_ROOM, _LIFT = 0.84, 0.07  # of the height: the points stay above the caption
+_NEAR, _CAPTION, _WILD, _POLL = 0.02, 0.0202, 100, 0.01  # of the distance; of the outline; seconds
 _NAMES = {"scan": "by scan", "own": "own colours", "residual": "residual", "height": "height"}
 
 
@@ -46,15 +49,15 @@ def show_window(scene: Scene, coloring: str) -> None:
 class _Window:
     """The points, and a caption that is kept in front of the camera: Open3D draws no text."""
 
-    def __init__(self, open3d: Any, visualizer: Any, scene: Scene, coloring: str) -> None:
+    def __init__(self, open3d: ModuleType, visualizer: Any, scene: Scene, coloring: str) -> None:
         self.open3d, self.visualizer, self.scene = open3d, visualizer, scene
         self.state, self.coloring, self.is_cut = "after", coloring, scene.cut is not None
         self.points, self.caption = open3d.geometry.PointCloud(), open3d.geometry.TriangleMesh()
         self.control = visualizer.get_view_control()
         self._corners = np.empty((0, 2))  # of the caption's rectangles, in pixels
         self._caption_depth = 1.0  # just beyond the near plane
-        self._captioned: Any = None  # what the caption was last written for
-        self._seen: Any = None  # the camera that it was last placed for
+        self._captioned: object = None  # what the caption was last written for
+        self._seen: object = None  # the camera that it was last placed for
 
     def run(self) -> None:
         options = self.visualizer.get_render_option()
@@ -71,9 +74,9 @@ class _Window:
         # Open3D's own loop would not let Ctrl-C through.
         while self.visualizer.poll_events():
             if not self._follow_camera():
-                time.sleep(0.01)
+                time.sleep(_POLL)
 
-    def _press(self, key: str, _: Any) -> bool:
+    def _press(self, key: str, _: object) -> bool:
         scene, was = self.scene, self.state
         has_residual = "residual" in scene.colorings
         plain = "scan" if self.coloring == "residual" else self.coloring
@@ -99,12 +102,12 @@ class _Window:
         """Give Open3D the points of this state, lit from where the first camera stands."""
         scene, vectors = self.scene, self.open3d.utility.Vector3dVector
         discs = scene.discs(self.state)
-        light = brightness(facing(discs.normals, scene.stance.basis))
+        light = brightness(facing(discs.normals, scene.viewpoint.basis))
         colors = lit(scene.colors(self.state, self.coloring), light, RELIEF[self.coloring])
         # Open3D takes its steps and its depth range from the bounds, so wild points are left out.
-        kept = np.abs(discs.points).max(axis=1) <= 100 * np.abs(scene.outline(self.state)).max()
+        kept = np.abs(discs.points).max(axis=1) <= _WILD * np.abs(scene.outline(self.state)).max()
         if self.is_cut:
-            kept &= discs.points @ scene.stance.up <= scene.cut
+            kept &= discs.points @ scene.viewpoint.up <= scene.cut
         self.points.points = vectors(discs.points[kept])
         self.points.colors = vectors(colors[kept] / 255)
         self.visualizer.update_geometry(self.points)
@@ -112,20 +115,20 @@ class _Window:
     def _reset(self) -> None:
         width, height = self._size()
         scene, control = self.scene, self.control
-        room = width, int(0.84 * height)  # above the caption
-        camera = frame(scene.outline(self.state), scene.stance.basis, room)
+        room = width, int(_ROOM * height)
+        camera = frame(scene.outline(self.state), scene.viewpoint.basis, room)
         distance = camera.distance * _FOCAL * height / camera.focal(room)
         self.visualizer.reset_view_point(reset_bounding_box=True)
         control.change_field_of_view((30 - control.get_field_of_view()) / 5)  # in steps of 5
-        control.set_lookat(camera.target - 0.07 * distance / _FOCAL * camera.basis[1])
+        control.set_lookat(camera.target - _LIFT * distance / _FOCAL * camera.basis[1])
         control.set_front(camera.basis[2])
         control.set_up(camera.basis[1])
         extent = self.points.get_axis_aligned_bounding_box().get_max_extent()
         control.set_zoom(0.5 * distance / _FOCAL / (extent or 1))
-        control.set_constant_z_near(0.02 * distance)
-        self._caption_depth = 0.0202 * distance
-        diameter = 1.7 * np.median(scene.discs(self.state).radii) * _FOCAL * height / distance
-        self.visualizer.get_render_option().point_size = float(np.clip(round(diameter), 2, 6))
+        control.set_constant_z_near(_NEAR * distance)
+        self._caption_depth = _CAPTION * distance
+        diameter = _POINT * np.median(scene.discs(self.state).radii) * _FOCAL * height / distance
+        self.visualizer.get_render_option().point_size = float(np.clip(round(diameter), *_DOTS))
 
     def _size(self) -> tuple[int, int]:
         intrinsic = self.control.convert_to_pinhole_camera_parameters().intrinsic

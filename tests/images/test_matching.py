@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 from robustcv import InputError, find_homography, match_images, write_image
 from robustcv.images import features
 from robustcv.images.features import find_features
-from robustcv.images.matching import match_features, match_indices
+from robustcv.images.matching import match_features
 from tests.geometry.planted import distances, gap
 
 TRUTH = np.array([[0.97, -0.1, 15], [0.1, 0.97, -25], [6e-5, 0, 1]])
@@ -139,9 +139,11 @@ def test_ratio_test_and_mutual_check_against_opencv(found):
         (None, True, everything & back),
         (1, False, everything),
     ]:
-        in_a, in_b, scores = match_indices(*found, ratio=ratio, mutual=mutual)
-        assert set(zip(in_a, in_b)) == expected
-        assert (np.diff(scores) >= 0).all()
+        matches = match_features(*found, ratio=ratio, mutual=mutual)
+        assert sorted(np.hstack([matches.src, matches.dst]).tolist()) == sorted(
+            [*found[0].points[i], *found[1].points[j]] for i, j in expected
+        )
+        assert (np.diff(matches.scores) >= 0).all()
 
 
 def test_a_guide_resolves_a_repeated_pattern():

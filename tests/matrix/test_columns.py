@@ -9,7 +9,7 @@ from robustcv import InputError, select_columns
 
 
 @pytest.mark.usefixtures("one_blas_thread")
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
 def test_heavy_tails_cost_about_as_much_as_the_noise(seed):
     clean, noise = heavy_tailed(250, 3, seed)
     M = clean + noise

@@ -15,7 +15,7 @@ from apps.benchmarks import matrix_baselines as baselines
 from apps.benchmarks import matrix_data
 from robustcv import InputError, low_rank, read_image, set_threads
 from robustcv.matrix.automatic import choose_sketch
-from robustcv.matrix.shared_step import shared_step
+from robustcv.matrix.steps import shared_step
 from robustcv.solver.batched.scales import whiten
 from robustcv.solver.batched.steps import Systems
 
@@ -88,6 +88,7 @@ def test_a_band_of_entries_is_enough(wrong):
     assert error(low_rank(np.where(band, flip(L, wrong, rng), np.nan), 4), L) < 1e-4
 
 
+@pytest.mark.slow
 def test_forty_percent_of_signs_flipped():
     M, U, V = matrix_data.flipped_signs(600, 4, 0.4, seed=3)  # the search loses a row here
     assert error(low_rank(M, 4), U @ V) < 1e-6
@@ -135,6 +136,7 @@ def test_with_noise_no_column_can_be_fitted_much_better(shape):
 
 
 @pytest.mark.usefixtures("one_blas_thread")
+@pytest.mark.slow
 def test_heavy_tails_cost_no_more_than_the_noise():
     clean, noise = matrix_data.heavy_tailed(200, 3)
     M = clean + noise
@@ -153,6 +155,7 @@ def test_the_median_heuristic_spans_the_medians():
     )
 
 
+@pytest.mark.slow
 def test_a_photo_with_salt_and_pepper(samples):
     photo = read_image(samples / "left.jpg")[::4, ::4, 1]
     rng = np.random.default_rng(0)
@@ -271,6 +274,7 @@ def test_threads_do_not_change_the_bits():
             assert_array_equal(together, alone)
 
 
+@pytest.mark.slow
 def test_memory_stays_under_that_of_the_matrix():
     M = matrix_data.flipped_signs(2000, 10, 0.1)[0]
     low_rank(M[:700, :700], 10, max_iterations=1)
@@ -317,6 +321,7 @@ def test_rows_that_overwhelm_l1_follow_their_majority(shape, rank, share, seed):
     assert np.abs(fit.U @ fit.V - truth).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_a_majority_of_easy_entries_does_not_take_a_row():
     hilbert = 1 / (1 + np.add.outer(np.arange(80), np.arange(60)))
     left, values, right = np.linalg.svd(hilbert, full_matrices=False)

@@ -27,6 +27,7 @@ def distances_from(fit, points):
 
 @pytest.mark.usefixtures("one_blas_thread")
 @pytest.mark.parametrize("method", ["auto", "sampled", "irls"])
+@pytest.mark.slow
 def test_cost_is_that_of_full_irls_where_the_svd_goes_wrong(method):
     points, basis = near_subspace(40_000, 60, 5, 0.2)
     svd, *_, full = baselines.subspace_irls(points, 5)
@@ -138,6 +139,7 @@ def test_types_layouts_and_threads_do_not_change_the_answer():
     st.sampled_from([None, 3]),
 )
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_degenerate_points_give_true_distances(points, loss, affine, size):
     fit = fit_subspace(points, 1, loss=loss, affine=affine, sketch_size=size)
     assert_allclose(fit.distances, distances_from(fit, points), atol=1e-9)

@@ -93,6 +93,7 @@ def test_own_colours_and_intensity():
     assert picture[200:260, 220:260].mean() < 80 < 170 < picture[200:260, 370:400].mean() < 250
 
 
+@pytest.mark.slow
 def test_ten_million_points_make_a_page_under_15_mb():
     rng = np.random.default_rng(0)
     points = rng.random((10_000_000, 3), np.float32)

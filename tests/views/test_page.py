@@ -106,6 +106,7 @@ def test_before_and_after_by_button_and_by_key(visit, pair):
     assert not hue(tab.pixels(), ORANGE).any()
 
 
+@pytest.mark.slow
 def test_orbit_zoom_pan_and_reset(visit):
     tab = visit(view_clouds([dome(), move(shift(z=1.5, scale=0.2), dome(500))]))
     first = tab.pixels()
@@ -122,6 +123,7 @@ def test_orbit_zoom_pan_and_reset(visit):
     assert middle(drawn(tab.pixels())) - middle(small) == pytest.approx([80, -40], abs=5)
 
 
+@pytest.mark.slow
 def test_own_colours(visit):
     green = Cloud(dome(), np.tile(np.uint8(GREEN), (3000, 1)))
     tab = visit(view_clouds([green, move(shift(2.5), dome())]))
@@ -131,6 +133,7 @@ def test_own_colours(visit):
     assert hue(tab.pixels(), GREEN)[by_scan].mean() > 0.95
 
 
+@pytest.mark.slow
 def test_the_legend_reads_the_true_residual_in_the_scans_units(visit):
     millimetres = [1000 * sheet(height=0.3), 1000 * sheet()]
     tab = visit(view_registration(*millimetres, shift(z=-280)))
@@ -171,6 +174,7 @@ def test_an_identity_matrix_is_shown_too(visit):
     assert np.array_equal(np.loadtxt(io.StringIO(tab.text("table"))), np.eye(4))
 
 
+@pytest.mark.slow
 def test_utm_coordinates_draw_as_at_the_origin_however_far_one_zooms(visit):
     pictures = []
     for offset in (np.array([0, 0, -0.5]), UTM):  # float32 would round UTM to half of this dome
@@ -207,6 +211,7 @@ def test_hostile_names_stay_text(visit, command, tmp_path):
     assert tab.page.locator("script").count() == 2
 
 
+@pytest.mark.slow
 def test_a_phone_fits_the_page_and_turns_and_pinches_by_touch(visit, pair):
     tab = visit(pair, viewport={"width": 320, "height": 560}, has_touch=True, is_mobile=True)
     assert tab.page.evaluate("document.documentElement.scrollWidth") == 320
@@ -226,6 +231,7 @@ def test_a_phone_fits_the_page_and_turns_and_pinches_by_touch(visit, pair):
     assert apart(tab.pixels(), ORANGE, BLUE) < 0.7 * pinched
 
 
+@pytest.mark.slow
 def test_a_room_opens_with_its_ceiling_cut_and_the_slider_closes_it(visit):
     table = box([2, 2, 0], [4, 3, 0.8], 1000)
     tab = visit(view_clouds([box([0, 0, 0], [7, 5, 2.7], 20_000), table]))
@@ -237,6 +243,7 @@ def test_a_room_opens_with_its_ceiling_cut_and_the_slider_closes_it(visit):
     assert not tab.page.locator("#notes").is_visible()
 
 
+@pytest.mark.slow
 def test_up_can_be_changed_and_a_far_scan_found(visit):
     tab = visit(view_clouds([dome(), move(shift(y=3), dome())], up="y"))
     picture = tab.pixels()
@@ -248,6 +255,7 @@ def test_up_can_be_changed_and_a_far_scan_found(visit):
     assert hue(tab.pixels(), ORANGE).sum() > 4 * hue(picture, ORANGE).sum()
 
 
+@pytest.mark.slow
 def test_a_registration_shows_itself_in_a_notebook(visit, samples, tmp_path):
     from robustcv import register_clouds
 

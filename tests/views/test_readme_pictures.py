@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from PIL import Image
 
 from apps import readme_pictures
@@ -6,6 +7,7 @@ from robustcv.views.palette import BLUE, ORANGE
 from tests.views.shapes import mingled
 
 
+@pytest.mark.slow
 def test_the_command_makes_two_small_pictures(tmp_path):
     readme_pictures.main([str(tmp_path)])
     assert all(file.stat().st_size < 300_000 for file in tmp_path.iterdir())

@@ -53,16 +53,16 @@ def test_thinning_spares_small_clouds_and_sparse_places():
 def test_an_object_is_seen_from_the_side_that_was_scanned(side):
     axis = AXES[side]
     points = dome() @ np.array([np.roll(axis, 1), np.roll(axis, 2), axis])
-    stance = scene_of(points + UTM).stance
-    assert stance.back @ axis > 0.9
-    assert np.array_equal(stance.up, AXES["y" if "z" in side else "z"])
+    viewpoint = scene_of(points + UTM).viewpoint
+    assert viewpoint.back @ axis > 0.9
+    assert np.array_equal(viewpoint.up, AXES["y" if "z" in side else "z"])
 
 
 @pytest.mark.parametrize(("order", "up"), [([0, 1, 2], "z"), ([1, 2, 0], "y")])
 def test_a_closed_room_is_seen_from_above_without_its_ceiling(order, up):
     scene = scene_of(box([0, 0, 0], [7, 5, 2.7], 8000)[:, order])
-    assert np.array_equal(scene.stance.up, AXES[up])
-    assert scene.stance.back @ AXES[up] > 0.5
+    assert np.array_equal(scene.viewpoint.up, AXES[up])
+    assert scene.viewpoint.back @ AXES[up] > 0.5
     assert 2 < scene.cut * scene.unit + scene.origin @ AXES[up] < 2.6
 
 
@@ -73,15 +73,15 @@ def test_open_ground_is_not_cut():
 
 
 def test_a_depth_camera_is_seen_from_its_own_place():
-    stance = scene_of(move(shift(-1, -1, 2, scale=2), sheet())).stance
-    assert np.array_equal(stance.up, AXES["-y"])
-    assert stance.back[2] < -0.9
+    viewpoint = scene_of(move(shift(-1, -1, 2, scale=2), sheet())).viewpoint
+    assert np.array_equal(viewpoint.up, AXES["-y"])
+    assert viewpoint.back[2] < -0.9
 
 
 @pytest.mark.parametrize("up", AXES)
 def test_up_is_obeyed(up):
     for points in (dome(500), sheet(20)):
-        basis = scene_of(points, up=up).stance.basis
+        basis = scene_of(points, up=up).viewpoint.basis
         assert basis[1] @ AXES[up] > 0.6
         assert np.linalg.det(basis) == pytest.approx(1)  # not mirrored
 
@@ -91,9 +91,9 @@ def test_real_scans_stand_upright(shared):
     cases = json.loads((shared / "scans" / "cases.json").read_text())
     for file, kind in {(case["target"], case["kind"]) for case in cases}:
         scene = scene_of(read_cloud(shared / "scans" / file), max_points=8000)
-        assert np.array_equal(scene.stance.up, AXES[ups[kind]]), file
+        assert np.array_equal(scene.viewpoint.up, AXES[ups[kind]]), file
         assert scene.cut is None, file
-        assert kind != "object" or scene.stance.back[2] > 0.7, file
+        assert kind != "object" or scene.viewpoint.back[2] > 0.7, file
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -73,6 +73,7 @@ def has_ramp(caption):
     return hue(caption, tuple(palette.ramp(np.array(0.7)).tolist())).sum() > 50
 
 
+@pytest.mark.slow
 def test_register_opens_a_window_whose_key_switches_the_view(samples, tmp_path):
     words = "register", samples / "source.ply", samples / "target.ply", "--view"
     with virtual_screen() as display, running(display, tmp_path, *words) as process:
@@ -108,6 +109,7 @@ def test_register_opens_a_window_whose_key_switches_the_view(samples, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_ctrl_c_closes_the_window(samples, tmp_path):
     words = "view", samples / "source.ply", samples / "target.ply", "--max-points", "20000"
     with virtual_screen() as display, running(display, tmp_path, *words) as process:
@@ -116,6 +118,7 @@ def test_ctrl_c_closes_the_window(samples, tmp_path):
         assert process.wait(PATIENCE) == 130
 
 
+@pytest.mark.slow
 def test_a_screen_without_opengl_gets_the_page(samples, tmp_path):
     words = "view", samples / "source.ply", "--max-points", "500"
     with virtual_screen("-extension", "GLX") as display, running(display, tmp_path, *words) as job:

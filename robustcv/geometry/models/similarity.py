@@ -8,6 +8,7 @@ from robustcv.geometry.models.model import Model, motions
 from robustcv.jit import kernel
 
 _STRETCH = 1.25**2  # by more than this, no squared side of a right sample strays from its scale
+_ANY_SCALE, _THINNEST = 1e60, 1e-14  # squares of a scale and of a sine that leave no digits
 
 
 def _propose_planar(
@@ -18,7 +19,7 @@ def _propose_planar(
     with np.errstate(all="ignore"):
         factor = target / source
         square = factor.real**2 + factor.imag**2
-        limit = _STRETCH if rigid else 1e60
+        limit = _STRETCH if rigid else _ANY_SCALE
         usable[:] = (1 / limit < square) & (square < limit)
         factor = factor / np.sqrt(square) if rigid else factor
         middle = (first + second) / 2
@@ -46,7 +47,7 @@ def _propose_spatial(
         area, AREA = pp * qq - pq * pq, PP * QQ - PQ * PQ  # squared, of the parallelograms
         alike = (low * pp < PP < high * pp) & (low * qq < QQ < high * qq)
         alike &= low * rr < RR < high * rr
-        usable[k] = alike & (area > 1e-14 * pp * qq) & (AREA > 1e-14 * PP * QQ)
+        usable[k] = alike & (area > _THINNEST * pp * qq) & (AREA > _THINNEST * PP * QQ)
         if not usable[k]:
             continue
         # The rotation takes one triangle's frame (along p, across p, normal) onto the other's.

@@ -1,7 +1,7 @@
 """Whether chance alone could have given a model its support.
 
-This is an a-contrario test: it bounds how many models with support as good one expects among
-random matches, and accepts when that is far below one.
+An a-contrario test (Moisan and Stival, 2004): it bounds the number of false alarms, the models
+with support as good that random matches would give, and accepts when that is far below one.
 """
 
 import math
@@ -14,61 +14,67 @@ from robustcv.geometry.ransac.refine import Noise
 from robustcv.geometry.ransac.scoring import Support
 from robustcv.jit import kernel
 
-ENOUGH = -math.log(5e-4)
-_ROUGH = 0.1  # of the half-width: matches that all agree, but no better, are not trusted
-_SAME_PLACE = 1 / 32  # of the half-width; features this close share a patch, and err together
-_MOST_WITNESSES = 384
+MEANINGFUL = -math.log(5e-4)  # false alarms for each set of random matches
+_OVERWHELMING = 5  # times the log of the number of samples, and nats for each inlier
+_ROUGH, _CLOSE = 0.1, 0.02  # of the half-width: errors trusted in a lone sample, and in its bunches
+# Features this close, in half-widths and in errors, share a patch and err together.
+_SAME_PLACE, _ERRORS_APART = 1 / 32, 1000
+_MOST_TESTED, _LEVELS, _LEAST_CHANCE = 384, 20, 1e-24  # matches; thresholds; an exact one's chance
 
 
-def is_convincing(model: Model, pairs: Pairs, support: Support, noise: Noise) -> bool:
+def is_meaningful(
+    model: Model, pairs: Pairs, support: Support, noise: Noise, among: np.ndarray | None = None
+) -> bool:
     """Return whether the inliers are too many and too close for chance."""
-    doubt = _log_choose(pairs.distinct, model.sample_size) + ENOUGH
-    if support.surprise > max(5 * doubt, 5 * support.size):
+    doubt = _log_choose(pairs.distinct, model.sample_size) + MEANINGFUL
+    if among is None and support.log_significance > _OVERWHELMING * max(doubt, support.size):
         return True  # beyond any correction for matches that depend on each other
-    return evidence(model, pairs, support, noise) > ENOUGH
+    return meaningfulness(model, pairs, support, noise, among) > MEANINGFUL
 
 
-def evidence(
+def meaningfulness(
     model: Model, pairs: Pairs, support: Support, noise: Noise, among: np.ndarray | None = None
 ) -> float:
     """Return minus the log of the number of models as good that random matches would give.
 
-    With `among`, only those matches count: the others lie on a flat, and fix what a flat can.
+    With a mask `among`, only those count: the others are a degenerate set, and fix what it can.
     """
     # Any `free` matches can be fitted, but for `spare` matches' worth: a rigid sample tests itself.
     free, spare = model.sample_size - model.span, 0.0
-    beside_flat = among is not None
+    beside_degenerate = among is not None
     if among is None:
         among, free = np.arange(pairs.distinct), model.sample_size
         spare = free - len(model.generators) / model.dim
+    else:
+        among = among.nonzero()[0]
     inliers = among[support.squares[among] <= noise.threshold**2]
-    closest = inliers[np.argsort(support.chances[inliers], kind="stable")[:_MOST_WITNESSES]]
-    witnesses = _independent(pairs, closest, noise.median)
-    if len(witnesses) < free:
+    closest = inliers[np.argsort(support.chances[inliers], kind="stable")[:_MOST_TESTED]]
+    independent = _independent(pairs, closest, noise.median)
+    if len(independent) < free:
         return -math.inf
     # Where just enough matches all agree, nothing was chosen, so nothing is doubted.
-    if len(inliers) == len(among) and beside_flat:
+    if len(inliers) == len(among) and beside_degenerate:
         return math.inf
     if len(inliers) == len(among) == free:
         return math.inf if noise.median < _ROUGH else -math.inf
-    if len(inliers) == len(among) and len(witnesses) == free:  # bunches around a lone sample
-        return math.inf if noise.median < _ROUGH / 5 else -math.inf
+    if len(inliers) == len(among) and len(independent) == free:  # bunches around a lone sample
+        return math.inf if noise.median < _CLOSE else -math.inf
     # Nor is anything chosen where all are within a narrow threshold that the caller set.
-    if len(inliers) == len(among) and pairs.reach < _ROUGH:
+    if len(inliers) == len(among) and pairs.max_distance < _ROUGH:
         return math.inf
-    trials = len(among) - (len(closest) - len(witnesses)) - free
-    tests = _log_choose(trials + free, free) + math.log(min(max(trials, 1), 20))
+    trials = len(among) - (len(closest) - len(independent)) - free
+    tests = _log_choose(trials + free, free) + math.log(min(max(trials, 1), _LEVELS))
     if len(inliers) == len(among) == free + 1:  # every sample of them gives the same test
         tests = 0.0
     return -tests - min(
-        _log_choose(trials, hits) + (hits + spare) * math.log(max(chance, 1e-24))
-        for hits, chance in enumerate(support.chances[witnesses[free - 1 :]].tolist())
+        _log_choose(trials, hits) + (hits + spare) * math.log(max(chance, _LEAST_CHANCE))
+        for hits, chance in enumerate(support.chances[independent[free - 1 :]].tolist())
     )
 
 
 def _independent(pairs: Pairs, ordered: np.ndarray, error: float) -> np.ndarray:
     """Drop each match that starts or ends in the same place as one kept before it."""
-    radius = min(_SAME_PLACE, 1000 * error)  # exact matches do not err together
+    radius = min(_SAME_PLACE, _ERRORS_APART * error)  # exact matches do not err together
     kept = ordered.copy()
     return kept[: _keep_apart(pairs.points, kept, radius**2, max(radius, 2 * error) ** 2)]
 

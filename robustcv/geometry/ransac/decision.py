@@ -1,19 +1,20 @@
-"""Whether to trust a finished model: not if chance explains it, nor if its support is flat."""
+"""Whether to trust a finished model: not if chance explains it, nor if it is degenerate."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from robustcv.geometry.inputs import Settings
 from robustcv.geometry.matches import Pairs
 from robustcv.geometry.models.model import Model
-from robustcv.geometry.ransac.a_contrario import ENOUGH, evidence, is_convincing
-from robustcv.geometry.ransac.degeneracy import FLAT_WORDS, on_one_flat
+from robustcv.geometry.ransac.a_contrario import is_meaningful
+from robustcv.geometry.ransac.degeneracy import DEGENERACIES, degenerate_set
 from robustcv.geometry.ransac.loop import Candidate, mirrors
 from robustcv.geometry.ransac.refine import Noise
-from robustcv.geometry.settings import Settings
 
 FEW = 4  # samples' worth of matches
-_UNSEEN_NOISE, _ROUNDING = 1e-2, 1e-6  # of the half-width
+_UNSEEN_NOISE, _ROUNDING = 1e-2, 1e-6  # of the half-width: what few matches may hide; float32's
+_THICKNESS = 3  # median errors within which points lie on a line or a plane
 
 
 class Outcome(NamedTuple):
@@ -22,27 +23,27 @@ class Outcome(NamedTuple):
     matrix: np.ndarray | None
     threshold: float
     refusal: str | None = None
-    on_flat: np.ndarray | None = None  # the distinct matches on the flat that caused the refusal
+    degenerate: np.ndarray | None = None  # the degenerate set of matches that caused the refusal
 
 
-def judge(
+def decide(
     model: Model, pairs: Pairs, found: Candidate, noise: Noise, settings: Settings
 ) -> Outcome:
     """Return the model as an outcome, with a refusal if it deserves one."""
     matrix, support = found
     inliers = (support.squares[: pairs.distinct] <= noise.threshold**2).nonzero()[0]
-    real = len(inliers) >= model.sample_size and is_convincing(model, pairs, support, noise)
-    flat, wanted = None, _wanted(model, settings)
+    real = len(inliers) >= model.sample_size and is_meaningful(model, pairs, support, noise)
+    degenerate, wanted = None, _wanted(model, settings)
     if real or len(inliers) >= FEW * model.sample_size or pairs.distinct == model.sample_size:
-        flat = _fullest_flat(model, pairs, inliers, noise)
+        degenerate = _degenerate_matches(model, pairs, inliers, noise)
     if not real and pairs.distinct > model.sample_size:
-        return Outcome(matrix, noise.threshold, only_noise(model, pairs, settings), flat)
+        return Outcome(matrix, noise.threshold, only_noise(model, pairs, settings), degenerate)
     if not real and noise.median > _UNSEEN_NOISE:  # under so much noise anything looks flat
-        flat = None
-    if flat is not None and evidence(model, pairs, support, noise, (~flat).nonzero()[0]) <= ENOUGH:
-        words = FLAT_WORDS[model.span - 1]
+        degenerate = None
+    if degenerate is not None and not is_meaningful(model, pairs, support, noise, ~degenerate):
+        words = DEGENERACIES[model.span - 1]
         refusal = f"the matches that agree are {words}, so they do not determine {wanted}"
-        return Outcome(matrix, noise.threshold, refusal, flat)
+        return Outcome(matrix, noise.threshold, refusal, degenerate)
     if not real:
         return Outcome(matrix, noise.threshold, f"the matches do not agree on {wanted}")
     if not settings.reflections and mirrors(matrix, pairs.points[inliers[0]]):
@@ -50,22 +51,22 @@ def judge(
     return Outcome(matrix, noise.threshold)
 
 
-def _fullest_flat(
+def _degenerate_matches(
     model: Model, pairs: Pairs, inliers: np.ndarray, noise: Noise
 ) -> np.ndarray | None:
-    """Return which distinct matches lie on a flat that holds most of the inliers, if one does."""
+    """Return the distinct matches of a degenerate set that holds most inliers, if one does."""
     dim, span, count = model.dim, model.span, pairs.distinct
     sources, targets = pairs.columns[:dim, :count], pairs.columns[dim : 2 * dim, :count]
     if len(inliers) >= FEW * model.sample_size:
-        return on_one_flat(targets, inliers, span, max(3 * noise.median, _ROUNDING))
+        return degenerate_set(targets, inliers, span, max(_THICKNESS * noise.median, _ROUNDING))
     # A few matches hide their noise in the fit. But noisy points on a line are nearly flat on
     # both sides, while a steep view of points that are not is thin on one side only.
     members = inliers if count > model.sample_size else np.arange(count)
-    loose = [on_one_flat(side, members, span, _UNSEEN_NOISE) for side in (sources, targets)]
-    if all(flat is not None and flat[members].all() for flat in loose):
+    loose = [degenerate_set(side, members, span, _UNSEEN_NOISE) for side in (sources, targets)]
+    if all(side is not None and side[members].all() for side in loose):
         return loose[1]
-    flat = on_one_flat(targets, members, span, max(3 * noise.median, _ROUNDING))
-    return on_one_flat(sources, members, span, _ROUNDING) if flat is None else flat
+    degenerate = degenerate_set(targets, members, span, max(_THICKNESS * noise.median, _ROUNDING))
+    return degenerate_set(sources, members, span, _ROUNDING) if degenerate is None else degenerate
 
 
 def only_noise(model: Model, pairs: Pairs, settings: Settings) -> str:

@@ -1,4 +1,4 @@
-"""Points too flat to determine a model: all at one place, on one line, or in one plane."""
+"""Degenerate sets, which determine no model: points at one place, on one line, or in one plane."""
 
 import numpy as np
 
@@ -6,9 +6,9 @@ from robustcv.errors import InputError
 from robustcv.geometry.models.model import Model
 from robustcv.jit import kernel
 
-FLAT_WORDS = ("coincident (all in one place)", "collinear", "coplanar")
-_MOST = 0.66
-_JUDGES = 48  # the flat is sought among this many of the points
+DEGENERACIES = ("coincident (all in one place)", "collinear", "coplanar")
+_MOST, _SAMPLE = 0.66, 48  # a degenerate set holds this share of so many of the points
+_FARTHEST = 3  # median distances, beyond which only a point's direction counts
 
 
 def require_spread(model: Model, raw: np.ndarray, thinness: float) -> None:
@@ -17,31 +17,31 @@ def require_spread(model: Model, raw: np.ndarray, thinness: float) -> None:
         offsets = points - points[0]
         # Directions alone, so that one wild point does not make the rest look flat.
         lengths = np.linalg.norm(offsets, axis=1, keepdims=True)
-        cap = 3 * np.median(lengths[lengths > 0]) if lengths.any() else 1.0
+        cap = _FARTHEST * np.median(lengths[lengths > 0]) if lengths.any() else 1.0
         offsets = offsets / np.maximum(lengths, cap)
         squares = np.linalg.eigvalsh(np.einsum("ni,nj->ij", offsets, offsets))
         span = int(np.count_nonzero(squares > thinness**2 * squares[-1]))
         if span < model.span:
             raise InputError(
-                f"the points of {name} are {FLAT_WORDS[span]}, so they do not determine "
+                f"the points of {name} are {DEGENERACIES[span]}, so they do not determine "
                 f"{model.name}"
             )
 
 
-def on_one_flat(
+def degenerate_set(
     points: np.ndarray, members: np.ndarray, span: int, tolerance: float
 ) -> np.ndarray | None:
-    """Return which `points` lie on a flat that holds most of ``points[members]``, if one does.
+    """Return which `points` lie in a subspace that holds most of ``points[members]``, if one does.
 
-    `points` has a row for each coordinate, and `members` is in random order. The flat passes
+    `points` has a row for each coordinate, and `members` is in random order. The subspace passes
     through `span` points: it is a place, a line or a plane.
     """
-    judges = np.zeros((min(len(members), _JUDGES), 3))
-    judges[:, : len(points)] = points[:, members[:_JUDGES]].T
-    held, *corners = _fullest_flat(judges, span, tolerance * tolerance)
-    if held <= max(span, _MOST * len(judges)):
+    sample = np.zeros((min(len(members), _SAMPLE), 3))
+    sample[:, : len(points)] = points[:, members[:_SAMPLE]].T
+    held, *corners = _fullest_subspace(sample, span, tolerance * tolerance)
+    if held <= max(span, _MOST * len(sample)):
         return None
-    origin, *others = judges[corners[:span], : len(points)]
+    origin, *others = sample[corners[:span], : len(points)]
     offsets = points.T - origin
     if others:
         basis = np.linalg.qr(np.transpose(others - origin))[0]
@@ -50,10 +50,10 @@ def on_one_flat(
 
 
 @kernel(_nrt=False)
-def _fullest_flat(p: np.ndarray, span: int, square: float) -> tuple[int, int, int, int]:
-    """Return how many points the best of some flats holds, and three points that lie on it."""
+def _fullest_subspace(p: np.ndarray, span: int, square: float) -> tuple[int, int, int, int]:
+    """Return how many points the best of some subspaces holds, and three points that lie on it."""
     n, most, best = len(p), -1, (0, 0, 0)
-    for trial in range(_JUDGES):
+    for trial in range(_SAMPLE):
         a, skip = trial % n, 1 + trial // n
         b, c = (a + skip) % n, (a + 2 * skip + trial // (2 * n)) % n
         ux, uy, uz = p[b, 0] - p[a, 0], p[b, 1] - p[a, 1], p[b, 2] - p[a, 2]

@@ -1,4 +1,4 @@
-"""The robust start: models through random samples, voted on by a sketch of the matches."""
+"""LO-RANSAC (Chum, Matas and Kittler, 2003), with models voted on by a sketch of the matches."""
 
 import math
 from typing import NamedTuple
@@ -9,19 +9,19 @@ from robustcv.geometry.fitting import improve
 from robustcv.geometry.matches import Pairs
 from robustcv.geometry.models.model import Model
 from robustcv.geometry.ransac.sampling import Sampler
-from robustcv.geometry.ransac.scoring import Sketch, Support, measure
+from robustcv.geometry.ransac.scoring import EXACT, Sketch, Support, measure
 
-_MOST_DRAWS = 250_000
+_MOST_DRAWS, _FIRST_BATCH, _LARGEST_BATCH = 250_000, 96, 8192  # samples
 _MISS = 1e-3  # the accepted probability of stopping before any sample was free of wrong matches
-_FIRST_BATCH, _LARGEST_BATCH = 96, 8192
-_HARD = 4000  # with more draws than this to go, ranking the matches by company pays
-# A model that beats so great a surprise has company too, and ranked draws find it far sooner.
+_NATS, _MOST_NATS = 5, 8  # of significance that each inlier of a close fit brings: usually; at most
+_HARD = 4000  # with more draws than this to go, ranking the matches by grid support pays
+# A model of more nats than this has grid support too, and ranked draws find it so much sooner.
 _STRONG, _RANKING_GAIN = 200.0, 20
-_SKETCH_INLIERS = 24  # the sketch is sized to hold this many of a model as good as the best
-_CLOSE_RIVAL = 0.7  # of the best surprise
-_HOPELESS = 0.08  # of the surprise to beat: refitting so rough a model is not worth the time
-_LOCAL_ROWS = 128
-_LOCAL_TURNS = 12
+# The sketch would hold this many inliers of the best model, but grows only with the draws.
+_SKETCH_INLIERS, _DRAWS_PER_GROWTH = 24, 32
+_CLOSE_RIVAL, _HOPELESS = 0.7, 0.08  # of the significance to beat: worth keeping; worth refitting
+_LOCAL_ROWS, _LOCAL_TURNS = 128, 12  # the most matches, and refits, in a local optimisation
+_LEAST_GAIN, _NEARLY_ALL = 0.03, 0.75  # of the significance, and of the matches: either ends it
 
 
 class Candidate(NamedTuple):
@@ -48,18 +48,18 @@ def search(
     while True:
         samples = sampler.draw(batch, model.sample_size)
         matrices, usable = _propose(model, pairs, samples, reflections)
-        size = _SKETCH_INLIERS * min(pairs.distinct / max(inliers, 1), drawn / 32)
-        winner = sketch.favourite(matrices, usable, samples, int(size))
+        size = _SKETCH_INLIERS * min(pairs.distinct / max(inliers, 1), drawn / _DRAWS_PER_GROWTH)
+        winner = sketch.best_model(matrices, usable, samples, int(size))
         if winner >= 0:
-            bar = _CLOSE_RIVAL * leaders[0].support.surprise if leaders else 0.0
-            found = refine(model, pairs, matrices[winner].astype(np.float64), reflections, bar)
-            if found.support.surprise > bar:
+            bar = _CLOSE_RIVAL * leaders[0].support.log_significance if leaders else 0.0
+            found = optimize_locally(model, pairs, matrices[winner].astype(float), reflections, bar)
+            if found.support.log_significance > bar:
                 leaders = _leaders([*leaders, found])
                 # A loose fit to many matches could still lose to a close fit to fewer.
-                inliers = min(leaders[0].support.size, leaders[0].support.surprise / 5)
+                inliers = min(leaders[0].support.size, leaders[0].support.log_significance / _NATS)
         drawn += batch
         needed = _draws_needed(model, pairs.distinct, inliers)
-        if leaders and leaders[0].support.surprise > _STRONG:
+        if leaders and leaders[0].support.log_significance > _STRONG:
             needed = min(needed, max(needed // _RANKING_GAIN, 2 * _HARD))
         remaining = min(needed, most_draws) - drawn
         if remaining <= 0:
@@ -68,14 +68,14 @@ def search(
         # Only what the best model leaves unexplained can show a better one.
         explained = _near(leaders[0].support)[: pairs.distinct] if leaders else None
         if explained is not None:
-            sketch.silence(explained)
+            sketch.exclude(explained)
         sampler.turn(explained, hard=drawn > _FIRST_BATCH and remaining > _HARD)
 
 
 def _leaders(candidates: list[Candidate]) -> list[Candidate]:
-    best, *others = sorted(candidates, key=lambda candidate: -candidate.support.surprise)
+    best, *others = sorted(candidates, key=lambda candidate: -candidate.support.log_significance)
     for other in others:
-        if other.support.surprise > _CLOSE_RIVAL * best.support.surprise:
+        if other.support.log_significance > _CLOSE_RIVAL * best.support.log_significance:
             shared = _near(best.support)[other.support.chances < other.support.limit]
             if 2 * np.count_nonzero(shared) < len(shared):
                 return [best, other]
@@ -90,7 +90,7 @@ def _near(support: Support) -> np.ndarray:
 def _draws_needed(model: Model, count: int, inliers: float) -> int:
     """Return how many draws find a sample of `inliers`, or of the fewest that could convince."""
     size = model.sample_size
-    inliers = min(max(inliers, size + math.log(math.comb(count, size)) / 8), count)
+    inliers = min(max(inliers, size + math.log(math.comb(count, size)) / _MOST_NATS), count)
     clean = math.prod((inliers - taken) / count for taken in range(size))
     return math.ceil(-math.log(_MISS) / clean)
 
@@ -105,7 +105,7 @@ def _propose(
     return matrices, np.abs(usable) if reflections else usable
 
 
-def refine(
+def optimize_locally(
     model: Model, pairs: Pairs, matrix: np.ndarray, reflections: bool, bar: float = 0.0
 ) -> Candidate:
     """Refit a rough model to its support while that grows fast enough to pass `bar`."""
@@ -113,19 +113,20 @@ def refine(
     for turn in range(_LOCAL_TURNS):
         before = best.support
         chosen = _near(before)[: pairs.distinct].nonzero()[0][:_LOCAL_ROWS]
-        if len(chosen) <= model.sample_size or before.surprise < _HOPELESS * bar:
+        if len(chosen) <= model.sample_size or before.log_significance < _HOPELESS * bar:
             break
-        scale = math.sqrt(np.add.reduce(before.squares[chosen]) / len(chosen)) + 1e-12
+        scale = math.sqrt(np.add.reduce(before.squares[chosen]) / len(chosen)) + EXACT
         matrix, _ = improve(model, best.matrix, pairs.points, chosen, "cauchy", scale, steps=2)
         after = measure(model, matrix, pairs)
-        gain = after.surprise - before.surprise
+        gain = after.log_significance - before.log_significance
         if gain >= 0 and (reflections or not mirrors(matrix, pairs.points[chosen[0]])):
             best = Candidate(matrix, after)
         else:
             break
-        if gain <= 0.03 * after.surprise or after.surprise + (_LOCAL_TURNS - turn) * gain < bar:
+        reachable = after.log_significance + (_LOCAL_TURNS - turn) * gain
+        if gain <= _LEAST_GAIN * after.log_significance or reachable < bar:
             break
-        if after.size > 0.75 * pairs.distinct:  # little is left to gather
+        if after.size > _NEARLY_ALL * pairs.distinct:  # little is left to gather
             break
     return best
 

@@ -6,23 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from robustcv.geometry.fitting import improve
+from robustcv.geometry.inputs import Settings
 from robustcv.geometry.matches import Pairs
 from robustcv.geometry.models.model import Model
-from robustcv.geometry.normalization import Frame
+from robustcv.geometry.normalization import Normalization
 from robustcv.geometry.ransac.loop import Candidate
-from robustcv.geometry.ransac.scoring import Support, measure, squared_errors
-from robustcv.geometry.settings import Settings
+from robustcv.geometry.ransac.scoring import EXACT, Support, measure, squared_errors
 from robustcv.jit import LEAN, kernel
 
-_BAND = 4.0  # medians; for Gaussian noise in 2-D, 4.7 standard deviations
-_WIDEST_BAND = 6.0  # medians, for noise with long tails
-_CLOSE = 0.004  # of the half-width: a long tail is followed at least this far
-_EXACT = 1e-12  # the noise assumed of exact matches
-_STRAYS = 0.05  # wrong matches let into the fit, for each right one
-_L1_SKETCH = 256
-_BLOCK = 1500
-_POLISH_TURNS = 10
-_WIDEST_LOSS = 16.0  # medians
+_BAND, _WIDEST_BAND = 4.0, 6.0  # medians: 4.7 deviations of 2-D Gaussian noise; for long tails
+_CLOSE, _ROUNDED = 0.004, 1.5  # least bands: half-widths for a long tail; pixels if those are whole
+_STEADY, _TAIL, _WIDENING = 50, 200, 1.5  # a band rests within 1 in 50, and widens for 1 in 200
+_FALSE_INLIERS, _MOST_CHANCE = 0.05, 256  # let into the fit: for each right match; times the limit
+_L1_SKETCH, _BLOCK = 256, 1500  # matches: in the l1 fit; in a block that stays in the cache
+_POLISH_TURNS, _STEPS = 10, 4  # the most linearisations, and IRLS steps in each
+_SMOOTHING, _SETTLED = 0.25, 0.4  # medians: where l1 is rounded off; a step too small to matter
+_NARROWEST_LOSS, _NEARLY_L2, _WIDEST_LOSS = 0.7, 3, 16.0  # widths of Cauchy's loss, in medians
+_WIDTHS, _WIDER, _DOUBT = 5, 2.2, 1.03  # a wider loss is steadier, and worth 3% more variance
 
 
 class Noise(NamedTuple):
@@ -47,7 +47,14 @@ def finish(
     if settings.options.automatic:
         chosen = chosen[:_L1_SKETCH]
     matrix, _ = improve(
-        model, matrix, pairs.points, chosen, "l1", noise.median / 4, steps=4, settings=settings
+        model,
+        matrix,
+        pairs.points,
+        chosen,
+        "l1",
+        _SMOOTHING * noise.median,
+        _STEPS,
+        settings=settings,
     )
     for _ in range(_POLISH_TURNS):
         support = measure(model, matrix, pairs)
@@ -64,20 +71,20 @@ def polish_on_all(
     matrix: np.ndarray,
     noise: Noise,
     raw: np.ndarray,
-    frame: Frame,
+    normalization: Normalization,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Carry a model that was finished on a sketch over to all the matches, the rows of `raw`.
 
     The mean of the fits to large random blocks is as precise as one fit, and stays in the cache.
     """
-    threshold = max(noise.threshold, frame.resolution(model)) * frame.units[1]
-    chosen = (squared_errors(frame.restore(matrix), raw) <= threshold**2).nonzero()[0]
+    threshold = max(noise.threshold, normalization.resolution(model)) * normalization.units[1]
+    chosen = (squared_errors(normalization.restore(matrix), raw) <= threshold**2).nonzero()[0]
     rng.shuffle(chosen)
     blocks = max(len(chosen) // _BLOCK, 1)
     mean = np.zeros_like(matrix)
     for first in range(blocks):
-        points = frame.normalise(raw.take(chosen[first::blocks], axis=0))
+        points = normalization.normalise(raw.take(chosen[first::blocks], axis=0))
         mean += _polish_step(model, matrix, points, np.arange(len(points)), noise)[0]
     mean /= blocks
     if model.nearest is not None:
@@ -92,7 +99,7 @@ def _polish_step(
     # In a lone sample, or among rounded pixels, a larger error does not mark a worse match.
     alike = noise.rounded or len(noise.squares) <= model.sample_size
     width = _WIDEST_LOSS if alike else _best_width(noise.squares, noise.median, model.dim)
-    steps, small = (1, 1.0) if width > 3 else (4, 0.4)  # a wide loss is nearly least squares
+    steps, small = (1, 1.0) if width > _NEARLY_L2 else (_STEPS, _SETTLED)
     matrix, moved = improve(model, matrix, points, chosen, "cauchy", width * noise.median, steps)
     return matrix, moved < small * noise.median
 
@@ -105,8 +112,8 @@ def _band(model: Model, support: Support, noise: Noise) -> np.ndarray:
 
 def _plausible(support: Support) -> np.ndarray:
     """Return the matches close enough that chance accounts for only a few of them."""
-    few = _STRAYS * support.size / len(support.chances)
-    return support.chances < min(max(few, 2 * support.limit), 256 * support.limit, 1)
+    few = _FALSE_INLIERS * support.size / len(support.chances)
+    return support.chances < min(max(few, 2 * support.limit), _MOST_CHANCE * support.limit, 1)
 
 
 def _noise_near(model: Model, support: Support, guess: int, pairs: Pairs) -> Noise:
@@ -114,35 +121,35 @@ def _noise_near(model: Model, support: Support, guess: int, pairs: Pairs) -> Noi
     if len(squares) < model.sample_size:
         squares = support.squares.copy()
     squares.sort()
-    noise = find_noise(squares, guess, model.sample_size, len(support.squares), pairs.reach)
-    if noise.median >= pairs.grain / 2:
+    noise = find_noise(squares, guess, model.sample_size, len(support.squares), pairs.max_distance)
+    if noise.median >= pairs.pixel / 2:
         return noise
-    threshold = min(max(noise.threshold, 1.5 * pairs.grain), pairs.reach)
-    return Noise(pairs.grain / 2, threshold, squares[squares <= threshold**2], rounded=True)
+    threshold = min(max(noise.threshold, _ROUNDED * pairs.pixel), pairs.max_distance)
+    return Noise(pairs.pixel / 2, threshold, squares[squares <= threshold**2], rounded=True)
 
 
-def find_noise(squares: np.ndarray, guess: int, free: int, total: int, reach: float) -> Noise:
+def find_noise(squares: np.ndarray, guess: int, free: int, total: int, limit: float) -> Noise:
     """Return the noise of the ascending `squares`, of which about the first `guess` are right.
 
     A fit can bring any `free` errors to zero, so those say nothing. There are `total` matches.
     """
     size = min(max(guess, free), len(squares))
     for _ in range(8):
-        median = max(math.sqrt(squares[min((size + free) // 2, size - 1)]), _EXACT)
+        median = max(math.sqrt(squares[min((size + free) // 2, size - 1)]), EXACT)
         # A median of few errors may be far too small; this follows Student's t.
         threshold = median * _BAND * (1 + 3 / max(size - free, 1))
         size, before = int(squares.searchsorted(threshold * threshold, "right")), size
-        if abs(size - before) <= size // 50:
+        if abs(size - before) <= size // _STEADY:
             break
     widest = max(_WIDEST_BAND * median, _CLOSE)
     while threshold < widest:
-        wider = min(1.5 * threshold, widest)
+        wider = min(_WIDENING * threshold, widest)
         more = int(squares.searchsorted(wider * wider, "right")) - size
         by_chance = (total - size) * (wider * wider - threshold * threshold)
-        if more < 2 + size / 200 + 3 * by_chance:
+        if more < 2 + size / _TAIL + 3 * by_chance:
             break
         threshold, size = wider, size + more
-    return Noise(median, min(threshold, reach), squares[:size])
+    return Noise(median, min(threshold, limit), squares[:size])
 
 
 @kernel(**LEAN)
@@ -152,8 +159,8 @@ def _best_width(squares: np.ndarray, median: float, dim: int) -> float:
     That variance is E[w^2 e^2] / E[w - 2 w^2 e^2 / dim]^2, with weights w = 1 / (width^2 + e^2).
     Gaussian errors get nearly least squares; the long tails of real features get a narrow loss.
     """
-    best, least, width = 0.7, np.inf, 0.7
-    for _ in range(5):
+    best, least, width = _NARROWEST_LOSS, np.inf, _NARROWEST_LOSS
+    for _ in range(_WIDTHS):
         weights = spread = 0.0
         for i in range(len(squares)):
             square = squares[i] * (1 / (median * median))
@@ -163,5 +170,5 @@ def _best_width(squares: np.ndarray, median: float, dim: int) -> float:
         slope = weights - 2 * spread / dim
         if (slope > 0) & (spread < least * slope * slope):
             best, least = width, spread / (slope * slope)
-        width, least = 2.2 * width, 1.03 * least  # in doubt, the wider loss is the steadier
+        width, least = _WIDER * width, _DOUBT * least
     return best

@@ -1,4 +1,4 @@
-"""Which matches to try together: any, the best scored, or those that their neighbours bear out."""
+"""Samples: uniform, by score as in PROSAC (Chum and Matas, 2005), or by grid support as in GMS."""
 
 import numpy as np
 
@@ -6,6 +6,8 @@ from robustcv.geometry.matches import Pairs
 from robustcv.jit import kernel
 
 _GRID_CELLS = (36, 64, 100, 150, 256, 400)  # on each side, for one grid after another
+_BOX_SAMPLE, _TRIMMED = 256, 50  # the grids span so many matches, but for 1 in 50 at each end
+_HEAD = 8  # the fewest of the best-ranked matches that a sample is drawn from
 
 
 class Sampler:
@@ -28,27 +30,27 @@ class Sampler:
     def turn(self, explained: np.ndarray | None, hard: bool) -> None:
         """Take the next ranking, at times without the matches that are already `explained`."""
         self._turns += 1
-        if hard and "company" not in self._rankings:
-            self._rankings["company"] = by_company(self._pairs, self._rng)
+        if hard and "grid_support" not in self._rankings:
+            self._rankings["grid_support"] = by_grid_support(self._pairs, self._rng)
         if self._rankings:
             self._ranking = list(self._rankings.values())[self._turns % len(self._rankings)]
             if explained is not None and self._turns % 4 in (0, 3):
                 self._ranking = self._ranking[~explained[self._ranking]]
 
 
-def by_company(pairs: Pairs, rng: np.random.Generator) -> np.ndarray:
-    """Return the distinct matches, first those with the most company.
+def by_grid_support(pairs: Pairs, rng: np.random.Generator) -> np.ndarray:
+    """Return the distinct matches, first those with the most grid_support.
 
     Right matches that start close together also end close together. So on a few grids, count the
     matches that share both cells with each match, beyond what the two cells' totals predict.
     """
     count, dim = pairs.distinct, pairs.points.shape[1] // 2
     coordinates = pairs.columns[: 2 * dim, :count]
-    sample = np.sort(coordinates[:, :256], axis=1).T
-    low, high = sample[len(sample) // 50], sample[-1 - len(sample) // 50]
+    sample = np.sort(coordinates[:, :_BOX_SAMPLE], axis=1).T
+    low, high = sample[len(sample) // _TRIMMED], sample[-1 - len(sample) // _TRIMMED]
     width = np.repeat((high - low).reshape(2, dim).max(axis=1), dim) + 1e-300
     unit = np.clip((coordinates - low[:, None]) / width[:, None], 0, 1)
-    company = np.zeros(count)
+    grid_support = np.zeros(count)
     for cells in _GRID_CELLS:
         side = round(cells ** (1 / dim))
         index = (unit * (side - 1) + rng.random((2 * dim, 1)) * 0.999).astype(np.int64)
@@ -56,8 +58,8 @@ def by_company(pairs: Pairs, rng: np.random.Generator) -> np.ndarray:
         for axis in range(1, dim):
             source, target = source * side + index[axis], target * side + index[dim + axis]
         expected = _others(source) * _others(target) / count
-        company += (_others(source * side**dim + target) - expected) / np.sqrt(expected + 1)
-    return np.argsort(np.arange(count) * 1e-12 - company)  # no ties, so any sort will do
+        grid_support += (_others(source * side**dim + target) - expected) / np.sqrt(expected + 1)
+    return np.argsort(np.arange(count) * 1e-12 - grid_support)  # no ties, so any sort will do
 
 
 def _others(cells: np.ndarray) -> np.ndarray:
@@ -66,11 +68,11 @@ def _others(cells: np.ndarray) -> np.ndarray:
 
 @kernel(_nrt=False)
 def _draw(state: int, count: int, ranking: np.ndarray, samples: np.ndarray) -> None:
-    head = 8  # grows by half each time, up to half of the ranking, and starts again
+    head = _HEAD  # grows by half each time, up to half of the ranking, and starts again
     for k in range(len(samples)):
-        ranked = (len(ranking) > 8) & (k % 2 == 1)
+        ranked = (len(ranking) > _HEAD) & (k % 2 == 1)
         if ranked:
-            head = head + head // 2 if 3 * head < len(ranking) else 8
+            head = head + head // 2 if 3 * head < len(ranking) else _HEAD
         for j in range(samples.shape[1]):
             state = state * 6364136223846793005 + 1442695040888963407  # Knuth's 64-bit generator
             fraction = (state >> 33) & 0x7FFFFFFF

@@ -1,7 +1,7 @@
 """How well matches support a model, measured without a threshold.
 
 A match's *chance* is the probability that a match made at random would fit the model as closely:
-its squared error times the crowding of points around it. The crowding of source points counts
+its squared error times the density of points around it. The density of source points counts
 too, over the area to which the model shrinks them, so a collapsed model earns nothing.
 """
 
@@ -14,17 +14,16 @@ from robustcv.geometry.matches import Pairs
 from robustcv.geometry.models.model import Model
 from robustcv.jit import LEAN, kernel
 
-_LEVELS = 21  # the finest chance that counts is 2^-20; exact fits must not outvote many good ones
-_COARSEST = 2
-_SMALLEST_SKETCH, _LARGEST_SKETCH = 128, 2048
-_WORST_BITS = 256 * (127 - 5)  # the leading 16 bits of the float32 2^-5, without its sign
-_MOST_VOTES = 256 * 10
+EXACT = 1e-12  # of the half-width: the noise assumed of exact matches
+_COARSEST, _LEVELS = 2, 21  # chances count from 2^-2 to 2^-20: exact fits must not outvote the rest
+_SMALLEST_SKETCH, _LARGEST_SKETCH = 128, 2048  # matches that vote
+_WORST_BITS, _MOST_VOTES = 256 * (127 - 5), 256 * 10  # in 256ths of a bit: 2^-5, and ten bits less
 
 
 class Support(NamedTuple):
-    """The most surprising set of the closest matches."""
+    """The most significant set of the closest matches."""
 
-    surprise: float  # minus the log of the probability of so many so close
+    log_significance: float  # minus the log of the probability of so many so close
     size: int
     limit: float  # the chance under which they lie
     chances: np.ndarray  # (n,) for every match
@@ -32,13 +31,13 @@ class Support(NamedTuple):
 
 
 def measure(model: Model, matrix: np.ndarray, pairs: Pairs) -> Support:
-    """Return the support among the distinct matches. One beyond their reach gives none."""
+    """Return the support among the distinct matches. One beyond `max_distance` gives none."""
     chances, squares = np.empty(len(pairs.points)), np.empty(len(pairs.points))
-    _chances(matrix, pairs.columns, pairs.reach * pairs.reach, chances, squares)
-    surprise, size, level = _best_level(
+    _chances(matrix, pairs.columns, pairs.max_distance * pairs.max_distance, chances, squares)
+    log_significance, size, level = _best_level(
         chances.view(np.int64), pairs.distinct, model.sample_size, np.zeros(_LEVELS, np.int64)
     )
-    return Support(surprise, size, 2.0**-level, chances, squares)
+    return Support(log_significance, size, 2.0**-level, chances, squares)
 
 
 def squared_errors(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -53,20 +52,20 @@ class Sketch:
 
     def __init__(self, pairs: Pairs) -> None:
         self._columns = pairs.columns[:, : min(pairs.distinct, _LARGEST_SKETCH)].astype(np.float32)
-        self._crowding = pairs.columns[-1, : self._columns.shape[1]]
+        self._density = pairs.columns[-1, : self._columns.shape[1]]
 
-    def silence(self, silent: np.ndarray) -> None:
-        """Take away the votes of the `silent` matches, and give back those of the others."""
-        self._columns[-1] = np.where(silent[: len(self._crowding)], 1e30, self._crowding)
+    def exclude(self, excluded: np.ndarray) -> None:
+        """Take away the votes of the `excluded` matches, and give back those of the others."""
+        self._columns[-1] = np.where(excluded[: len(self._density)], 1e30, self._density)
 
-    def favourite(
+    def best_model(
         self, matrices: np.ndarray, usable: np.ndarray, samples: np.ndarray, size: int
     ) -> int:
         """Return which usable matrix about `size` matches favour, or -1 if none is usable.
 
         Each match votes the logarithm of its chance, from 2^-5 to 2^-15.
         """
-        chances = np.empty(min(max(size, _SMALLEST_SKETCH), len(self._crowding)), np.float32)
+        chances = np.empty(min(max(size, _SMALLEST_SKETCH), len(self._density)), np.float32)
         return _vote(matrices, usable, samples, self._columns, chances, chances.view(np.int32))
 
 
@@ -85,7 +84,7 @@ def _squared_errors(m: np.ndarray, points: np.ndarray, squares: np.ndarray) -> N
 
 @kernel(**LEAN)
 def _chances(
-    m: np.ndarray, columns: np.ndarray, reach: float, chances: np.ndarray, squares: np.ndarray
+    m: np.ndarray, columns: np.ndarray, most_square: float, chances: np.ndarray, squares: np.ndarray
 ) -> None:
     a, b, c, d, e, f = m[0, 0], m[0, 1], m[0, 2], m[1, 0], m[1, 1], m[1, 2]
     g, h, k = m[2, 0], m[2, 1], m[2, 2]
@@ -110,7 +109,7 @@ def _chances(
     target = columns[len(columns) - 1]
     for i in range(len(chances)):
         chance = squares[i] * (target[i] if target[i] > chances[i] else chances[i])
-        chances[i] = chance if (chance < 1) & (squares[i] <= reach) else 1.0
+        chances[i] = chance if (chance < 1) & (squares[i] <= most_square) else 1.0
 
 
 @kernel(_nrt=False)
@@ -129,10 +128,10 @@ def _best_level(
         hits, chance = size - free, 1.0 / (1 << level)
         if hits > chance * trials:
             # Chernoff's bound on the tail of the binomial distribution.
-            surprise = hits * math.log(hits / (chance * trials))
-            surprise += (trials - hits) * math.log((trials - hits + 1e-9) / (trials * (1 - chance)))
-            if surprise > best:
-                best, best_size, best_level = surprise, size, level
+            nats = hits * math.log(hits / (chance * trials))
+            nats += (trials - hits) * math.log((trials - hits + 1e-9) / (trials * (1 - chance)))
+            if nats > best:
+                best, best_size, best_level = nats, size, level
     return best, best_size, best_level
 
 

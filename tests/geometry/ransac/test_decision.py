@@ -1,11 +1,9 @@
 """What cannot give a model to trust raises an error that says why."""
 
-import contextlib
+import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from robustcv import InputError, NoSolutionError, RobustCVError, find_homography, find_transform
 from tests.geometry.planted import KINDS, H, apply, find, planted
@@ -21,16 +19,17 @@ def gives_a_model(model, src, dst):
     return True
 
 
+@pytest.mark.slow
 def test_at_most_one_in_a_thousand_random_sets_gives_a_homography():
     sizes = [5, 6, 7, 8, 10, 12, 15, 20] * 122 + [50, 200, 1000] * 8
     sets = (np.random.default_rng(seed).uniform(0, 800, (2, n, 2)) for seed, n in enumerate(sizes))
     assert sum(gives_a_model("homography", *points) for points in sets) <= 1
 
 
-@pytest.mark.parametrize(("model", "dim"), KINDS[1:])
-def test_random_sets_give_no_transform(model, dim):
-    # With one match to spare, a useless fit once passed for a lone sample.
-    sizes = [dim + 1 + (model == "affine")] * 50 + [8] * 20 + [100] * 2
+@pytest.mark.parametrize(("model", "dim"), KINDS)
+def test_random_sets_give_no_model(model, dim):
+    one_to_spare = dim + {"homography": 3, "affine": 2}.get(model, 1)
+    sizes = [one_to_spare] * 50 + [8] * 20 + [100] * 2
     sets = (np.random.default_rng(seed).random((2, n, dim)) for seed, n in enumerate(sizes))
     assert not any(gives_a_model(model, *points) for points in sets)
 
@@ -156,18 +155,21 @@ def test_a_threshold_under_the_rounding_error_gives_no_empty_model():
         find_homography(SRC[:4], DST[:4], threshold=1e-300)
 
 
-@given(
-    kind=st.sampled_from(KINDS),
-    count=st.sampled_from([4, 5, 9, 40]),
-    powers=st.tuples(*[st.sampled_from([-300, -30, 0, 30])] * 2),
-    levels=st.sampled_from([2, 3, 1000]),
-    seed=st.integers(0, 1000),
-)
 @pytest.mark.filterwarnings("error")
-def test_odd_coordinates_give_a_finite_model_or_our_error(kind, count, powers, levels, seed):
-    rng = np.random.default_rng(seed)
-    src, dst = (rng.integers(levels, size=(count, kind[1])) * 10.0**power for power in powers)
-    with contextlib.suppress(RobustCVError):
-        found = find(kind[0], src, dst)
-        assert np.isfinite(found.matrix).all()
-        assert found.inliers.any()
+@pytest.mark.parametrize(("model", "dim"), KINDS)
+def test_odd_coordinates_give_their_model_or_our_error(model, dim):
+    """Of each kind, one set agrees on a shift and one is random. Some cannot be squared."""
+    rng, right = np.random.default_rng(0), 0
+    for count, power, levels in itertools.product([4, 5, 9, 40], [-300, -30, 0, 30], [2, 3, 1000]):
+        src, other = rng.integers(levels, size=(2, count, dim)) * 10.0**power
+        for dst in (shifted := src + 10.0**power, other * 10.0 ** rng.choice([-30, 0, 20])):
+            try:
+                found = find(model, src, dst)
+            except RobustCVError:
+                continue
+            assert np.isfinite(found.matrix).all()
+            assert found.inliers.any()
+            if dst is shifted:
+                assert np.abs(apply(found.matrix, src) - dst).max() < 1e-5 * 10.0**power
+                right += 1
+    assert right >= 21  # of the 36 that can be squared; a few points of a small grid are degenerate

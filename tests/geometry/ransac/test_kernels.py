@@ -7,13 +7,13 @@ from scipy.stats import binom
 
 from robustcv.geometry.api import MODELS
 from robustcv.geometry.fitting import rows
+from robustcv.geometry.inputs import Settings
 from robustcv.geometry.matches import prepare
 from robustcv.geometry.models.homography import HOMOGRAPHY
-from robustcv.geometry.normalization import likely_frames
-from robustcv.geometry.ransac.degeneracy import on_one_flat
-from robustcv.geometry.ransac.sampling import Sampler, by_company
+from robustcv.geometry.normalization import likely_normalizations
+from robustcv.geometry.ransac.degeneracy import degenerate_set
+from robustcv.geometry.ransac.sampling import Sampler, by_grid_support
 from robustcv.geometry.ransac.scoring import Sketch, measure
-from robustcv.geometry.settings import Settings
 from tests.geometry.planted import KINDS, apply, distances, planted
 
 
@@ -22,11 +22,13 @@ def prepared(name, dim, right, wrong, noise=1.0):
     model = HOMOGRAPHY if name == "homography" else MODELS[name][dim]
     src, dst, truth = planted(right, wrong, noise, name, dim)
     raw = np.hstack([src, dst])
-    frame = likely_frames(model, raw)[0]
+    normalization = likely_normalizations(model, raw)[0]
     source, target = np.eye(dim + 1), np.eye(dim + 1)
-    for matrix, centre, unit in zip((source, target), frame.centre.reshape(2, dim), frame.units):
+    for matrix, centre, unit in zip(
+        (source, target), normalization.centre.reshape(2, dim), normalization.units
+    ):
         matrix[:dim] = np.column_stack([unit * np.eye(dim), centre])
-    pairs = prepare(model, raw, frame, Settings(), np.random.default_rng(0))
+    pairs = prepare(model, raw, normalization, Settings(), np.random.default_rng(0))
     return model, pairs, np.linalg.solve(target, truth @ source)
 
 
@@ -62,7 +64,7 @@ def test_support_is_a_binomial_tail(name, dim):
     assert support.size == np.count_nonzero(support.chances < support.limit) >= 24
     hits, trials = support.size - model.sample_size, 200 - model.sample_size
     exact = -binom.logsf(hits - 1, trials, support.limit)
-    assert exact - 4 < support.surprise <= exact
+    assert exact - 4 < support.log_significance <= exact
 
 
 def test_chances_of_random_matches_are_no_smaller_than_they_should_be():
@@ -74,10 +76,10 @@ def test_chances_of_random_matches_are_no_smaller_than_they_should_be():
 
 def test_prepare_keeps_every_match_and_puts_repeats_last():
     raw = np.hstack(planted(0, 50)[:2])[np.arange(80) % 50]
-    frame = likely_frames(HOMOGRAPHY, raw)[0]
-    pairs = prepare(HOMOGRAPHY, raw, frame, Settings(raw[:, 0]), np.random.default_rng(0))
+    normalization = likely_normalizations(HOMOGRAPHY, raw)[0]
+    pairs = prepare(HOMOGRAPHY, raw, normalization, Settings(raw[:, 0]), np.random.default_rng(0))
     assert pairs.distinct == len(np.unique(pairs.points[:50], axis=0)) == 50
-    assert_allclose(np.sort(pairs.points, axis=0), np.sort(frame.normalise(raw), axis=0))
+    assert_allclose(np.sort(pairs.points, axis=0), np.sort(normalization.normalise(raw), axis=0))
     assert_array_equal(pairs.columns[:4], pairs.points.T)
     assert_array_equal(np.argsort(pairs.scores), np.argsort(pairs.points[:50, 0]))
 
@@ -89,26 +91,26 @@ def test_the_sketch_favours_the_truth_unless_its_matches_are_silent(name, dim):
     noise[17] = noise[:, -1] = 0
     ballot = (truth + noise).astype(np.float32), np.ones(50, np.int8), np.zeros((50, 3), np.int64)
     sketch = Sketch(pairs)
-    assert sketch.favourite(*ballot, 600) == 17
-    sketch.silence(measure(model, truth, pairs).chances < 0.05)
-    assert sketch.favourite(*ballot, 600) != 17
+    assert sketch.best_model(*ballot, 600) == 17
+    sketch.exclude(measure(model, truth, pairs).chances < 0.05)
+    assert sketch.best_model(*ballot, 600) != 17
 
 
-def test_draws_are_uniform_and_company_puts_right_matches_first():
+def test_draws_are_uniform_and_grid_support_puts_right_matches_first():
     model, pairs, truth = prepared("homography", 2, 200, 1800)
     rng = np.random.default_rng(0)
     counts = np.bincount(Sampler(pairs, rng).draw(50_000, 4).ravel(), minlength=pairs.distinct)
     assert len(counts) == pairs.distinct
     assert counts.var() == pytest.approx(counts.mean(), rel=0.15)
     right = measure(model, truth, pairs).chances < 1e-3
-    assert right[by_company(pairs, rng)[:100]].mean() > 0.4
+    assert right[by_grid_support(pairs, rng)[:100]].mean() > 0.4
 
 
 @pytest.mark.parametrize("span", [1, 2, 3])
-def test_the_flat_that_holds_most_points(span):
+def test_the_degenerate_set_that_holds_most_points(span):
     rng = np.random.default_rng(span)
-    points, on_flat = rng.random((3, 100)), rng.random(100) < 0.8
-    assert on_one_flat(points, np.arange(100), span, 1e-4) is None
-    points[span - 1 :, on_flat] = 0.5
+    points, degenerate = rng.random((3, 100)), rng.random(100) < 0.8
+    assert degenerate_set(points, np.arange(100), span, 1e-4) is None
+    points[span - 1 :, degenerate] = 0.5
     turned = np.linalg.qr(rng.normal(size=(3, 3)))[0] @ points
-    assert_array_equal(on_one_flat(turned, np.arange(100), span, 1e-6), on_flat)
+    assert_array_equal(degenerate_set(turned, np.arange(100), span, 1e-6), degenerate)

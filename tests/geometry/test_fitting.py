@@ -8,9 +8,9 @@ from scipy.spatial.transform import Rotation
 
 import robustcv.solver.api
 from robustcv import find_homography, find_transform
+from robustcv.geometry.fitting import plain_fit
+from robustcv.geometry.inputs import Settings
 from robustcv.geometry.models.homography import HOMOGRAPHY
-from robustcv.geometry.plain import plain_fit
-from robustcv.geometry.settings import Settings
 from tests.geometry.planted import KINDS, distances, find, gap, planted
 
 

@@ -8,6 +8,7 @@ random samples of the entries seek a solution that most of them agree on.
 import numpy as np
 
 from robustcv.matrix.alternation import Alternation
+from robustcv.matrix.steps import WEIGHING
 from robustcv.solver.batched.irls import column_costs, solve_columns
 from robustcv.solver.batched.scales import typical_sizes, whiten
 from robustcv.solver.batched.steps import (
@@ -20,12 +21,13 @@ from robustcv.solver.batched.steps import (
 )
 
 _MOST_SHARE, _MOST_ANYWAY = 0.05, 10  # of the columns that are tried again
-_STARTS, _STEPS = 16, 25
+_STARTS, _STEPS, _LEAST_FLOOR = 16, 25, 1e-3  # random fits; IRLS steps of each; of the outlier cut
+_L1_STEPS, _TOL = 200, 1e-12  # the convex regression runs to its end
 _DEARER = 1.3  # a majority that costs more than this times the l1 fit is only the easy entries
 _MOST_WORK = 1e8  # operations of one step on all starts
 
 
-def refit_stragglers(fit: Alternation) -> bool:
+def refit_unfitted(fit: Alternation) -> bool:
     """Solve anew the columns, then the rows, that are mostly unfitted. Returns if any gained."""
     gained = False
     for side in 0, 1:
@@ -37,11 +39,11 @@ def refit_stragglers(fit: Alternation) -> bool:
         if len(worst) == 0:
             continue
         few = Systems(systems.A, systems.B[:, worst])
-        again = solve_columns(few.A, few.B, max_iterations=200, tol=1e-12, rng=fit.rng)
+        again = solve_columns(few.A, few.B, max_iterations=_L1_STEPS, tol=_TOL, rng=fit.rng)
         better = again.costs < column_costs(few, X[:, worst])
         X[:, worst[better]] = again.x[:, better]
         lost = worst[_unfitted_shares(few, X[:, worst], cut) > 0.5]
-        lost = lost[: int(_MOST_WORK / (_STARTS * len(few.A) * (fit.rank**2 + 40)))]
+        lost = lost[: int(_MOST_WORK / (_STARTS * len(few.A) * (fit.rank**2 + WEIGHING)))]
         if len(lost) and cut > 0:
             few = Systems(few.A, systems.B[:, lost])
             found, agreed = _seek_majorities(few, cut, fit.rng)
@@ -70,7 +72,7 @@ def _seek_majorities(
     for _ in range(_STEPS):
         X += from_basis @ reweighted_step(tries, Q, X, every, _fixed(W))
         R = tries.residuals(X, slice(None), every)
-        floors = np.maximum(typical_sizes(R, 0.5) / 2, 1e-3 * cut)
+        floors = np.maximum(typical_sizes(R, 0.5) / 2, _LEAST_FLOOR * cut)
         W = (floors / np.maximum(np.abs(R), floors)) ** 3
     fitted = np.count_nonzero(np.abs(R) <= cut, axis=0).reshape(_STARTS, k)
     present = np.count_nonzero(~np.isnan(systems.B), axis=0)
