@@ -1,8 +1,13 @@
-"""The solver's entry for vision front-ends: a few IRLS steps in one compiled call.
+"""The solver's entries for vision front-ends: a few steps of iteratively reweighted least squares.
 
-A front-end relinearises and calls again many times, on a few thousand rows with a handful of
-columns, so here the overhead of a call counts and the last digits of the optimum do not.
+A front-end builds rows, takes a few steps, relinearises and calls again, so here the overhead of
+a call counts and the last digits of the optimum do not. `fit_rows` takes dense rows with a handful
+of unknowns, and `fit_blocks` rows that each touch a few of many. SciPy and the sketches are
+imported only by the fits that use them.
 """
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +18,13 @@ from robustcv.solver.losses import cauchy_weight, l1_weight
 from robustcv.solver.options import AUTOMATIC, SolverOptions
 from robustcv.threads import serial_blas
 
+if TYPE_CHECKING:
+    from robustcv.solver.rows.tiles import Matrix
+
+# From the items' weights, their residuals and the prior's right-hand side, to the change in x.
+Step = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+_DENSE_UNKNOWNS = 400  # up to here a dense solve takes less time than importing SciPy
 _IS_L1 = {"l1": True, "l2": False, "cauchy": False}
 _SETTLED = 1e-10  # a step this small, relative to x, is the last
 
@@ -131,17 +143,26 @@ def _reweighted_steps(
                 residual[i] -= change * columns[j, i]
 
 
+@serial_blas()
 def fit_blocks(
     values: np.ndarray,
     columns: np.ndarray,
     b: np.ndarray,
-    penalty: np.ndarray,
-    prior_rhs: np.ndarray,
+    penalty: "Matrix",
+    prior_rhs: np.ndarray | None = None,
     *,
-    scale: float,
+    scale: float = np.inf,
+    floor: float | None = None,
+    weights: np.ndarray | None = None,
+    start: np.ndarray | None = None,
     steps: int = 1,
+    options: SolverOptions = AUTOMATIC,
 ) -> np.ndarray:
-    """Lower ``sum_i scale² log(1 + |A_i x - b_i|² / scale²) + x' penalty x - 2 prior_rhs' x``.
+    """Take steps that each minimise ``sum_i w_i |A_i x - b_i|² + x' penalty x - 2 prior_rhs' x``.
+
+    The weight w_i is ``weights[i] / (1 + (r / scale)²) / max(r, floor)``, where r is the item's
+    residual before the step. So `scale` gives Cauchy's loss, `floor` l1, both an l1 that
+    redescends, and neither least squares.
 
     Parameters
     ----------
@@ -150,39 +171,115 @@ def fit_blocks(
     columns : (n, k) integer array
         The unknowns that those entries multiply. Entries of the same unknown add up.
     b : (n, g) array
-    penalty, prior_rhs : (d, d) and (d,) arrays
-        A quadratic prior. It must hold every direction that the rows leave free.
-    scale : float
-        The residual of half weight in the Cauchy loss. Infinity gives least squares.
-    steps : int
-        How many reweighted least-squares steps to take, from x = 0.
+    penalty : (d,) diagonal, (d, d) array or sparse matrix
+        A quadratic prior, such as ``S.T @ S`` for stiffness rows S. It must hold every direction
+        that the rows leave free. Unless it is a (d, d) array, many unknowns are factored sparsely.
+    prior_rhs, start : (d,) arrays, optional
+        Zeros by default.
+    weights : (n,) array, optional
+    options : SolverOptions
+        A method that sketches takes each step on a sketch of the weighted rows, if they outnumber
+        it. The prior is never sketched.
     """
-    n, g, k = values.shape
-    d = len(prior_rhs)
-    if columns.shape != (n, k) or b.shape != (n, g) or penalty.shape != (d, d):
-        raise ValueError(f"values {values.shape} do not fit the columns, b or the prior")
+    (n, g, k), d = values.shape, penalty.shape[0]
+    x = np.zeros(d) if start is None else np.array(start, np.float64)
+    prior_rhs = np.zeros(d) if prior_rhs is None else prior_rhs
+    shapes = columns.shape, b.shape, x.shape, prior_rhs.shape
+    if shapes != ((n, k), (n, g), (d,), (d,)) or penalty.shape not in ((d,), (d, d)):
+        raise ValueError(f"values {values.shape} do not fit the columns, b, the prior or the start")
     if n and not 0 <= columns.min() <= columns.max() < d:
         raise ValueError(f"columns must lie from 0 to {d - 1}")
     values, b = np.ascontiguousarray(values, np.float64), np.ascontiguousarray(b, np.float64)
     columns = np.ascontiguousarray(columns, np.int64)
-    x = np.zeros(d)
-    with serial_blas():
-        for _ in range(steps):
-            gram, right = penalty.astype(np.float64, order="C"), prior_rhs.astype(np.float64)
-            _add_normal_equations(
-                values, columns, b, x, float(scale), np.zeros((k, k)), gram, right
-            )
-            x[:] = np.linalg.solve(gram, right)
+    if size := _sketch_size(options, n * g, d):
+        step = _sketched_step(_as_sparse(values, columns, d), _as_dense(penalty), options, size)
+    elif d <= _DENSE_UNKNOWNS or (isinstance(penalty, np.ndarray) and penalty.ndim == 2):
+        step = _dense_step(values, columns, _as_dense(penalty))
+    else:
+        step = _sparse_step(_as_sparse(values, columns, d), penalty)
+    for _ in range(steps):
+        residuals = b - np.einsum("ngk,nk->ng", values, x[columns]) if x.any() else b
+        squares = np.einsum("ng,ng->n", residuals, residuals)
+        reweights = cauchy_weight(squares, scale)
+        if floor is not None:
+            reweights *= l1_weight(squares, floor)
+        if weights is not None:
+            reweights *= weights
+        x += step(
+            reweights, residuals, prior_rhs - (penalty @ x if penalty.ndim == 2 else penalty * x)
+        )
     return x
 
 
-@kernel(calls=[losses.evaluate_into], **LEAN)
+def _sketch_size(options: SolverOptions, count: int, width: int) -> int | None:
+    if options.automatic:
+        return None
+    from robustcv.solver.sketching.steps import step_size
+
+    return step_size(options, count, width)
+
+
+def _as_dense(penalty: "Matrix") -> np.ndarray:
+    if not isinstance(penalty, np.ndarray):
+        return penalty.toarray()
+    return np.diag(penalty) if penalty.ndim == 1 else penalty
+
+
+def _as_sparse(values: np.ndarray, columns: np.ndarray, d: int) -> "Matrix":
+    from scipy.sparse import csr_matrix
+
+    n, g, k = values.shape
+    indices, starts = columns.repeat(g, axis=0).ravel(), k * np.arange(n * g + 1)
+    return csr_matrix((values.ravel(), indices, starts), (n * g, d), copy=True)
+
+
+def _dense_step(values: np.ndarray, columns: np.ndarray, penalty: np.ndarray) -> Step:
+    def step(weights: np.ndarray, residuals: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        gram, block = penalty.astype(np.float64, order="C"), np.zeros((values.shape[2],) * 2)
+        _add_normal_equations(values, columns, residuals, weights, block, gram, rhs)
+        return np.linalg.solve(gram, rhs)
+
+    return step
+
+
+def _sparse_step(rows: "Matrix", penalty: "Matrix") -> Step:
+    from scipy import sparse
+
+    from robustcv.solver.rows.normal import NormalEquations
+
+    equations = NormalEquations(
+        rows, sparse.csr_matrix(sparse.diags(penalty) if penalty.ndim == 1 else penalty)
+    )
+
+    def step(weights: np.ndarray, residuals: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        weights = weights.repeat(residuals.shape[1])
+        return equations.factor(weights)(rhs + equations.columns @ (weights * residuals.ravel()))
+
+    return step
+
+
+def _sketched_step(rows: "Matrix", penalty: np.ndarray, options: SolverOptions, size: int) -> Step:
+    from robustcv.solver.sketching.steps import step_sketches
+
+    sketches = step_sketches(options, rows, size)
+
+    def step(weights: np.ndarray, residuals: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        sketch, roots = next(sketches), np.sqrt(weights).repeat(residuals.shape[1])
+        A, b = (sketch._part(M, 0, roots) for M in (rows, residuals.reshape(-1, 1)))
+        gram, rhs = A.T @ A + penalty, A.T @ b[:, 0] + rhs
+        cholesky(gram, SINGULAR)
+        substitute(gram, rhs)
+        return rhs
+
+    return step
+
+
+@kernel(**LEAN)
 def _add_normal_equations(
     values: np.ndarray,
     columns: np.ndarray,
     b: np.ndarray,
-    x: np.ndarray,
-    scale: float,
+    weights: np.ndarray,
     block: np.ndarray,
     gram: np.ndarray,
     right: np.ndarray,
@@ -190,18 +287,11 @@ def _add_normal_equations(
     """Sum each run of items with the same columns in `block`, and scatter it once."""
     n, g, k = values.shape
     for i in range(n):
-        squared = 0.0
-        for row in range(g):
-            residual = b[i, row]
-            for p in range(k):
-                residual -= values[i, row, p] * x[columns[i, p]]
-            squared += residual * residual
-        weight = cauchy_weight(squared, scale)
         run_ends = i == n - 1
         for p in range(k):
             run_ends = run_ends or columns[i + 1, p] != columns[i, p]
             for row in range(g):
-                entry = weight * values[i, row, p]
+                entry = weights[i] * values[i, row, p]
                 right[columns[i, p]] += entry * b[i, row]
                 for q in range(k):
                     block[p, q] += entry * values[i, row, q]

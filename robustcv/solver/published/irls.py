@@ -25,6 +25,7 @@ from robustcv.solver.rows.storage import Block, Rows, sum_parts
 from robustcv.solver.rows.tiles import Matrix, draw_key, times
 from robustcv.solver.rows.whitening import least_squares, whiten_rows
 from robustcv.solver.sketching.operators import OBLIVIOUS, Sketch
+from robustcv.solver.sketching.steps import choose_sketch
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +58,7 @@ def irls(
         else unweighted(side, rows.width)
     )
     later = Reweighting(side, shape, rows.group, start)
-    kind, size = _choose_sketch(rows, options)
+    kind, size = choose_sketch(options, rows.count or 0, rows.width)
     sound = True
     if options.method == "irls":
         step: Step = partial(_plain_step, rows)
@@ -111,15 +112,6 @@ def _iterate(
         ):
             return True
     return False
-
-
-def _choose_sketch(rows: Rows, options: SolverOptions) -> tuple[str, int]:
-    kind = options.sketch
-    if kind == "auto":
-        kind = "uniform" if options.method == "sketch-once" else "countsketch"
-    slow = kind in ("gaussian", "sparse-sign", "cauchy")  # their cost grows with the size
-    usual = 20 * rows.width if slow else max(100 * rows.width, 1000, (rows.count or 0) // 100)
-    return kind, options.sketch_size or usual
 
 
 def _plain_step(rows: Rows, job: Reweighting) -> tuple[np.ndarray, float]:
