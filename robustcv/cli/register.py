@@ -148,15 +148,13 @@ def _register_many(clouds: list[Cloud], scans: list[Scan], arguments: argparse.N
     from robustcv.clouds.files import write_cloud
     from robustcv.clouds.merging import merge_clouds
     from robustcv.registration.multiway.scans import place_scans
-    from robustcv.registration.options import Job
+    from robustcv.registration.options import Options
     from robustcv.solver.options import SolverOptions
 
-    solver = SolverOptions(
-        arguments.method, arguments.sketch, arguments.sketch_size, arguments.seed
-    )
+    solver = SolverOptions(**solver_keywords(arguments))
     choices = arguments.scale, arguments.motion, arguments.metric, arguments.estimator
     with progress_bar() as progress:
-        poses, pairs = place_scans(scans, arguments.init, Job(*choices, solver), progress)
+        poses, pairs = place_scans(scans, arguments.init, Options(*choices, solver), progress)
     if arguments.output is not None:
         moved = [cloud.transformed(pose) for cloud, pose in zip(clouds, poses)]
         write_cloud(arguments.output, merge_clouds(moved))
@@ -175,7 +173,7 @@ def _register_many(clouds: list[Cloud], scans: list[Scan], arguments: argparse.N
 def _centroid_shift(scan: Scan, matrix: np.ndarray) -> float:
     from robustcv.geometry.sim3 import apply
 
-    surface = scan.natural
+    surface = scan.base_level
     centroid = (
         scan.origin + (surface.counts[:, None] * surface.points).sum(0) / surface.counts.sum()
     )

@@ -86,6 +86,13 @@ def inverse(pose: np.ndarray) -> np.ndarray:
     return result
 
 
+def nearest_rotation(linear: np.ndarray) -> np.ndarray:
+    """Return the rotation nearest to a matrix that is close to one, by Newton's method."""
+    for _ in range(4):
+        linear = 1.5 * linear - 0.5 * linear @ linear.T @ linear
+    return linear
+
+
 def shift_by(offset: np.ndarray) -> np.ndarray:
     """Return the pose that adds `offset`."""
     pose = IDENTITY.copy()

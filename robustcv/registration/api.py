@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,18 +14,25 @@ from robustcv.clouds.spatial.resampling import as_walls, with_faces_sampled
 from robustcv.clouds.spatial.scan import Scan
 from robustcv.errors import InputError, NoSolutionError
 from robustcv.registration.coarse.starts import local_start
-from robustcv.registration.hypothesis import Attempt
-from robustcv.registration.options import Job
+from robustcv.registration.hypothesis import Hypothesis
+from robustcv.registration.options import Budget, Options, Problem
 from robustcv.registration.pipeline import align
-from robustcv.registration.result import Registration as Registration
-from robustcv.registration.result import to_registration, with_correspondences
+from robustcv.registration.result import Registration, to_registration, with_correspondences
 from robustcv.registration.target import as_scan
+from robustcv.registration.verify.decision import Reason
 from robustcv.solver.options import SolverOptions
 from robustcv.threads import parallel_map, serial_blas
 
 log = logging.getLogger(__name__)
 
 SEARCHES = {"auto": "auto", "identity": "local", "global": "global"}
+_MOST_SHEAR = 0.05  # of a start, far above what rounding its entries leaves
+_DOUBTS = {
+    Reason.SYMMETRIC: "the shape is symmetric: other poses of %s on %s fit as well; this is "
+    "nearest to the start",
+    Reason.NARROW: "%s fits %s only just well enough; look at the result, as a part that "
+    "resembles another can fit like this",
+}
 
 
 @serial_blas()
@@ -64,7 +72,7 @@ def register_clouds(
         The distance that is minimised: along both clouds' normals, along the target's, or from
         point to point.
     estimator : {"auto", "l1", "l2"}
-        "auto" fits the pairs within a shrinking reach, in l1, and polishes. "l1" and "l2" are
+        "auto" fits the pairs within a shrinking distance, in l1, and polishes. "l1" and "l2" are
         plain ICP, in which every source point is paired however far its neighbour is.
     max_time : float, optional
         Seconds after which no further step is started. The best pose so far is then returned
@@ -89,59 +97,48 @@ def register_clouds(
         If no pose can be trusted. Its `result` is the best that was tried.
     """
     began = time.perf_counter()
-    job = Job(scale, motion, metric, estimator, SolverOptions(method, sketch, sketch_size, seed))
+    solver, budget = SolverOptions(method, sketch, sketch_size, seed), Budget()
+    options = Options(scale, motion, metric, estimator, solver)
     if max_time is not None:
-        job.deadline = began + positive_number(max_time, "max_time")
+        budget.deadline = began + positive_number(max_time, "max_time")
     if max_iterations is not None:
-        job.max_iterations = whole_number(max_iterations, "max_iterations", 1)
+        budget.max_iterations = whole_number(max_iterations, "max_iterations", 1)
     search, matrix = _checked_start(init)
     given = parallel_map(lambda named: as_scan(*named), [(source, "source"), (target, "target")])
-    scans, start = _problem(given, matrix, job)
-    attempt = align(*scans, start, search, job)
-    stopped = job.stopped and not (attempt.sure and attempt.converged)
-    attempt.converged &= not stopped
-    result = to_registration(*scans, attempt, job.iterations)
+    problem = _problem(given, matrix, options, budget)
+    found, scans = align(problem, search), (problem.source, problem.target)
+    stopped = budget.spent and (found.decision.keep_searching or not found.converged)
+    result = to_registration(
+        *scans, replace(found, converged=False) if stopped else found, budget.iterations
+    )
     if correspondences:
         result = with_correspondences(result, *given)
-    if not attempt.trusted and not stopped:
-        raise NoSolutionError(_refusal(*scans, attempt, search, job), result)
+    if not found.trusted and not stopped:
+        raise NoSolutionError(_refusal(problem, found, search), result)
     if not stopped:
-        warn_of_doubt(*scans, attempt)
+        warn_of_doubt(*scans, found)
     return result
 
 
-def warn_of_doubt(source: Scan, target: Scan, attempt: Attempt) -> None:
+def warn_of_doubt(source: Scan, target: Scan, found: Hypothesis) -> None:
     """Log why a pose that passed its check may still be wrong, if it may."""
-    if attempt.symmetric:
-        log.warning(
-            "the shape is symmetric: other poses of %s on %s fit as well; this is nearest to the "
-            "start",
-            source.name,
-            target.name,
-        )
-    elif attempt.marginal:
-        log.warning(
-            "%s fits %s only just well enough; look at the result, as a part that resembles "
-            "another can fit like this",
-            source.name,
-            target.name,
-        )
+    if found.decision.reason in _DOUBTS:
+        log.warning(_DOUBTS[found.decision.reason], source.name, target.name)
 
 
-def _problem(
-    given: list[Scan], matrix: np.ndarray, job: Job
-) -> tuple[tuple[Scan, Scan], np.ndarray]:
+def _problem(given: list[Scan], matrix: np.ndarray, options: Options, budget: Budget) -> Problem:
     """Return the scans to work on, and the start between their local frames."""
     source, target = with_faces_sampled(given)
     stays_level = source.level and target.level and abs(matrix[2, :2]).max() < 1e-9
     if stays_level and (ours := as_walls(source)) and (theirs := as_walls(target)):
         matrix = matrix.copy()
-        if job.motion != "planar":
+        if options.motion != "planar":
             matrix[2, 3] = target.origin[2] - matrix[2, 2] * source.origin[2]
-        if job.motion != "translation":
-            job.motion = "planar"
+        if options.motion != "translation":
+            options = replace(options, motion="planar")
         source, target = ours, theirs
-    return (source, target), local_start(source, target, matrix)
+    rng = np.random.default_rng(options.solver.seed)
+    return Problem(source, target, local_start(source, target, matrix), options, budget, rng)
 
 
 def _checked_start(init: Any) -> tuple[str, np.ndarray]:
@@ -156,24 +153,25 @@ def _checked_start(init: Any) -> tuple[str, np.ndarray]:
     squares = turn.T @ turn
     if np.linalg.det(turn) < 0:
         raise InputError("init is a reflection; it must be a rotation, a shift and at most a scale")
-    if abs(3 * squares / squares.trace() - np.eye(3)).max() > 0.05:
+    if abs(3 * squares / squares.trace() - np.eye(3)).max() > _MOST_SHEAR:
         raise InputError("init shears or stretches; it must be a rotation, a shift and one scale")
     return "local", matrix
 
 
-def _refusal(source: Scan, target: Scan, attempt: Attempt, search: str, job: Job) -> str:
-    reason = attempt.objection or "their surfaces do not agree at the best pose found"
-    if source.solid or target.solid:
-        name = (source if source.solid else target).name
-        reason = attempt.objection or f"{name} shows no surface, and they share too few points"
+def _refusal(problem: Problem, found: Hypothesis, search: str) -> str:
+    (source, target, _, options, *_), reason = problem, found.decision.reason
+    cause: str = reason.value
+    if reason is Reason.DISAGREE and (source.volumetric or target.volumetric):
+        name = (source if source.volumetric else target).name
+        cause = f"{name} shows no surface, and they share too few points"
     advice = ["check that they overlap by about a third or more"]
-    sizes = target.radius / (source.radius * attempt.pairing.scale)
-    if not job.scale and abs(math.log(sizes)) > math.log(2):
+    sizes = target.radius / (source.radius * found.pairing.scale)
+    if not options.scale and abs(math.log(sizes)) > math.log(2):
         advice.append("allow a scale if their units differ")
-    if job.motion != "free":
-        advice.append(f"allow more than {job.motion} motion")
+    if options.motion != "free":
+        advice.append(f"allow more than {options.motion} motion")
     if search == "local":
         advice.append("start nearer, or search globally")
-    elif attempt.objection:
+    elif reason is not Reason.DISAGREE:
         advice.append("give a starting pose")
-    return f"cannot align {source.name} with {target.name}: {reason}; {', or '.join(advice)}"
+    return f"cannot align {source.name} with {target.name}: {cause}; {', or '.join(advice)}"

@@ -1,36 +1,70 @@
-"""From a starting pose to the nearest fit of two surfaces, and the verdict on it."""
+"""From one start to one hypothesis: ICP, the fine steps, and the evidence for where they end."""
 
 import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from robustcv.clouds.spatial.scan import Scan
 from robustcv.clouds.spatial.surface import median
-from robustcv.geometry.sim3 import scale_of
-from robustcv.registration.hypothesis import ONLY_PLAIN, Attempt
-from robustcv.registration.icp import fine as polish
-from robustcv.registration.icp import loop as icp
+from robustcv.geometry.sim3 import Pivot, scale_of
+from robustcv.registration.coarse.starts import remoteness
+from robustcv.registration.hypothesis import Hypothesis
+from robustcv.registration.icp import fine
 from robustcv.registration.icp.correspondences import Pairing, pair_scans
-from robustcv.registration.icp.degeneracy import Freedom, surface_freedom
+from robustcv.registration.icp.degeneracy import Degeneracy, rewind, surface_degeneracy
 from robustcv.registration.icp.fine import Contact, Weighted
-from robustcv.registration.options import Job
+from robustcv.registration.icp.loop import Limits, coarse_to_fine, first_distance, icp
+from robustcv.registration.options import Problem
 from robustcv.registration.point_sets.shared_points import snap
-from robustcv.registration.verify.evidence import HOPELESS, agreement, detail
+from robustcv.registration.verify.agreement import agreement, detail
+from robustcv.registration.verify.decision import convincing, promising
+from robustcv.registration.verify.evidence import (
+    NO_AGREEMENT,
+    Agreement,
+    SharedPoints,
+    Surfaces,
+    Unfinished,
+)
 
-_ROUNDS = 6
-_SETTLED = 0.25  # grains; after a smaller step much the same points would fall in the same balls
+_SAME_SCALE = (0.85, 1.18)  # ratios within which one pairing's voxels still suit
+_START_STEPS, _GUESS_STEPS = 12, 5  # at each distance; a guess is either close or wrong
+_GUESS_DISTANCE = 4  # spacings, the error of a pose from matched features
+_FINE_ROUNDS = 6
+# Steps, in spacings. After a settled one much the same points would fall in the same balls; after
+# a stale one the votes are out of date; a wild one means that the rows contradict each other.
+_SETTLED, _STALE, _WILD = 0.25, 0.7, 5
+_LONG_WAY = 3  # spacings, over which an error in the free motions lifts the source off the surface
 _DISTORTED = 0.45  # a misfit that noise alone does not give
-_FEWEST_PATCHES = 10
-_QUICK_VOTE, _FULLER_VOTES = 200, (400, 1600)
-_RAW_POINTS = 1_000_000
-_PLAIN_SAMPLE = 100_000
+_FEWEST_SURFELS = 10
+_QUICK_VOTE, _FULLER_VOTES, _VOTE_ERROR = 200, (400, 1600), 10  # points; more are asked in doubt
+_MOST_SLACK, _LEAST_THICKNESS = 3, 1e-4  # spacings, which keep exact planes from dividing by zero
+_RAW_POINTS, _PLAIN_SAMPLE, _POINT_SAMPLE = 1_000_000, 100_000, 20_000  # bounds on time and memory
+_FIRST_PASS, _LAST_STEPS = (2000, 150), 30  # points and steps: most steps are taken on few points
+_POINT_DISTANCE, _POINT_TOLERANCE = 2.5, 0.003  # spacings
+
+
+class Rough(NamedTuple):
+    """A pose after ICP on a sample, with a quick vote on it."""
+
+    T_target_source: np.ndarray
+    pairing: Pairing
+    agreement: Agreement = NO_AGREEMENT
+
+
+class _Fine(NamedTuple):
+    contact: Contact
+    degeneracy: Degeneracy
+    weighted: Weighted
+    converged: bool
 
 
 class Refiner:
-    """Refines poses of one pair of scans."""
+    """Refines and verifies poses of one pair of scans."""
 
-    def __init__(self, source: Scan, target: Scan, job: Job) -> None:
-        self.scans, self.job = (source, target), job
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.options, self.budget = problem, problem.options, problem.budget
+        self._scans = problem.source, problem.target
         self._pairings: list[Pairing] = []
         self._samples: dict[Pairing, np.ndarray] = {}
         self._raw: Pairing | None = None
@@ -39,139 +73,175 @@ class Refiner:
         """Return a pairing that suits the pose's scale."""
         scale = scale_of(pose)
         for pairing in self._pairings:
-            if 0.85 < scale / pairing.scale < 1.18:
+            if _SAME_SCALE[0] < scale / pairing.scale < _SAME_SCALE[1]:
                 return pairing
-        self._pairings.append(pair_scans(*self.scans, scale))
+        self._pairings.append(pair_scans(*self._scans, scale))
         return self._pairings[-1]
 
-    def from_start(self, start: np.ndarray, reach: float) -> Attempt:
-        """Run ICP on a sample, from `reach` times the usual first reach. `finish` comes next."""
+    def from_start(self, start: np.ndarray, factor: float) -> Rough:
+        """Run ICP on a sample, from `factor` times the usual first pairing distance."""
         pairing = self.pairing_at(start)
-        if self.job.estimator != "auto":
-            return Attempt(start, pairing)
+        if self.options.plain:
+            return Rough(start, pairing)
         sample = self._sample(pairing)
-        reach *= icp.first_reach(pairing, sample, start)
-        return self._voted(icp.approach(pairing, sample, start, reach, 12, self.job))
+        distance = factor * first_distance(pairing, sample, start)
+        pose = coarse_to_fine(
+            pairing, sample, start, distance, _START_STEPS, self.options, self.budget
+        )
+        return self._voted(pose)
 
-    def from_guess(self, pose: np.ndarray) -> Attempt:
-        """Take a few steps from a pose that is either close or wrong. `finish` comes next."""
+    def from_guess(self, pose: np.ndarray) -> Rough:
+        """Take a few steps from a pose that is either close or wrong."""
         pairing = self.pairing_at(pose)
-        with self.job.using("symmetric", "auto"):
-            reach = 4 * pairing.grain(pose)
-            return self._voted(
-                icp.approach(pairing, self._sample(pairing), pose, reach, 5, self.job)
-            )
+        sample, distance = self._sample(pairing), _GUESS_DISTANCE * pairing.spacing(pose)
+        options = replace(self.options, metric="symmetric", estimator="auto")
+        pose = coarse_to_fine(pairing, sample, pose, distance, _GUESS_STEPS, options, self.budget)
+        return self._voted(pose)
 
-    def finish(self, attempt: Attempt) -> Attempt:
-        """Take the last steps, unless the pose is hopeless, and judge it."""
-        job, rough, votes = self.job, attempt.pose, attempt.votes
-        plain = job.estimator != "auto"
-        polished = job.metric != "point" and not plain
-        attempt.score = min(attempt.score, HOPELESS)
-        # Where motions are free, the weakest of them says nothing yet.
-        if job.spent or (not plain and votes.score < HOPELESS and votes.overall < 0.75):
-            return attempt
-        if not polished:
-            attempt = self._fit_every_point(attempt)
-        if (last := self._polish(attempt, _ROUNDS if polished else 0)) is None:
-            return attempt
-        contact, freedom, weighted = last
-        pairing, pose = attempt.pairing, attempt.pose
-        votes = votes._replace(detail=detail(pairing, contact, pose))
-        stale = plain or len(freedom.free) or pairing.moved_by(rough, pose) > 0.7
-        for count in _FULLER_VOTES:
-            if stale or not votes._replace(weakest=votes.weakest - 10 / count).convincing:
-                votes = agreement(pairing, pose, freedom.free, count)._replace(detail=votes.detail)
-                stale = False
-        attempt.votes, attempt.free = votes, freedom.free
-        _judge(attempt, weighted, freedom.slope)
-        attempt.certainty = polish.certainty(weighted, contact.repeats)
-        if polished and attempt.trusted and not job.spent:
-            self._perfect(attempt, weighted, freedom.held)
-        return attempt
+    def finish(self, rough: Rough) -> Hypothesis:
+        """Take the fine steps, unless the pose is hopeless, and measure the evidence for it."""
+        (pose, pairing, votes), plain = rough, self.options.plain
+        pivot, converged, last = pairing.pivot(pose), False, None
+        by_means = self.options.metric != "point" and not plain
+        if not self.budget.spent and (plain or promising(votes)):
+            if not by_means:
+                pose, converged = self._fit_every_point(pose, pairing)
+                pairing = self.pairing_at(pose)
+                pivot = pairing.pivot(pose)
+            pose, last = self._fine_steps(pose, pairing, pivot, _FINE_ROUNDS if by_means else 0)
+        if last is None:
+            given_up = Unfinished(agreement=votes, extent=votes.extent)
+            return Hypothesis(pose, pairing, pivot, given_up, converged)
+        stale = plain or pairing.moved_by(rough.T_target_source, pose) > _STALE
+        evidence = _verify(pose, pairing, pivot, last, None if stale else votes)
+        information = fine.information(last.weighted, last.contact.repeats)
+        converged, free = converged or last.converged, last.degeneracy.unconstrained
+        found = Hypothesis(pose, pairing, pivot, evidence, converged, free, information)
+        if by_means and found.trusted and not self.budget.spent and evidence.misfit <= _DISTORTED:
+            return self._perfect(found, evidence, last.weighted, last.degeneracy.constrained)
+        return found
+
+    def remoteness(self, found: Hypothesis, start: np.ndarray) -> float:
+        """Return how far a pose is from a start; 1 is about as far as ICP can go."""
+        radius = max(self.problem.source.radius * scale_of(start), found.pivot.lever)
+        return remoteness(found.T_target_source, start, radius)
+
+    def anchored(self, found: Hypothesis) -> Hypothesis:
+        """Undo what a pose has slid along its free motions, and measure what the start says."""
+        if not found.trusted or not len(found.unconstrained):
+            return found
+        start, before = self.problem.start, found.T_target_source
+        away, rescaling = self.remoteness(found, start), scale_of(before) / scale_of(start)
+        found = replace(
+            found, evidence=replace(found.evidence, remoteness=away, rescaling=rescaling)
+        )
+        if not found.trusted:
+            return found
+        pose = rewind(before, start, found.unconstrained, found.pivot)
+        exact = isinstance(found.evidence, SharedPoints)
+        if not exact and found.pairing.moved_by(before, pose) > _LONG_WAY:
+            again = self.finish(self.from_guess(pose))
+            if again.trusted and len(again.unconstrained) == len(found.unconstrained):
+                pose = rewind(again.T_target_source, start, again.unconstrained, again.pivot)
+                found = replace(
+                    again, evidence=found.evidence, rivals=found.rivals, converged=found.converged
+                )
+            elif not self.budget.spent:
+                return replace(found, evidence=replace(found.evidence, meets_at_start=False))
+        return replace(found, T_target_source=pose)
 
     def _sample(self, pairing: Pairing) -> np.ndarray:
         if pairing not in self._samples:
-            self._samples[pairing] = pairing.stable_sample(self.job.rng)
+            self._samples[pairing] = pairing.stable_sample(self.problem.rng)
         return self._samples[pairing]
 
-    def _voted(self, pose: np.ndarray) -> Attempt:
-        attempt = Attempt(pose, self.pairing_at(pose))
-        if not self.job.spent:
-            attempt.votes = agreement(attempt.pairing, pose, attempt.free, _QUICK_VOTE)
-            attempt.score, attempt.extent = attempt.votes.score, attempt.votes.extent
-        return attempt
+    def _voted(self, pose: np.ndarray) -> Rough:
+        pairing = self.pairing_at(pose)
+        if self.budget.spent:
+            return Rough(pose, pairing)
+        return Rough(pose, pairing, agreement(pairing, pose, np.empty((0, 7)), _QUICK_VOTE))
 
-    def _polish(self, attempt: Attempt, rounds: int) -> tuple[Contact, Freedom, Weighted] | None:
-        """Fit the means in balls until the pose settles. Return None if too little is paired."""
-        pairing, pivot, job = attempt.pairing, attempt.pivot, self.job
+    def _fine_steps(
+        self, pose: np.ndarray, pairing: Pairing, pivot: Pivot, rounds: int
+    ) -> tuple[np.ndarray, _Fine | None]:
+        """Fit the means in balls until the pose settles. None means that too little is paired."""
         for turn in range(max(rounds, 1)):
-            before = attempt.pose
-            contact = polish.quick_contact(pairing, before, job)
-            if len(contact.source) < _FEWEST_PATCHES:
-                return None
-            freedom = surface_freedom(contact, before, pivot, job.basis())
-            if turn == rounds or job.spent or not len(freedom.held):
-                attempt.converged |= not len(freedom.held)
-                return contact, freedom, polish.weigh(contact, before, pivot)
-            pose, weighted = polish.fit_contact(contact, before, pivot, freedom.held, job)
-            step = pairing.moved_by(before, pose)
-            if step > 5:  # the rows contradict each other
-                return None
-            attempt.pose, attempt.converged = pose, step < _SETTLED
-            if attempt.converged:
+            contact = fine.quick_contact(pairing, pose, self.options)
+            if len(contact.source) < _FEWEST_SURFELS:
+                return pose, None
+            degeneracy = surface_degeneracy(contact, pose, pivot, self.options.basis())
+            basis = degeneracy.constrained
+            if turn == rounds or self.budget.spent or not len(basis):
+                weighted = fine.weigh(contact, pose, pivot)
+                return pose, _Fine(contact, degeneracy, weighted, not len(basis))
+            moved, weighted = fine.fit(contact, pose, pivot, basis, self.options, self.budget)
+            step = pairing.moved_by(pose, moved)
+            if step > _WILD:
+                return pose, None
+            pose = moved
+            if step < _SETTLED:
                 break
-        return contact, freedom, weighted
+        return pose, _Fine(contact, degeneracy, weighted, step < _SETTLED)
 
-    def _perfect(self, attempt: Attempt, weighted: Weighted, held: np.ndarray) -> None:
+    def _perfect(
+        self, found: Hypothesis, evidence: Surfaces, weighted: Weighted, basis: np.ndarray
+    ) -> Hypothesis:
         """Spend more on scans that are clean enough to gain from it, or may be one scan."""
-        if not len(held) or attempt.misfit > _DISTORTED:
-            return
-        if polish.is_clean(weighted, attempt.pairing.grain(attempt.pose)):
-            contact = polish.fine_contact(self.scans, attempt.pairing, attempt.pose, self.job)
-            if len(contact.source) >= _FEWEST_PATCHES:
-                attempt.pose, weighted = polish.fit_contact(
-                    contact, attempt.pose, attempt.pivot, held, self.job
-                )
-                attempt.certainty = polish.certainty(weighted, contact.repeats)
-        if weighted.spread < polish.SMALL_SPREAD and not self.job.spent:
-            snap(self.scans, attempt, held)
+        pose, pairing, options, budget = (
+            found.T_target_source,
+            found.pairing,
+            self.options,
+            self.budget,
+        )
+        if len(basis) and fine.is_clean(weighted, pairing.spacing(pose)):
+            contact = fine.fine_contact(self._scans, pairing, pose, options)
+            if len(contact.source) >= _FEWEST_SURFELS:
+                pose, weighted = fine.fit(contact, pose, found.pivot, basis, options, budget)
+                information = fine.information(weighted, contact.repeats)
+                found = replace(found, T_target_source=pose, information=information)
+        may_be_copy = len(basis) and weighted.spread < fine.SMALL_SPREAD and not budget.spent
+        if may_be_copy and (exact := snap(self._scans, found, basis)):
+            pose, rmse, share = exact
+            evidence = replace(evidence, coincident=share)
+            return replace(found, T_target_source=pose, point_rmse=rmse, evidence=evidence)
+        return found
 
-    def _fit_every_point(self, attempt: Attempt) -> Attempt:
+    def _fit_every_point(self, pose: np.ndarray, pairing: Pairing) -> tuple[np.ndarray, bool]:
         """Run ICP as the caller specified it: point-to-point, or a plain fit of all pairs."""
-        job, pairing, pose = self.job, attempt.pairing, attempt.pose
-        plain, scale = job.estimator != "auto", scale_of(pose)
-        if job.metric == "point":
+        plain, scale = self.options.plain, scale_of(pose)
+        if self.options.metric == "point":
             if self._raw is None:
-                source, target = (scan.raw(_RAW_POINTS) for scan in self.scans)
+                source, target = (scan.raw(_RAW_POINTS) for scan in self._scans)
                 self._raw = Pairing(source, target, scale)
             pairing = self._raw
         pairing = Pairing(pairing.source, pairing.target, scale, False if plain else None)
-        grain = pairing.grain(pose)
-        reach = math.inf if plain else 2.5 * grain
-        for count, steps in (2000, 150), (_PLAIN_SAMPLE if plain else 20_000, 30):
-            sample = pairing.asker.patches(pairing.asker.spread(count))
-            pose, settled = icp.settle(pairing, sample, pose, reach, 0.003 * grain, steps, job)
-        return Attempt(pose, self.pairing_at(pose), converged=settled)
+        spacing = pairing.spacing(pose)
+        distance = math.inf if plain else _POINT_DISTANCE * spacing
+        for count, steps in _FIRST_PASS, (_PLAIN_SAMPLE if plain else _POINT_SAMPLE, _LAST_STEPS):
+            sample = pairing.query.surfels(pairing.query.spread(count))
+            limits = Limits(distance, _POINT_TOLERANCE * spacing, steps)
+            pose, converged = icp(pairing, sample, pose, limits, self.options, self.budget)
+        return pose, converged
 
 
-def _judge(attempt: Attempt, weighted: Weighted, slope: float) -> None:
-    """Score the attempt, and raise the objections that the votes cannot see."""
-    votes, pairing = attempt.votes, attempt.pairing
-    attempt.score, attempt.extent = votes.score, votes.extent
-    grain, gap = pairing.grain(attempt.pose), median(abs(weighted.rows.gaps))
-    attempt.misfit = gap / (median(weighted.rows.thicknesses) + 1e-4 * grain)
-    # On gentle terrain any pose is within a grain of the surface. There a residual counts by how
-    # far the scans could slide before it changed.
-    slack = min(gap / grain / max(slope, 1e-9), 3)
-    unequal = len(pairing.searched) > 2 * len(pairing.asker)
-    attempt.doubtful = (slack > 1 and attempt.misfit > 0.6) or (unequal and len(attempt.free) > 0)
-    attempt.doubtful |= not votes.convincing
-    # Noise blurs the detail of a ball too, but two curved shapes do not agree all over by chance.
-    blurred = votes.detail < (0.35 if votes.variety > 0.25 and votes.extent > 0.9 else 0.5)
-    if votes.extent < 0.1 or attempt.pivot.lever < 2 * grain:
-        attempt.objection = "they share too little to check the pose"
-    elif slack > 1 and slack * attempt.misfit > 6:
-        attempt.objection = "they lie close, but their relief does not match"
-    elif len(attempt.free) and (votes.overall < 0.85 or votes.extent < 0.3 or blurred):
-        attempt.objection = ONLY_PLAIN
+def _verify(
+    pose: np.ndarray, pairing: Pairing, pivot: Pivot, last: _Fine, votes: Agreement | None
+) -> Surfaces:
+    """Measure the evidence. `votes` are the quick ones, if they still hold."""
+    free, rows = last.degeneracy.unconstrained, last.weighted.rows
+    closely = detail(pairing, last.contact, pose)
+    stale, votes = votes is None or len(free) > 0, (votes or NO_AGREEMENT)._replace(detail=closely)
+    for count in _FULLER_VOTES:
+        if stale or not convincing(votes._replace(weakest=votes.weakest - _VOTE_ERROR / count)):
+            stale, votes = False, agreement(pairing, pose, free, count)._replace(detail=closely)
+    spacing, residual = pairing.spacing(pose), median(abs(rows.residuals))
+    return Surfaces(
+        agreement=votes,
+        extent=votes.extent,
+        misfit=residual / (median(rows.thicknesses) + _LEAST_THICKNESS * spacing),
+        slack=min(residual / spacing / max(last.degeneracy.slope, 1e-9), _MOST_SLACK),
+        lever=pivot.lever / spacing,
+        free_motions=len(free),
+        query_points=len(pairing.query),
+        size_ratio=len(pairing.reference) / len(pairing.query),
+    )

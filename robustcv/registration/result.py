@@ -8,9 +8,11 @@ import numpy as np
 from robustcv.clouds.spatial.scan import Scan
 from robustcv.clouds.spatial.surfels import COLUMNS, POINT
 from robustcv.geometry.sim3 import SCALE, Pivot, apply, scale_of, shift_by
-from robustcv.registration.hypothesis import Attempt
+from robustcv.registration.hypothesis import Hypothesis
 from robustcv.registration.icp.degeneracy import name_of, plain_twists
 from robustcv.registration.icp.residuals import plane_rows
+from robustcv.registration.verify.decision import Verdict
+from robustcv.registration.verify.evidence import SharedPoints
 from robustcv.threads import thread_count
 
 _MEASURED = 300  # source points behind `overlap` and `rmse`
@@ -80,20 +82,20 @@ class Registration:
         return view._repr_html_()
 
 
-def to_registration(source: Scan, target: Scan, attempt: Attempt, iterations: int) -> Registration:
-    """Express an attempt in the clouds' own coordinates."""
-    matrix = shift_by(target.origin) @ attempt.pose @ shift_by(-source.origin)
+def to_registration(source: Scan, target: Scan, found: Hypothesis, iterations: int) -> Registration:
+    """Express a hypothesis in the clouds' own coordinates."""
+    matrix = shift_by(target.origin) @ found.T_target_source @ shift_by(-source.origin)
     scale = scale_of(matrix)
-    pivot = Pivot(attempt.pivot.centre + target.origin, attempt.pivot.lever)
+    pivot = Pivot(found.pivot.centre + target.origin, found.pivot.lever)
     to_origin = _about_origin(pivot)
     from_origin = _about_origin(Pivot(-pivot.centre / pivot.lever, 1 / pivot.lever))
-    free = plain_twists(attempt.free) if len(attempt.free) else attempt.free
+    free = plain_twists(found.unconstrained) if len(found.unconstrained) else found.unconstrained
     names = [name_of(twist) for twist in free]
     twists = free[[name != "scale" for name in names], :SCALE] @ to_origin.T
     for twist in twists:
         twist /= np.linalg.norm(twist[:3]) or np.linalg.norm(twist)
-    information = from_origin.T @ attempt.held_certainty()[:SCALE, :SCALE] @ from_origin
-    overlap, rmse = _figures(source, attempt)
+    information = from_origin.T @ found.constrained_information()[:SCALE, :SCALE] @ from_origin
+    overlap, rmse = _figures(source, found)
     return Registration(
         matrix=matrix,
         scale=1.0 if abs(scale - 1) < 1e-12 else scale,
@@ -102,9 +104,9 @@ def to_registration(source: Scan, target: Scan, attempt: Attempt, iterations: in
         information=(information + information.T) / 2,
         unconstrained=twists,
         free_motions=tuple(names),
-        converged=bool(attempt.converged),
+        converged=bool(found.converged),
         iterations=iterations,
-        doubtful=bool(attempt.marginal or attempt.symmetric or not attempt.trusted),
+        doubtful=found.decision.verdict is not Verdict.ACCEPT,
         _previews=(source.preview, target.preview),
     )
 
@@ -118,31 +120,34 @@ def _about_origin(pivot: Pivot) -> np.ndarray:
     return matrix
 
 
-def _figures(source: Scan, attempt: Attempt) -> tuple[float, float]:
+def _figures(source: Scan, found: Hypothesis) -> tuple[float, float]:
     """Return the overlap and the RMSE."""
-    if attempt.twin_overlap is not None and attempt.twin_rmse is not None:
-        return min(attempt.twin_overlap, 1.0), attempt.twin_rmse
-    pose, points = attempt.pose, source.sample(_MEASURED)
+    if isinstance(found.evidence, SharedPoints) and found.point_rmse is not None:
+        shared = found.evidence.extent * len(found.pairing.query)
+        return min(shared / len(found.pairing.source), 1.0), found.point_rmse
+    pose, points = found.T_target_source, source.sample(_MEASURED)
     if len(points) < _MEASURED // 10:  # nearly all its points are missing returns
-        points = source.natural.points[source.natural.spread(_MEASURED)]
-    pairing = attempt.pairing if not attempt.pairing.backwards else attempt.pairing.reversed
+        points = source.base_level.points[source.base_level.spread(_MEASURED)]
+    pairing = found.pairing if not found.pairing.swapped else found.pairing.reversed
     sample = np.zeros((len(points), COLUMNS))
     sample[:, POINT] = points
-    grain = pairing.grain(pose)
-    pairs = pairing.pairs(sample, pose, 4 * grain)
-    rows = plane_rows(pairs.source, pairs.target, pose, attempt.pivot, 0.0)
-    gaps = abs(
-        rows.gaps[(rows.slides < 0.5) & (abs(rows.gaps) < 0.5 * grain + 2 * rows.thicknesses)]
+    spacing = pairing.spacing(pose)
+    pairs = pairing.pairs(sample, pose, 4 * spacing)
+    rows = plane_rows(pairs.source, pairs.target, pose, found.pivot, 0.0)
+    distances = abs(
+        rows.residuals[
+            (rows.tangential < 0.5) & (abs(rows.residuals) < 0.5 * spacing + 2 * rows.thicknesses)
+        ]
     )
-    if not len(gaps):
+    if not len(distances):
         return 0.0, math.nan
-    rmse = math.sqrt(np.mean(gaps**2)) if attempt.twin_rmse is None else attempt.twin_rmse
-    return len(gaps) / len(points), rmse
+    rmse = math.sqrt(np.mean(distances**2)) if found.point_rmse is None else found.point_rmse
+    return len(distances) / len(points), rmse
 
 
 def with_correspondences(result: Registration, source: Scan, target: Scan) -> Registration:
     """Add each source point's nearest target point and its distance."""
-    tree, indices = target.exact_tree
+    tree, indices = target.tree
     usable = source.usable(source.points)
     nearest, distances = np.full(len(usable), -1), np.full(len(usable), np.inf)
     distances[usable], found = tree.query(

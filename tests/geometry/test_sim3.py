@@ -30,7 +30,7 @@ def test_rotation_vector_and_inverse(degrees):
     assert_allclose(inverse(pose), np.linalg.inv(pose), atol=1e-12)
 
 
-def patches_at(points, normals):
+def surfels_at(points, normals):
     return np.hstack([points, normals, np.ones((len(points), COLUMNS - 6))])
 
 
@@ -38,20 +38,22 @@ def test_rows_are_the_derivative_of_the_gaps():
     points, others, normals = np.random.default_rng(0).normal(size=(3, 40, 3))
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     pose = scenes.pose((5, 10, 20), (1, 0, 0), 1.3)
-    rows = plane_rows(patches_at(points, normals), patches_at(others, normals), pose, PIVOT, 0.0)
-    assert_allclose(rows.gaps, ((others - apply(pose, points)) * normals).sum(axis=1))
+    rows = plane_rows(surfels_at(points, normals), surfels_at(others, normals), pose, PIVOT, 0.0)
+    assert_allclose(rows.residuals, ((others - apply(pose, points)) * normals).sum(axis=1))
     for step, column, speed in zip(
-        1e-7 * np.eye(7), rows.columns, PIVOT.velocities(apply(pose, points))
+        1e-7 * np.eye(7), rows.jacobian, PIVOT.velocities(apply(pose, points))
     ):
         change = (apply(PIVOT.motion(step) @ pose, points) - apply(pose, points)) / 1e-7
         assert_allclose(speed.T, change, atol=1e-5)
         assert_allclose(column, (change * normals).sum(axis=1), atol=1e-5)
-    assert_allclose(gram(rows.columns, rows.gaps), rows.columns * rows.gaps @ rows.columns.T)
+    assert_allclose(
+        gram(rows.jacobian, rows.residuals), rows.jacobian * rows.residuals @ rows.jacobian.T
+    )
 
 
 def test_symmetric_rows_vanish_between_any_points_of_a_sphere():
     a, b = np.random.default_rng(0).normal((0, 0, 5), 1, size=(2, 40, 3))
     a, b = (v / np.linalg.norm(v, axis=1, keepdims=True) for v in (a, b))
-    source, target = patches_at(a, -a), patches_at(b, b)
-    assert abs(plane_rows(source, target, np.eye(4), PIVOT, 0.5).gaps).max() < 1e-12
-    assert plane_rows(source, target, np.eye(4), PIVOT, 0.0).gaps.mean() > 0.01
+    source, target = surfels_at(a, -a), surfels_at(b, b)
+    assert abs(plane_rows(source, target, np.eye(4), PIVOT, 0.5).residuals).max() < 1e-12
+    assert plane_rows(source, target, np.eye(4), PIVOT, 0.0).residuals.mean() > 0.01

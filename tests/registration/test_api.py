@@ -108,9 +108,9 @@ def test_a_rounded_init_gives_a_proper_rotation():
 @pytest.mark.parametrize("swap", [False, True])
 def test_a_small_scan_is_found_in_a_large_map(swap):
     rng = np.random.default_rng(0)
-    patch = scenes.terrain(60_000, rng)
-    patch = patch[np.hypot(patch[:, 0] - 60, patch[:, 1] - 40) < 18]
-    pair = moved_apart(patch, scenes.terrain(60_000, rng), FAR)
+    surfel = scenes.terrain(60_000, rng)
+    surfel = surfel[np.hypot(surfel[:, 0] - 60, surfel[:, 1] - 40) < 18]
+    pair = moved_apart(surfel, scenes.terrain(60_000, rng), FAR)
     registered(Pair(pair.target, pair.source, np.linalg.inv(pair.truth)) if swap else pair)
 
 

@@ -1,4 +1,4 @@
-"""Clouds of so few points that strays spoil their patches, and thin parts have none."""
+"""Clouds of so few points that strays spoil their surfels, and thin parts have none."""
 
 import contextlib
 
@@ -50,11 +50,14 @@ def test_a_noisy_ball_is_centred_and_free_to_turn():
     assert len(result.unconstrained) == 3
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_sparse_crops_are_aligned_or_refused(shared, seed):
+def test_sparse_crops_are_mostly_aligned_and_otherwise_refused(shared):
     ours, theirs = two_samples(shared / "scans/bunny/bun090.ply", 750, 0)
-    direction = np.array([np.cos(seed), np.sin(seed), 0])
-    low, high = np.quantile(ours @ direction, (1 / 3, 2 / 3))
-    crops = ours[ours @ direction < high], theirs[theirs @ direction > low]
-    with contextlib.suppress(NoSolutionError):
-        registered(moved_apart(*crops, scenes.pose((40, -30, 30))), 6, 0.05)
+    right = 0
+    for angle in range(4):
+        direction = np.array([np.cos(angle), np.sin(angle), 0])
+        low, high = np.quantile(ours @ direction, (1 / 3, 2 / 3))
+        crops = ours[ours @ direction < high], theirs[theirs @ direction > low]
+        with contextlib.suppress(NoSolutionError):
+            registered(moved_apart(*crops, scenes.pose((40, -30, 30))), 6, 0.05)
+            right += 1
+    assert right >= 5

@@ -110,13 +110,13 @@ def test_information_predicts_the_scatter_of_the_pose():
 def test_nothing_compiles_after_warming():
     script = """
 import sys, numpy as np, robustcv
-from numba.core.dispatcher import Dispatcher
+from numba.core.dissurfeler import Dissurfeler
 from robustcv.registration import warming
 from robustcv.geometry import warming as geometry
 from tests.registration.pairs import elephant, scenes, FAR
 def versions():
     modules = [m for name, m in list(sys.modules.items()) if name.startswith("robustcv.")]
-    kernels = [f for m in modules for f in vars(m).values() if isinstance(f, Dispatcher)]
+    kernels = [f for m in modules for f in vars(m).values() if isinstance(f, Dissurfeler)]
     return sum(len(f.signatures) for f in kernels)
 source, target, truth = elephant()
 geometry.warm(), warming.warm()

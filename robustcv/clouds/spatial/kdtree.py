@@ -1,4 +1,4 @@
-"""A float32 k-d tree whose leaves are laid out for vector instructions. search.py queries it."""
+"""A float32 k-d tree whose leaves are laid out for vector instructions. See `queries`."""
 
 from typing import NamedTuple
 

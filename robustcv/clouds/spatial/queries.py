@@ -1,7 +1,5 @@
 """Queries of a `Tree`: the nearest point, the points in a ball, and the moments of a ball."""
 
-from typing import Any
-
 import numpy as np
 
 from robustcv.clouds.spatial.kdtree import Tree
@@ -13,15 +11,15 @@ _FINITE = REORDER | {"nnan", "ninf"}  # a tree and its queries hold only finite 
 
 
 def nearest(
-    tree: Tree, points: np.ndarray, pose: np.ndarray, reach: float
+    tree: Tree, points: np.ndarray, pose: np.ndarray, max_distance: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the tree's point nearest to each of ``pose @ points[:, :3]``, and its distance.
 
-    Where none is within `reach`, the index is -1 and the distance is `reach`.
+    Where none is within `max_distance`, the index is -1 and the distance is `max_distance`.
     """
     found, distances = np.empty(len(points), np.int64), np.empty(len(points))
     stack, gaps = np.empty(STACK, np.int64), np.empty(STACK, np.float32)
-    _nearest(*tree, points, pose, min(reach, 1e17), found, distances, stack, gaps)
+    _nearest(*tree, points, pose, min(max_distance, 1e17), found, distances, stack, gaps)
     return found, distances
 
 
@@ -33,7 +31,7 @@ def within(tree: Tree, points: np.ndarray, radius: float, most: int) -> np.ndarr
 
 
 @kernel(fastmath=_FINITE, no_cpython_wrapper=True, forceinline=True, _nrt=False)
-def _gap(boxes: np.ndarray, node: int, x: float, y: float, z: float) -> Any:
+def _gap(boxes: np.ndarray, node: int, x: float, y: float, z: float) -> np.float32:
     """The squared distance from a point to a node's box."""
     at = np.uint64(node)
     a = max(boxes[at, 0] - x, x - boxes[at, 3], _ZERO)
@@ -49,7 +47,7 @@ def _nearest(
     links: np.ndarray,
     points: np.ndarray,
     pose: np.ndarray,
-    reach: float,
+    max_distance: float,
     found: np.ndarray,
     distances: np.ndarray,
     stack: np.ndarray,
@@ -61,7 +59,7 @@ def _nearest(
         x = np.float32(pose[0, 0] * u + pose[0, 1] * v + pose[0, 2] * w + pose[0, 3])
         y = np.float32(pose[1, 0] * u + pose[1, 1] * v + pose[1, 2] * w + pose[1, 3])
         z = np.float32(pose[2, 0] * u + pose[2, 1] * v + pose[2, 2] * w + pose[2, 3])
-        best, index = np.float32(reach * reach), -1
+        best, index = np.float32(max_distance * max_distance), -1
         stack[0], gaps[0], depth = 0, 0, 1
         while depth:
             depth -= 1
@@ -124,7 +122,7 @@ def ball_moments(
     links: np.ndarray,
     stack: np.ndarray,
     ball: tuple[float, float, float, float],
-) -> tuple[Any, ...]:
+) -> tuple[np.float32, ...]:
     """Sum the tree's points in a ball (x, y, z, radius), with weights that fade towards its rim.
 
     Returns how many there are in effect, their weight, and their weighted offsets from the centre:

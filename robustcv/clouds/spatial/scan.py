@@ -3,7 +3,7 @@
 import copy
 import math
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,13 +15,27 @@ from robustcv.errors import InputError
 from robustcv.geometry.sim3 import IDENTITY
 from robustcv.threads import serial_blas
 
-CELLS = 4000  # what a scan is thinned to, within a factor of about 1.7
-_SAMPLE = 400
+if TYPE_CHECKING:
+    from scipy.spatial import cKDTree
+
+CELLS = 4000  # what a scan is thinned to: enough for its shape, in a few milliseconds
+_TOO_MANY, _TOO_FEW, _TURNS = 1.7, 0.5, 8  # of CELLS; and how many voxels are tried
+_FIRST_VOXEL = 22  # to the radius, which leaves about CELLS on an object
+_OUTER = 0.9  # quantile of the distances; most of a LiDAR's surface is beyond most of its points
+_FEWEST_CELLS, _LEAST_FLAT = 60, 0.33  # cells, and a share of flat ones, that show a surface
+_CLUTTER, _CLUTTER_STEP = 8, 2.5  # points in a cell; clutter looks like a volume from too far away
+_NOISY, _NOISE_STEP = 0.15, 1.6  # of CELLS, down to which the voxel is widened past the noise
+_DIMENSION = 0.55  # power of the excess: a half for a surface, and more so as not to fall short
+_DIVISIBLE, _MOST_REFINING = 2.5, 0.25  # points in a cell, from which a finer voxel shows more
+_SAMPLE, _FLAT_SAMPLE = 400, 100  # points, for medians and for shares
 _PROBE = 400_000  # points that suffice to choose a voxel
-_PREVIEW = 6000
-_FINEST = 1e-4  # voxel, over the radius
-_SPARSE = 20_000  # points, above which strays stand out by the counts of their cells
-_KEPT = 8  # surfaces
+_PREVIEW = 6000  # points drawn in a notebook
+_FINEST, _LEVEL, _FARTHEST = 1e-4, 1e-6, 1e8  # radii: a voxel in float32; rounding; a damaged point
+_FEW, _SPARSE = 100, 20_000  # points; above the second, strays stand out by their cells' counts
+_ISOLATED, _TYPICAL, _CLEAN = 1.7, 0.4, 0.92  # times this quantile of the spacing; the share kept
+_ALL_FLAT, _FOG = 0.8, 0.35  # shares: too flat to hold strays; of light cells, and of flat ones
+_HEAPS, _TYPICAL_CELL = 20, 0.6  # the heaviest cells, which may be duplicates; a quantile of points
+_KEPT = 8  # surfaces of other voxels, a bound on memory
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -36,11 +50,11 @@ class Scan:
         The median point.
     radius : float
         The median distance from it.
-    natural : Surface
+    base_level : Surface
         The surface that shows the scan's shape in a few thousand points.
     level : bool
         All points are at one height z.
-    solid : bool
+    volumetric : bool
         The points fill a volume, or are too few to show a surface.
     """
 
@@ -55,22 +69,21 @@ class Scan:
         self.radius = median(distances)
         if not 1e-60 < self.radius < 1e60:
             raise InputError(f"{name}: a cloud of radius {self.radius:g} cannot be worked on")
-        self.level = bool(abs(offsets[:, 2]).max() < 1e-6 * self.radius)
+        self.level = bool(abs(offsets[:, 2]).max() < _LEVEL * self.radius)
         self._has_strays = False
-        # A LiDAR's points crowd round the sensor, and most of its surface is further out.
-        reach = min(max(self.radius, 0.5 * median(distances, 0.9)), 2 * self.radius)
-        self.natural, self.solid = self._natural_surface(reach / 22)
+        extent = min(max(self.radius, 0.5 * median(distances, _OUTER)), 2 * self.radius)
+        self.base_level, self.volumetric = self._base_level(extent / _FIRST_VOXEL)
         self._surfaces: dict[int, Surface] = {}
 
     def surface(self, voxel: float) -> Surface:
         """Return the surface whose voxel is within a fifth of `voxel`."""
-        rung = round(2 * math.log2(max(voxel, _FINEST * self.radius) / self.natural.voxel))
+        rung = round(2 * math.log2(max(voxel, _FINEST * self.radius) / self.base_level.voxel))
         if rung == 0:
-            return self.natural
+            return self.base_level
         surfaces = self._surfaces
         if rung not in surfaces:
             recent = dict(list(surfaces.items())[1 - _KEPT :])
-            surfaces = recent | {rung: self.thinned(self.natural.voxel * 2 ** (rung / 2))}
+            surfaces = recent | {rung: self.thinned(self.base_level.voxel * 2 ** (rung / 2))}
             self._surfaces = surfaces
         return surfaces[rung]
 
@@ -91,20 +104,22 @@ class Scan:
         return surface
 
     def as_sparse_surface(self) -> "Scan":
-        """Return a small scan without its loners, and as a surface although it may look solid."""
-        if not 100 < len(self.points) <= _SPARSE:
+        """Return a small scan without isolated points, as a surface though it may look none."""
+        if not _FEW < len(self.points) <= _SPARSE:
             return self
         points = np.unique(self.points[self.usable(self.points)], axis=0)
-        if len(points) < 100:
+        if len(points) < _FEW:
             return self
-        kept = without_loners(points)
-        if len(kept) > 0.92 * len(points) and not self.solid:
+        kept = without_isolated_points(points)
+        if len(kept) > _CLEAN * len(points) and not self.volumetric:
             return self
         scan = copy.copy(self)
         scan.points, scan._surfaces = kept, {}
-        scan.natural, scan.solid = scan._natural_surface(self.radius / 22)
-        if scan.solid:  # the search has widened the voxel, which merges the sides of thin parts
-            scan.natural, scan.solid = scan.thinned(self.radius / 22), False
+        scan.base_level, scan.volumetric = scan._base_level(self.radius / _FIRST_VOXEL)
+        if (
+            scan.volumetric
+        ):  # the search has widened the voxel, which merges the sides of thin parts
+            scan.base_level, scan.volumetric = scan.thinned(self.radius / _FIRST_VOXEL), False
         return scan
 
     @cached_property
@@ -114,12 +129,10 @@ class Scan:
         return np.array(points.T, order="C").T  # NumPy is slow at copying rows of three
 
     @cached_property
-    def exact_tree(self) -> tuple[Any, np.ndarray]:
+    def tree(self) -> tuple["cKDTree", np.ndarray]:
         """A float64 tree of every point that takes part, and their indices."""
-        from scipy.spatial import cKDTree
-
         indices = np.flatnonzero(self.usable(self.points))
-        return cKDTree(self.points[indices], balanced_tree=False), indices
+        return exact_tree(self.points[indices]), indices
 
     def sample(self, most: int) -> np.ndarray:
         """Return up to `most` of the points that take part, in the local frame."""
@@ -131,34 +144,34 @@ class Scan:
         x, y, z = points.T
         with np.errstate(all="ignore"):
             away = abs(x - self.origin[0]) + abs(y - self.origin[1]) + abs(z - self.origin[2])
-        usable = away < 1e8 * self.radius
+        usable = away < _FARTHEST * self.radius
         return usable & ((x != 0) | (y != 0) | (z != 0)) if self._skip_zeros else usable
 
-    def _natural_surface(self, voxel: float) -> tuple[Surface, bool]:
+    def _base_level(self, voxel: float) -> tuple[Surface, bool]:
         """Search for the voxel that leaves about CELLS cells, and is wider than the noise."""
         probe = even_sample(self.points, _PROBE // 4) if len(self.points) > _PROBE else self.points
         finest = 0.0
-        for turn in range(8):
+        for turn in range(_TURNS):
             points, counts = thin(probe, self.origin, IDENTITY, voxel, self._skip_zeros)
             surface = Surface(points, counts, voxel)
-            flat = _flat_share(surface, surface.spread(100))
-            self._has_strays = flat < 0.8 and _light_cells_are_strays(surface)
+            flat = _flat_share(surface, surface.spread(_FLAT_SAMPLE))
+            self._has_strays = flat < _ALL_FLAT and _light_cells_are_strays(surface)
             if self._has_strays:
                 surface = Surface(*_without_light_cells(points, counts), voxel)
-                flat = _flat_share(surface, surface.spread(100))
-            solid = len(surface) < 60 or flat < 0.33
+                flat = _flat_share(surface, surface.spread(_FLAT_SAMPLE))
+            volumetric = len(surface) < _FEWEST_CELLS or flat < _LEAST_FLAT
             excess = len(surface) / CELLS
-            if solid and not turn and counts.sum() > 8 * len(surface):
-                voxel /= 2.5  # clutter looks solid from too far away
-            elif solid and excess > 0.15:
-                voxel = finest = 1.6 * surface.grain
-            elif excess > 1.7:
-                voxel = finest = surface.grain * excess**0.55
-            elif excess < 0.5 and not finest and counts.sum() > 2.5 * len(counts):
-                voxel *= max(excess**0.5, 0.25)
+            if volumetric and not turn and counts.sum() > _CLUTTER * len(surface):
+                voxel /= _CLUTTER_STEP
+            elif volumetric and excess > _NOISY:
+                voxel = finest = _NOISE_STEP * surface.spacing
+            elif excess > _TOO_MANY:
+                voxel = finest = surface.spacing * excess**_DIMENSION
+            elif excess < _TOO_FEW and not finest and counts.sum() > _DIVISIBLE * len(counts):
+                voxel *= max(excess**0.5, _MOST_REFINING)
             else:
                 break
-        return surface if probe is self.points else self.thinned(surface.voxel), solid
+        return surface if probe is self.points else self.thinned(surface.voxel), volumetric
 
 
 def even_sample(points: np.ndarray, most: int) -> np.ndarray:
@@ -172,17 +185,22 @@ def even_sample(points: np.ndarray, most: int) -> np.ndarray:
     return points.take(chosen, axis=0) if points.flags.c_contiguous else points[chosen]
 
 
-def neighbours(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distances and the indices of the six points nearest to each."""
+def exact_tree(points: np.ndarray) -> "cKDTree":
+    """Return SciPy's float64 tree, which takes long to import and which most jobs do not need."""
     from scipy.spatial import cKDTree
 
-    return cKDTree(points, balanced_tree=False).query(points, range(2, 8))
+    return cKDTree(points, balanced_tree=False)
 
 
-def without_loners(points: np.ndarray) -> np.ndarray:
+def neighbours(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distances and the indices of the six points nearest to each."""
+    return exact_tree(points).query(points, range(2, 8))
+
+
+def without_isolated_points(points: np.ndarray) -> np.ndarray:
     """Return the points whose neighbours are about as near as those of most points."""
     distances = neighbours(points)[0].mean(axis=1)
-    return points[distances <= 1.7 * median(distances, 0.4)]
+    return points[distances <= _ISOLATED * median(distances, _TYPICAL)]
 
 
 def _distinct_sample(points: np.ndarray, name: str) -> tuple[np.ndarray, bool]:
@@ -192,7 +210,7 @@ def _distinct_sample(points: np.ndarray, name: str) -> tuple[np.ndarray, bool]:
         sample = np.asarray(even_sample(points, most), np.float64)
         x, y, z = sample.T
         zeros = (x == 0) & (y == 0) & (z == 0)
-        skip_zeros = np.count_nonzero(zeros) > 1 and len(points) > 100
+        skip_zeros = np.count_nonzero(zeros) > 1 and len(points) > _FEW
         with np.errstate(all="ignore"):
             keys = np.where(zeros & skip_zeros, np.nan, x + _GOLDEN * y + math.pi * z)
         order = keys.argsort()
@@ -211,23 +229,23 @@ def _distinct_sample(points: np.ndarray, name: str) -> tuple[np.ndarray, bool]:
 
 
 def _flat_share(surface: Surface, indices: np.ndarray) -> float:
-    return np.count_nonzero(is_flat(surface.patches(indices))) / len(indices)
+    return np.count_nonzero(is_flat(surface.surfels(indices))) / len(indices)
 
 
 def _light_limit(counts: np.ndarray) -> float:
     """Return the count up to which a cell is far lighter than that of the typical point."""
     ordered = np.sort(counts)
-    ordered = np.minimum(ordered, ordered[-min(20, len(ordered))])  # heaps of duplicates
+    ordered = np.minimum(ordered, ordered[-min(_HEAPS, len(ordered))])
     totals = np.cumsum(ordered)
-    return float(ordered[np.searchsorted(totals, 0.6 * totals[-1])]) / 3
+    return float(ordered[np.searchsorted(totals, _TYPICAL_CELL * totals[-1])]) / 3
 
 
 def _light_cells_are_strays(surface: Surface) -> bool:
     """Light cells are a fog of stray points, unless they form surfaces as far LiDAR returns do."""
     light = np.flatnonzero(surface.counts <= _light_limit(surface.counts))
-    if len(light) < 0.35 * len(surface):
+    if len(light) < _FOG * len(surface):
         return False
-    return _flat_share(surface, light[:: 1 + len(light) // 100]) < 0.35
+    return _flat_share(surface, light[:: 1 + len(light) // _FLAT_SAMPLE]) < _FOG
 
 
 def _without_light_cells(points: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,12 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from robustcv.clouds.spatial import queries as search
+from robustcv.clouds.spatial import queries
 from robustcv.clouds.spatial.kdtree import build_tree
-from robustcv.clouds.spatial.surfels import COLUMNS, NORMAL, POINT, fit_patches
+from robustcv.clouds.spatial.surfels import COLUMNS, NORMAL, POINT, fit_surfels
 
-_BALL = 1.8  # grains: about a dozen points of a surface
-_GROWTHS = 5
+_BALL = 1.8  # spacings: about a dozen points of a surface
+_GROWTHS = 5  # of a ball that holds too little, to six times its radius
+# A heap of duplicates must not outweigh the surface round it: this many times that quantile.
+_HEAVIEST, _HEAVY, _WEIGHT_SAMPLE = 4, 0.95, 500
+_LEAF_DIAGONAL, _DENSE_LEAVES = 7, 0.3  # spacings across a leaf on a surface; the quantile taken
+_PLANES = 200  # points that stand for the surface when coplanar ones are counted
 _ROW = np.dtype((np.void, 8 * COLUMNS))  # NumPy copies rows faster as single items
 
 
@@ -23,9 +27,9 @@ def median(values: np.ndarray, share: float = 0.5) -> float:
 
 
 class Surface:
-    """Voxel centroids in a tree, with a patch fitted round each one when it is first asked for.
+    """Voxel centroids in a tree, with a surfel fitted round each one when it is first asked for.
 
-    Threads may share it: two that fit the same patch store the same numbers.
+    Threads may share it: two that fit the same surfel store the same numbers.
 
     Attributes
     ----------
@@ -33,22 +37,22 @@ class Surface:
         In the tree's order, so that a strided sample is spread evenly.
     counts : (m,) array
         How many of the cloud's points each one stands for.
-    grain : float
+    spacing : float
         The typical distance between neighbours, and at least the voxel.
     """
 
     def __init__(self, points: np.ndarray, counts: np.ndarray, voxel: float) -> None:
         self.voxel = voxel
-        # The cap keeps a heap of duplicates from outweighing the surface round it.
-        weights = np.minimum(counts, 4 * median(counts[:: 1 + len(counts) // 500], 0.95))
+        heavy = median(counts[:: 1 + len(counts) // _WEIGHT_SAMPLE], _HEAVY)
+        weights = np.minimum(counts, _HEAVIEST * heavy)
         self._tree, order = build_tree(points, weights, voxel)
         self.points, self.counts = points.take(order, axis=0), counts.take(order)
         boxes = self._tree.boxes.compress(self._tree.links < 0, axis=0)
         sides = boxes[:, 3:] - boxes[:, :3]
-        diagonal = math.sqrt(median(np.einsum("ij,ij->i", sides, sides), 0.3))
-        self.grain = voxel * max(1.0, diagonal / 7)
-        self._radius = np.array([_BALL * self.grain])
-        self._patches = np.empty((len(points), COLUMNS))
+        diagonal = math.sqrt(median(np.einsum("ij,ij->i", sides, sides), _DENSE_LEAVES))
+        self.spacing = voxel * max(1.0, diagonal / _LEAF_DIAGONAL)
+        self._radius = np.array([_BALL * self.spacing])
+        self._surfels = np.empty((len(points), COLUMNS))
         self._fitted = np.zeros(len(points), bool)
 
     def __len__(self) -> int:
@@ -57,9 +61,9 @@ class Surface:
     @cached_property
     def planes(self) -> np.ndarray:
         """The tangent planes at some points, as columns (normal, offset)."""
-        patches = self.patches(self.spread(200))
-        offsets = np.einsum("ij,ij->i", patches[:, POINT], patches[:, NORMAL])
-        return np.ascontiguousarray(np.vstack([patches[:, NORMAL].T, offsets]))
+        surfels = self.surfels(self.spread(_PLANES))
+        offsets = np.einsum("ij,ij->i", surfels[:, POINT], surfels[:, NORMAL])
+        return np.ascontiguousarray(np.vstack([surfels[:, NORMAL].T, offsets]))
 
     def spread(self, count: int) -> np.ndarray:
         """Return the indices of at most `count` points from all over the surface."""
@@ -67,29 +71,31 @@ class Surface:
         return np.arange(m) if m <= count else np.arange(0, count * m, m) // count
 
     def nearest(
-        self, points: np.ndarray, pose: np.ndarray, reach: float
+        self, points: np.ndarray, pose: np.ndarray, max_distance: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the index (or -1) and distance of the point nearest to ``pose @ points``."""
-        found, distances = search.nearest(self._tree, points, pose / self.voxel, reach / self.voxel)
+        found, distances = queries.nearest(
+            self._tree, points, pose / self.voxel, max_distance / self.voxel
+        )
         return found, distances * self.voxel
 
     def within(self, points: np.ndarray, radius: float, most: int) -> np.ndarray:
         """Return the indices of up to `most` points within `radius` of each point, then -1s."""
-        return search.within(self._tree, points / self.voxel, radius / self.voxel, most)
+        return queries.within(self._tree, points / self.voxel, radius / self.voxel, most)
 
-    def patches(self, indices: np.ndarray) -> np.ndarray:
-        """Return the patches through these points."""
+    def surfels(self, indices: np.ndarray) -> np.ndarray:
+        """Return the surfels through these points."""
         missing = indices[~self._fitted.take(indices)]
         if len(missing):
             points = self.points.take(missing, axis=0)
-            fitted = fit_patches(self._tree, self.voxel, points, self._radius, _GROWTHS)
+            fitted = fit_surfels(self._tree, self.voxel, points, self._radius, _GROWTHS)
             fitted[:, POINT] = points
-            self._patches.view(_ROW)[missing] = fitted.view(_ROW)
+            self._surfels.view(_ROW)[missing] = fitted.view(_ROW)
             self._fitted[missing] = True
-        return self._patches.take(indices, axis=0)
+        return self._surfels.take(indices, axis=0)
 
-    def patches_in(
+    def surfels_in(
         self, centres: np.ndarray, radii: np.ndarray | float, growths: int = 0
     ) -> np.ndarray:
-        """Return the patch through the mean of the points in each ball."""
-        return fit_patches(self._tree, self.voxel, centres, np.array(radii, ndmin=1), growths)
+        """Return the surfel through the mean of the points in each ball."""
+        return fit_surfels(self._tree, self.voxel, centres, np.array(radii, ndmin=1), growths)

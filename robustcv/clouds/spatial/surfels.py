@@ -1,7 +1,7 @@
-"""Patches: small pieces of surface, each one row of a table.
+"""Surfels: small pieces of surface, fitted by PCA in a ball, each one row of a table.
 
 The columns are a point, the unit normal (of either sign), the RMS thickness along it, the RMS
-width across the patch's narrow side, the radius of the ball it came from, and its points' weight.
+width across the surfel's narrow side, the radius of the ball it came from, and its points' weight.
 """
 
 import numpy as np
@@ -15,35 +15,37 @@ POINT, NORMAL = slice(0, 3), slice(3, 6)
 THICKNESS, WIDTH, RADIUS, MASS = 6, 7, 8, 9
 COLUMNS = 10
 _FEWEST = 6.5  # points, in effect, that a ball must hold to have a normal
-_GROWTH = 1.45
+_GROWTH = 1.45  # of the radius, which doubles the area
+_FLAT = 0.45  # thickness over width; a volume gives about 0.8
+_DISC = 0.08  # the minors over the squared trace, which are 1/4 for a disc and 0 for a line
 
 
-def fit_patches(
+def fit_surfels(
     tree: Tree, unit: float, centres: np.ndarray, radii: np.ndarray, growths: int
 ) -> np.ndarray:
-    """Return the patch through the mean of each ball, for a tree in `unit`s.
+    """Return the surfel through the mean of each ball, for a tree in `unit`s.
 
     `radii` has one entry, or one for each ball. A ball that holds few points, or only a line of
     them, grows up to `growths` times.
     """
-    patches = np.empty((len(centres), COLUMNS))
-    _fit(*tree, np.empty(STACK, np.int64), unit, centres, radii, growths, patches)
-    return patches
+    surfels = np.empty((len(centres), COLUMNS))
+    _fit(*tree, np.empty(STACK, np.int64), unit, centres, radii, growths, surfels)
+    return surfels
 
 
-def moved(patches: np.ndarray, pose: np.ndarray) -> np.ndarray:
-    """Return the patches in the frame that a similarity leads to."""
+def moved(surfels: np.ndarray, pose: np.ndarray) -> np.ndarray:
+    """Return the surfels in the frame that a similarity leads to."""
     scale = scale_of(pose)
     mixing = np.diag([0, 0, 0, 0, 0, 0, scale, scale, scale, 1.0])
     mixing[POINT, POINT], mixing[NORMAL, NORMAL] = pose[:3, :3].T, pose[:3, :3].T / scale
-    result = patches @ mixing
+    result = surfels @ mixing
     result[:, POINT] += pose[:3, 3]
     return result
 
 
-def is_flat(patches: np.ndarray) -> np.ndarray:
-    """Tell the patches of a surface from those of a volume of points."""
-    return patches[:, THICKNESS] < 0.45 * patches[:, WIDTH]
+def is_flat(surfels: np.ndarray) -> np.ndarray:
+    """Tell the surfels of a surface from those of a volume of points."""
+    return surfels[:, THICKNESS] < _FLAT * surfels[:, WIDTH]
 
 
 @kernel(**INNER)
@@ -92,10 +94,9 @@ def _fit(
             x, y, z = sums[2] * per, sums[3] * per, sums[4] * per
             xx, yy, zz = sums[5] * per - x * x, sums[6] * per - y * y, sums[7] * per - z * z
             xy, xz, yz = sums[8] * per - x * y, sums[9] * per - x * z, sums[10] * per - y * z
-            # Over the squared trace, these minors are 1/4 for a disc and 0 for a line.
             minors = xx * yy + xx * zz + yy * zz - xy * xy - xz * xz - yz * yz
             trace = max(xx + yy + zz, 1e-30)
-            if turn == growths or (sums[0] > _FEWEST and minors > 0.08 * trace * trace):
+            if turn == growths or (sums[0] > _FEWEST and minors > _DISC * trace * trace):
                 break
             radius *= _GROWTH
         out[i, 0], out[i, 1], out[i, 2] = (u + x) * unit, (v + y) * unit, (w + z) * unit

@@ -11,7 +11,8 @@ import numpy as np
 
 from robustcv.jit import LEAN, kernel
 
-_GROUP = 30
+_GROUP = 30  # matches, about as many as a right pose has at low overlap
+_PRIOR, _CORE = 10.0, 0.6  # matches added to a seed's count; of the strongest ties, to stay in
 _ANGLE_SLACK = np.float32(0.3)  # in the cosine
 
 
@@ -33,7 +34,7 @@ def compatible_groups(
     bits = np.packbits(compatible, axis=1).view(np.uint64)
     shared = np.zeros((n, n), np.int16)
     _count_shared(compatible, bits, shared)
-    strength = shared.sum(axis=1) / (compatible.sum(axis=1, dtype=np.int32) + 10.0) ** 0.5
+    strength = shared.sum(axis=1) / (compatible.sum(axis=1, dtype=np.int32) + _PRIOR) ** 0.5
     for seed in np.argsort(-strength, kind="stable"):
         if explained[seed]:
             continue
@@ -43,7 +44,7 @@ def compatible_groups(
             return
         among = compatible[np.ix_(group, group)].astype(np.int64)
         ties = among @ (among @ among.sum(axis=1))
-        group = np.append(group[ties >= 0.6 * ties.max()], seed)
+        group = np.append(group[ties >= _CORE * ties.max()], seed)
         explained[group] = True
         yield group
 

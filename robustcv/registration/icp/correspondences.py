@@ -1,4 +1,4 @@
-"""Pairs of nearest points between two surfaces, for a sample that holds every motion."""
+"""Nearest-point correspondences, on a geometrically stable sample (Gelfand et al., 2003)."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -11,11 +11,16 @@ from robustcv.clouds.spatial.surfels import NORMAL, THICKNESS, WIDTH, moved
 from robustcv.geometry.sim3 import IDENTITY, Pivot, apply, inverse, scale_of, separation
 from robustcv.registration.icp.residuals import gram, plane_rows
 
-_POOL = 400
+_POOL, _OUTLINE = 400, 64  # points: those that a sample is drawn from; those that measure a motion
+_SMALLER = 0.8  # of the source's points; a target with fewer is the one that queries
+_TOO_SPARSE = 4  # ratio of spacings, from which points have no normals and borrow their partners'
+_ANOTHER_POSE = 1.5  # spacings, more than ICP leaves between two fits of one pose
+_RIDGE, _BASE_CHANCE = 0.003, 1.5  # per point, so that free motions do not take the whole sample
+_LIKE_VOXELS, _COMMON_VOXEL = 1.6, 1.3  # ratios: alike enough to keep; else that of the coarser
 
 
 class Pairs(NamedTuple):
-    """Patches, each in its own scan's frame, and their distances in the target's units."""
+    """Surfels, each in its own scan's frame, and their distances in the target's units."""
 
     source: np.ndarray
     target: np.ndarray
@@ -30,75 +35,78 @@ class Pairing:
     """
 
     def __init__(
-        self, source: Surface, target: Surface, scale: float, backwards: bool | None = None
+        self, source: Surface, target: Surface, scale: float, swapped: bool | None = None
     ) -> None:
         self.source, self.target, self.scale = source, target, scale
-        self.backwards = len(target) < 0.8 * len(source) if backwards is None else backwards
-        self.asker, self.searched = (target, source) if self.backwards else (source, target)
-        sparseness = scale * source.grain / target.grain
-        # Points this far apart have no normals of their own, and borrow their partners'.
-        self.borrows = (1 / sparseness if self.backwards else sparseness) > 4
-        self.outline = self.asker.points.take(self.asker.spread(64), axis=0)
+        self.swapped = len(target) < _SMALLER * len(source) if swapped is None else swapped
+        self.query, self.reference = (target, source) if self.swapped else (source, target)
+        sparseness = scale * source.spacing / target.spacing
+        self.borrows = (1 / sparseness if self.swapped else sparseness) > _TOO_SPARSE
+        self.outline = self.query.points.take(self.query.spread(_OUTLINE), axis=0)
         self._centre = self.outline.sum(axis=0) / len(self.outline)
         distances = np.sqrt(((self.outline - self._centre) ** 2).sum(axis=1))
-        self._lever = max(float(distances.sum()) / len(distances), self.asker.voxel)
+        self._lever = max(float(distances.sum()) / len(distances), self.query.voxel)
 
     @cached_property
     def reversed(self) -> "Pairing":
         """Return the pairing in which the other surface asks."""
-        return Pairing(self.source, self.target, self.scale, not self.backwards)
+        return Pairing(self.source, self.target, self.scale, not self.swapped)
 
     def moved_by(self, before: np.ndarray, after: np.ndarray) -> float:
-        """Return how far a change of pose moves the two surfaces past each other, in grains."""
-        if self.backwards:
+        """Return how far a change of pose moves the two surfaces past each other, in spacings."""
+        if self.swapped:
             before, after = inverse(before), inverse(after)
-        return separation(before, after, self.outline) / self.searched.grain
+        return separation(before, after, self.outline) / self.reference.spacing
 
-    def grain(self, pose: np.ndarray) -> float:
-        """Return the spacing of the searched points, in the target's units."""
-        return self.searched.grain * (scale_of(pose) if self.backwards else 1.0)
+    def differ(self, pose: np.ndarray, other: np.ndarray) -> bool:
+        """Tell another pose from the same one found again."""
+        return self.moved_by(pose, other) > _ANOTHER_POSE
+
+    def spacing(self, pose: np.ndarray) -> float:
+        """Return the spacing of the reference points, in the target's units."""
+        return self.reference.spacing * (scale_of(pose) if self.swapped else 1.0)
 
     def pivot(self, pose: np.ndarray) -> Pivot:
         """Return the middle and the size of the asking surface, in the target's frame."""
-        if self.backwards:
+        if self.swapped:
             return Pivot(self._centre, self._lever)
         return Pivot(apply(pose, self._centre), self._lever * scale_of(pose))
 
-    def pairs(self, sample: np.ndarray, pose: np.ndarray, reach: float) -> Pairs:
-        """Pair each of the asker's patches in `sample` that has a point within `reach`."""
-        unit = scale_of(pose) if self.backwards else 1.0
-        there = inverse(pose) if self.backwards else pose
-        found, distances = self.searched.nearest(sample, there, reach / unit)
+    def pairs(self, sample: np.ndarray, pose: np.ndarray, max_distance: float) -> Pairs:
+        """Pair each of the query's surfels in `sample` that has a point within `max_distance`."""
+        unit = scale_of(pose) if self.swapped else 1.0
+        T_reference_query = inverse(pose) if self.swapped else pose
+        found, distances = self.reference.nearest(sample, T_reference_query, max_distance / unit)
         asked = (found >= 0).nonzero()[0]
-        own, other = sample.take(asked, axis=0), self.searched.patches(found.take(asked))
+        own, other = sample.take(asked, axis=0), self.reference.surfels(found.take(asked))
         if self.borrows:
-            own[:, NORMAL.start :] = moved(other, inverse(there))[:, NORMAL.start :]
-        source, target = (other, own) if self.backwards else (own, other)
+            own[:, NORMAL.start :] = moved(other, inverse(T_reference_query))[:, NORMAL.start :]
+        source, target = (other, own) if self.swapped else (own, other)
         return Pairs(source, target, distances.take(asked) * unit, asked)
 
     def stable_sample(self, rng: np.random.Generator) -> np.ndarray:
-        """Return patches of the asker, in an order whose every prefix holds all six motions.
+        """Return surfels of the query, in an order whose every prefix holds all six motions.
 
         Each is drawn with a chance that follows its leverage, so that a few poles count as much
         as a street full of ground.
         """
-        pool = self.asker.patches(self.asker.spread(_POOL))
-        columns = plane_rows(pool, pool, IDENTITY, Pivot(self._centre, self._lever), 0.0).columns
+        pool = self.query.surfels(self.query.spread(_POOL))
+        jacobian = plane_rows(pool, pool, IDENTITY, Pivot(self._centre, self._lever), 0.0).jacobian
         squares = pool[:, WIDTH] ** 2
         flatness = squares / (squares + 2 * pool[:, THICKNESS] ** 2)
-        columns = columns[:6] * flatness
-        held = gram(columns, np.ones(len(pool))) + 0.003 * len(pool) * np.eye(6)
-        leverage = ((np.linalg.inv(held) @ columns) * columns).sum(axis=0)
-        chance = leverage + 1.5 / len(pool)
+        jacobian = jacobian[:6] * flatness
+        hessian = gram(jacobian, np.ones(len(pool))) + _RIDGE * len(pool) * np.eye(6)
+        leverage = ((np.linalg.inv(hessian) @ jacobian) * jacobian).sum(axis=0)
+        chance = leverage + _BASE_CHANCE / len(pool)
         return pool.take(np.argsort(rng.random(len(pool)) / chance), axis=0)
 
 
 def pair_scans(source: Scan, target: Scan, scale: float) -> Pairing:
-    """Pair two scans at the finer of their natural voxels. `scale` is the source's."""
-    ours, theirs = scale * source.natural.voxel, target.natural.voxel
-    if max(ours, theirs) < 1.6 * min(ours, theirs):
-        return Pairing(source.natural, target.natural, scale)
-    voxel = 1.3 * min(ours, theirs)
+    """Pair two scans at the finer of their base voxels. `scale` is the source's."""
+    ours, theirs = scale * source.base_level.voxel, target.base_level.voxel
+    if max(ours, theirs) < _LIKE_VOXELS * min(ours, theirs):
+        return Pairing(source.base_level, target.base_level, scale)
+    voxel = _COMMON_VOXEL * min(ours, theirs)
     if ours < theirs:
-        return Pairing(source.natural, target.surface(voxel), scale)
-    return Pairing(source.surface(voxel / scale), target.natural, scale)
+        return Pairing(source.base_level, target.surface(voxel), scale)
+    return Pairing(source.surface(voxel / scale), target.base_level, scale)

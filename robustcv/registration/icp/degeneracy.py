@@ -1,4 +1,7 @@
-"""The motions that a plane, a corridor or a sphere leaves free: finding, undoing, naming them."""
+"""The motions that a plane, a corridor or a sphere leaves free: finding, undoing, naming them.
+
+They are the weak eigenvectors of the ICP Hessian (Zhang, Kaess and Singh, 2016).
+"""
 
 from typing import NamedTuple
 
@@ -10,50 +13,60 @@ from robustcv.registration.icp.fine import Contact
 from robustcv.registration.icp.residuals import gram, plane_rows
 
 _NOT_SHIFT = np.array([0, 1, 2, SCALE])
-_NOISE_MARGIN = 2.0
+_NOISE_MARGIN = 2.0  # times what the normals' noise alone would resist
+_SURFELS, _TRAVELLERS = 600, 100  # points, enough for a 7x7 Hessian and for a mean motion
+_ALIKE, _BESIDE = 16, 0.5  # a power of the normals' cosine; radii: the two must be one surface
+_LEAST_TRAVEL = 1e-7  # squared, per unit twist; below it matched points lie on the axis
+_FAR_OUT, _REWIND_STEPS = 20, 30  # levers; a step turns half a radian at most
+_TURNS_FIRST = (5, 5, 5, 1, 1, 1, 5)  # pivoting weights, which leave the shifts in the last rows
+_ALONG_AXIS = 0.9995  # a cosine, of about two degrees
 _LEAST_SLOPE = 0.01  # RMS slope of the surface along a motion, below which the motion is free
 
 
-class Freedom(NamedTuple):
+class Degeneracy(NamedTuple):
     """The allowed twists, one a row, split into those that the scans hold and the others."""
 
-    held: np.ndarray
-    free: np.ndarray
+    constrained: np.ndarray
+    unconstrained: np.ndarray
     slope: float  # the RMS slope of the surface along the motion that it resists least
 
 
-def surface_freedom(contact: Contact, pose: np.ndarray, pivot: Pivot, basis: np.ndarray) -> Freedom:
+def surface_degeneracy(
+    contact: Contact, pose: np.ndarray, pivot: Pivot, basis: np.ndarray
+) -> Degeneracy:
     """Split the twists of `basis` by whether both scans' normals resist them.
 
     Noise tilts the normals of a plane too, but differently in each scan. So a motion is held
     only if the mean of the two normals resists it by much more than half their difference does.
     """
-    step = 1 + len(contact.source) // 600
+    step = 1 + len(contact.source) // _SURFELS
     source, target = contact.source[::step].copy(), contact.target[::step].copy()
     mean = plane_rows(source, target, pose, pivot, 0.5)
-    noise = plane_rows(source, target, pose, pivot, 0.0).columns - mean.columns
-    weights = 1e-6 + mean.cosines**16 * (is_flat(source) & is_flat(target) & (mean.slides < 0.5))
-    hold = gram(mean.columns, weights) - _NOISE_MARGIN * gram(noise, weights)
-    travel = _travel(target[:: 1 + len(target) // 100, POINT], pivot)
-    return _split(hold / weights.sum(), travel, basis, _LEAST_SLOPE**2)
+    noise = plane_rows(source, target, pose, pivot, 0.0).jacobian - mean.jacobian
+    weights = 1e-6 + mean.cosines**_ALIKE * (
+        is_flat(source) & is_flat(target) & (mean.tangential < _BESIDE)
+    )
+    hessian = gram(mean.jacobian, weights) - _NOISE_MARGIN * gram(noise, weights)
+    travel = _travel(target[:: 1 + len(target) // _TRAVELLERS, POINT], pivot)
+    return _split(hessian / weights.sum(), travel, basis, _LEAST_SLOPE**2)
 
 
-def point_freedom(points: np.ndarray, pivot: Pivot, basis: np.ndarray) -> Freedom:
+def point_degeneracy(points: np.ndarray, pivot: Pivot, basis: np.ndarray) -> Degeneracy:
     """Split the twists by whether they move matched points: a line may turn about itself."""
-    return _split(_travel(points, pivot), np.eye(7), basis, 1e-7)
+    return _split(_travel(points, pivot), np.eye(7), basis, _LEAST_TRAVEL)
 
 
 def rewind(pose: np.ndarray, start: np.ndarray, free: np.ndarray, pivot: Pivot) -> np.ndarray:
     """Follow the `free` twists until the source is as near to its start as they can bring it."""
     rows, shifts = _echelon(free)
     # Points far out make the turn and the scale count first. The shifts are settled up close.
-    for twists, levers in (rows, 20), (rows[shifts], 1):
+    for twists, levers in (rows, _FAR_OUT), (rows[shifts], 1):
         points = apply(inverse(pose), pivot.star(levers))
-        home = apply(start, points)
-        for _ in range(30 if len(twists) else 0):
+        at_start = apply(start, points)
+        for _ in range(_REWIND_STEPS if len(twists) else 0):
             now = apply(pose, points)
-            columns = twists @ pivot.velocities(now).reshape(7, -1)
-            twist = np.linalg.lstsq(columns.T, (home - now).T.ravel(), rcond=1e-9)[0] @ twists
+            jacobian = twists @ pivot.velocities(now).reshape(7, -1)
+            twist = np.linalg.lstsq(jacobian.T, (at_start - now).T.ravel(), rcond=1e-9)[0] @ twists
             twist /= max(1.0, 2 * np.linalg.norm(twist[_NOT_SHIFT]) / pivot.lever)
             pose = pivot.motion(twist) @ pose
             if np.linalg.norm(twist) < 1e-10 * pivot.lever:
@@ -74,7 +87,7 @@ def name_of(twist: np.ndarray) -> str:
         return "scale"
     kind, axis = ("turn about", twist[:3]) if twist[:3].any() else ("shift along", twist[3:6])
     axis = axis / np.linalg.norm(axis)
-    if abs(axis).max() > 0.9995:
+    if abs(axis).max() > _ALONG_AXIS:
         return f"{kind} {'xyz'[abs(axis).argmax()]}"
     return f"{kind} ({', '.join(f'{value + 0.0:.2f}' for value in axis.round(2))})"
 
@@ -83,8 +96,7 @@ def _echelon(free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return twists of the same span that each lead with another entry, and which are shifts."""
     rows, leads = np.linalg.qr(free.T)[0].T, np.zeros(len(free), int)
     for done in range(len(rows)):
-        # Clearing the turns and the scale first leaves the shifts in the last rows.
-        sizes = np.linalg.norm(rows[done:], axis=0) * (5, 5, 5, 1, 1, 1, 5)
+        sizes = np.linalg.norm(rows[done:], axis=0) * _TURNS_FIRST
         leads[done] = lead = sizes.argmax()
         best = done + int(abs(rows[done:, lead]).argmax())
         rows[[done, best]] = rows[[best, done]]
@@ -101,11 +113,11 @@ def _travel(points: np.ndarray, pivot: Pivot) -> np.ndarray:
     return gram(moves, np.full(moves.shape[1], 1 / len(points)))
 
 
-def _split(hold: np.ndarray, travel: np.ndarray, basis: np.ndarray, limit: float) -> Freedom:
+def _split(hessian: np.ndarray, travel: np.ndarray, basis: np.ndarray, limit: float) -> Degeneracy:
     whiten = np.linalg.inv(np.linalg.cholesky(basis @ travel @ basis.T + 1e-6 * np.eye(len(basis))))
     twists = whiten @ basis
-    strengths, mixes = np.linalg.eigh(twists @ hold @ twists.T)
+    strengths, mixes = np.linalg.eigh(twists @ hessian @ twists.T)
     if strengths[0] > limit:
-        return Freedom(basis, basis[:0], float(strengths[0]) ** 0.5)
+        return Degeneracy(basis, basis[:0], float(strengths[0]) ** 0.5)
     twists = mixes.T @ twists
-    return Freedom(twists[strengths > limit], twists[strengths <= limit], 0.0)
+    return Degeneracy(twists[strengths > limit], twists[strengths <= limit], 0.0)

@@ -15,21 +15,38 @@ from robustcv.clouds.spatial.surface import Surface, median
 from robustcv.clouds.spatial.surfels import MASS, RADIUS, THICKNESS, WIDTH, moved
 from robustcv.geometry.sim3 import IDENTITY, Pivot, apply, inverse, scale_of
 from robustcv.registration.icp.correspondences import Pairing
-from robustcv.registration.icp.residuals import SOURCE_SHARE, Rows, gram, plane_rows
-from robustcv.registration.options import Job
+from robustcv.registration.icp.metrics import METRICS
+from robustcv.registration.icp.residuals import Rows, gram, plane_rows
+from robustcv.registration.options import Budget, Options
+from robustcv.solver.irls_step import fit_rows
 
 SMALL_SPREAD = 0.42  # noise alone gives about 0.3, and a real scanner's distortion 0.5 or more
-_QUICK_SITES = 1000
+_THIN = 0.2  # spacings; in thicker surfels noise limits the accuracy
+_QUICK_SITES = 1000  # balls, which cover a base level
+_POINTS_PER_SITE, _FEWEST_SITES, _MOST_SITES = 50, 4000, 20_000  # of the finer contact
+_AVERAGED = 1.6  # points in a voxel, from which means are better than single points
+_BALL, _NOISY_BALL, _LARGEST_BALL = 1.5, 9, 2.5  # radii: spacings; times the noise; spacings
+_SPARSER, _SINGLE_MASS = 1.5, 6  # a ratio of spacings that spoils normals; points in such a surfel
+# Variance of a half-covered ball, in squared thicknesses: per squared radius; per unequal width.
+_OFF_CENTRE, _UNEVEN = 20, 10
+_LEAST_DISTORTION, _LEAST_SPREAD = 0.1, 1e-3  # of the typical variance; deviations, for exact data
+_BROAD = 5  # a surfel narrower than its radius over this is a line, whose normal follows its noise
+_NOISE_SAMPLE, _NOISE_SHARE = 100, 0.3  # surfels, and the quantile of them that edges do not touch
+_FINEST, _NOISY_VOXEL, _WORTH_THINNING = (
+    0.25,
+    12,
+    0.8,
+)  # of the voxel; times the noise; of the voxel
 _CROWD = 3  # points that a fine cell should hold
-_CAUCHY = 5.0  # deviations
+_CAUCHY, _IRLS_STEPS = 5.0, 4  # deviations, wide enough to keep Gaussian noise; steps for a loss
 
 
 class Contact(NamedTuple):
-    """Patches of the two scans that lie on each other, each in its own scan's frame."""
+    """Surfels of the two scans that lie on each other, each in its own scan's frame."""
 
     source: np.ndarray
     target: np.ndarray
-    repeats: float  # how many of the patches share a typical point
+    repeats: float  # how many of the surfels share a typical point
     share: float  # of the source's normal in a row
 
 
@@ -38,112 +55,132 @@ class Weighted(NamedTuple):
 
     rows: Rows
     precisions: np.ndarray  # one over the error expected of each row
-    trust: np.ndarray  # from 0 to 1: how surely the two patches are the same surface
-    spread: float  # the robust deviation of ``gaps * precisions``
+    trust: np.ndarray  # from 0 to 1: how surely the two surfels are the same surface
+    spread: float  # the robust deviation of ``residuals * precisions``
 
 
-def quick_contact(pairing: Pairing, pose: np.ndarray, job: Job) -> Contact:
-    """Pair patches of the surfaces that are at hand."""
-    there = inverse(pose) if pairing.backwards else pose
-    return _contact(pairing.asker, pairing.searched, there, IDENTITY, _QUICK_SITES, pairing, job)
+def quick_contact(pairing: Pairing, pose: np.ndarray, options: Options) -> Contact:
+    """Pair surfels of the surfaces that are at hand."""
+    T_fixed_query = inverse(pose) if pairing.swapped else pose
+    return _contact(
+        pairing.query, pairing.reference, T_fixed_query, IDENTITY, _QUICK_SITES, pairing, options
+    )
 
 
-def fine_contact(scans: tuple[Scan, Scan], pairing: Pairing, pose: np.ndarray, job: Job) -> Contact:
-    """Pair more patches, with both scans thinned on one grid, as fine as their noise allows."""
-    asker, searched = scans[::-1] if pairing.backwards else scans
-    there = inverse(pose) if pairing.backwards else pose
-    fixed = _finest_useful(searched, pairing)
-    brought = asker.thinned(fixed.voxel, there)
-    sites = min(max(len(asker.points) // 50, 4000), 20_000)
-    return _contact(brought, fixed, IDENTITY, inverse(there), sites, pairing, job)
+def fine_contact(
+    scans: tuple[Scan, Scan], pairing: Pairing, pose: np.ndarray, options: Options
+) -> Contact:
+    """Pair more surfels, with both scans thinned on one grid, as fine as their noise allows."""
+    query, reference = scans[::-1] if pairing.swapped else scans
+    T_fixed_query = inverse(pose) if pairing.swapped else pose
+    fixed = _finest_useful(reference, pairing)
+    brought = query.thinned(fixed.voxel, T_fixed_query)
+    sites = min(max(len(query.points) // _POINTS_PER_SITE, _FEWEST_SITES), _MOST_SITES)
+    return _contact(brought, fixed, IDENTITY, inverse(T_fixed_query), sites, pairing, options)
 
 
-def is_clean(weighted: Weighted, grain: float) -> bool:
+def is_clean(weighted: Weighted, spacing: float) -> bool:
     """Tell whether thinning, rather than the scans' noise or distortion, limits the accuracy."""
-    return weighted.spread < SMALL_SPREAD and median(weighted.rows.thicknesses) < 0.2 * grain
+    return weighted.spread < SMALL_SPREAD and median(weighted.rows.thicknesses) < _THIN * spacing
 
 
 def _contact(
-    asker: Surface,
+    query: Surface,
     fixed: Surface,
-    there: np.ndarray,
-    home: np.ndarray,
+    T_fixed_query: np.ndarray,
+    T_scan_query: np.ndarray,
     sites: int,
     pairing: Pairing,
-    job: Job,
+    options: Options,
 ) -> Contact:
-    """`there` takes the asker to the fixed surface's frame, and `home` to its own scan's."""
-    share, repeats, scale = SOURCE_SHARE[job.metric], 1.0, scale_of(there)
-    if min(surface.counts.sum() / len(surface) for surface in (asker, fixed)) > 1.6:
-        grain = max(fixed.grain, scale * asker.grain)
-        radius = min(max(1.5 * grain, 9 * _noise(fixed)), 2.5 * grain)
-        points = asker.points.take(asker.spread(sites), axis=0)
-        repeats = max(3 * (radius / grain) ** 2 * len(points) / len(asker), 1)
-        own = asker.patches_in(points, radius / scale, 3)
-        other = fixed.patches_in(apply(there, points), scale * own[:, RADIUS])
+    share, repeats, scale = METRICS[options.metric].source_share, 1.0, scale_of(T_fixed_query)
+    if min(surface.counts.sum() / len(surface) for surface in (query, fixed)) > _AVERAGED:
+        spacing = max(fixed.spacing, scale * query.spacing)
+        radius = min(max(_BALL * spacing, _NOISY_BALL * _noise(fixed)), _LARGEST_BALL * spacing)
+        points = query.points.take(query.spread(sites), axis=0)
+        repeats = max(3 * (radius / spacing) ** 2 * len(points) / len(query), 1)
+        own = query.surfels_in(points, radius / scale, 3)
+        other = fixed.surfels_in(apply(T_fixed_query, points), scale * own[:, RADIUS])
         both = ((other[:, MASS] > 0.5) & (other[:, WIDTH] > 0)).nonzero()[0]
         own, other = own.take(both, axis=0), other.take(both, axis=0)
     else:  # too sparse to average
-        sample = asker.patches(asker.spread(3 * sites))
-        own, other, _, _ = Pairing(asker, fixed, scale, False).pairs(sample, there, 2 * fixed.grain)
-        own[:, MASS] = other[:, MASS] = 6
-        if scale * asker.grain > 1.5 * fixed.grain:
-            share = 1.0 if pairing.backwards else 0.0
-    own = own if home is IDENTITY else moved(own, home)
-    source, target = (other, own) if pairing.backwards else (own, other)
+        sample = query.surfels(query.spread(3 * sites))
+        own, other, _, _ = Pairing(query, fixed, scale, False).pairs(
+            sample, T_fixed_query, 2 * fixed.spacing
+        )
+        own[:, MASS] = other[:, MASS] = _SINGLE_MASS
+        if scale * query.spacing > _SPARSER * fixed.spacing:
+            share = 1.0 if pairing.swapped else 0.0
+    own = own if T_scan_query is IDENTITY else moved(own, T_scan_query)
+    source, target = (other, own) if pairing.swapped else (own, other)
     return Contact(source, target, repeats, share)
 
 
 def weigh(contact: Contact, pose: np.ndarray, pivot: Pivot) -> Weighted:
-    """Return the rows, each with the error that its patches lead one to expect."""
+    """Return the rows, each with the error that its surfels lead one to expect."""
     source, target = contact.source, contact.target
     rows = plane_rows(source, target, pose, pivot, contact.share)
     widths = target[:, WIDTH] + scale_of(pose) * source[:, WIDTH] + 1e-9 * pivot.lever
-    # Noise leaves the mean of a thick patch uncertain. So does a patch that one scan covers only
+    # Noise leaves the mean of a thick surfel uncertain. So does a surfel that one scan covers only
     # in part, which shows in a slide, in unequal widths, or in normals that differ.
     unequal = 2 - 4 * target[:, WIDTH] / widths
-    partial = 20 * rows.slides**2 + 10 * unequal**2
+    partial = _OFF_CENTRE * rows.tangential**2 + _UNEVEN * unequal**2
     variances = rows.thicknesses**2 * (1 / source[:, MASS] + 1 / target[:, MASS] + partial)
     variances += 0.25 * widths**2 * abs(1 - rows.cosines**2)
     # What that leaves unexplained is the scans' distortion, which all rows share.
-    typical, gaps = median(variances), abs(rows.gaps)
-    variances += max((1.48 * median(gaps)) ** 2 - typical, 0.1 * typical, (1e-7 * pivot.lever) ** 2)
+    typical, residuals = median(variances), abs(rows.residuals)
+    variances += max(
+        (1.48 * median(residuals)) ** 2 - typical,
+        _LEAST_DISTORTION * typical,
+        (1e-7 * pivot.lever) ** 2,
+    )
     precisions = 1 / np.sqrt(variances)
-    # The normal of a line of points, such as one LiDAR ring, follows its noise.
-    breadth = np.minimum(5 * target[:, WIDTH] / target[:, RADIUS], 1)
-    trust = ((rows.cosines * breadth) ** 2) ** 2 * (rows.slides < 1)
-    return Weighted(rows, precisions, trust, max(1.48 * median(gaps * precisions), 1e-3))
+    breadth = np.minimum(_BROAD * target[:, WIDTH] / target[:, RADIUS], 1)
+    trust = ((rows.cosines * breadth) ** 2) ** 2 * (rows.tangential < 1)
+    return Weighted(
+        rows, precisions, trust, max(1.48 * median(residuals * precisions), _LEAST_SPREAD)
+    )
 
 
-def certainty(weighted: Weighted, repeats: float) -> np.ndarray:
+def information(weighted: Weighted, repeats: float) -> np.ndarray:
     """Return the inverse of the covariance that the rows' scatter gives a twist."""
     rows, precisions, trust, spread = weighted
     scaled = precisions / spread
-    weights = trust * scaled**2 / (1 + (rows.gaps * scaled / _CAUCHY) ** 2)
-    return gram(rows.columns, weights) / repeats
+    weights = trust * scaled**2 / (1 + (rows.residuals * scaled / _CAUCHY) ** 2)
+    return gram(rows.jacobian, weights) / repeats
 
 
-def fit_contact(
-    contact: Contact, pose: np.ndarray, pivot: Pivot, basis: np.ndarray, job: Job
+def fit(
+    contact: Contact,
+    pose: np.ndarray,
+    pivot: Pivot,
+    basis: np.ndarray,
+    options: Options,
+    budget: Budget,
 ) -> tuple[np.ndarray, Weighted]:
     """Fit the rows in l1, then with Cauchy's loss, which wastes less of Gaussian noise."""
     for loss, width in ("l1", 0.5), ("cauchy", _CAUCHY):
         rows, precisions, trust, spread = weighted = weigh(contact, pose, pivot)
-        columns, gaps = basis @ rows.columns * precisions, rows.gaps * precisions
-        x = job.fit(columns, gaps, trust, loss, width * spread)
+        jacobian, residuals = basis @ rows.jacobian * precisions, rows.residuals * precisions
+        scale, solver = width * spread, options.solver_at(budget.iterations)
+        x = fit_rows(
+            jacobian, residuals, trust, loss=loss, scale=scale, steps=_IRLS_STEPS, options=solver
+        )
         pose = pivot.motion(x @ basis) @ pose
-    job.iterations += 1
+    budget.iterations += 1
     return pose, weighted
 
 
 def _noise(surface: Surface) -> float:
-    """Return the thickness of the flatter patches."""
-    return median(surface.patches(surface.spread(100))[:, THICKNESS], 0.3)
+    """Return the thickness of the flatter surfels."""
+    return median(surface.surfels(surface.spread(_NOISE_SAMPLE))[:, THICKNESS], _NOISE_SHARE)
 
 
-def _finest_useful(searched: Scan, pairing: Pairing) -> Surface:
+def _finest_useful(reference: Scan, pairing: Pairing) -> Surface:
     """Return a finer surface where the points are many and their noise is small."""
-    surface = pairing.searched
-    crowd = min(s.counts.sum() / len(s) for s in (pairing.asker, surface))
-    voxel = max(surface.voxel * max(math.sqrt(_CROWD / crowd), 0.25), 12 * _noise(surface))
-    return searched.surface(voxel) if voxel < 0.8 * surface.voxel else surface
+    surface = pairing.reference
+    crowd = min(s.counts.sum() / len(s) for s in (pairing.query, surface))
+    voxel = max(
+        surface.voxel * max(math.sqrt(_CROWD / crowd), _FINEST), _NOISY_VOXEL * _noise(surface)
+    )
+    return reference.surface(voxel) if voxel < _WORTH_THINNING * surface.voxel else surface

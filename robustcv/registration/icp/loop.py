@@ -1,106 +1,107 @@
-"""Iterative closest points on a sketch: a small sample at first, and a shrinking reach."""
+"""Iterative closest points (Besl and McKay, 1992) on a sample, within a shrinking distance."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from robustcv.clouds.spatial.surface import median
-from robustcv.clouds.spatial.surfels import POINT
-from robustcv.geometry.sim3 import SCALE, Pivot, apply, scale_of
-from robustcv.registration.icp.correspondences import Pairing, Pairs
-from robustcv.registration.icp.residuals import SOURCE_SHARE, plane_rows
-from robustcv.registration.options import Job
+from robustcv.geometry.sim3 import SCALE, scale_of
+from robustcv.registration.icp.correspondences import Pairing
+from robustcv.registration.icp.metrics import METRICS
+from robustcv.registration.options import Budget, Options
+from robustcv.solver.irls_step import fit_rows
 
-_LAST_REACH = 1.5  # grains
-_FIRST_SAMPLE, _LAST_SAMPLE = 128, 256
-_PULL = 0.01 * np.eye(7)
-_MOST_RESCALING = 3.0  # beyond it the source is collapsing onto a spot, or the target is
+_PROBES = 48  # points, enough for the median distance that sets the first pairing distance
+_LAST_DISTANCE = 1.5  # spacings, within which a point on the surface always has a neighbour
+_LAST_HALVING = 2.8  # last distances; from nearer, halving would leave a stage too like the last
+_FIRST_SAMPLE, _LAST_SAMPLE = 128, 256  # points; the fine steps supply the accuracy
+_IRLS_STEPS, _PLAIN_IRLS_STEPS = 4, 8  # a plain l1 fit has wrong pairs to discount as well
+# Steps that agree to this cosine creep along a valley, so each is lengthened, up to a factor.
+_CREEPING, _GAIN, _MOST_GAIN = 0.85, 1.6, 6
+_MOST_GROWTH = 0.2  # of the log scale in one step, over which the rows stay linear
+_MOST_RESCALING = 3.0  # beyond this factor the source is collapsing onto a spot, or the target is
 
 
-def first_reach(pairing: Pairing, sample: np.ndarray, pose: np.ndarray) -> float:
+class IcpFit(NamedTuple):
+    """Where ICP ended, and whether its last step was below the tolerance."""
+
+    T_target_source: np.ndarray
+    converged: bool
+
+
+def first_distance(pairing: Pairing, sample: np.ndarray, pose: np.ndarray) -> float:
     """Return three times the median distance to a neighbour."""
-    distances = pairing.pairs(sample[:48], pose, math.inf).distances
+    distances = pairing.pairs(sample[:_PROBES], pose, math.inf).distances
     return 3 * median(distances) if len(distances) else 0.0
 
 
-def approach(
-    pairing: Pairing, sample: np.ndarray, pose: np.ndarray, reach: float, steps: int, job: Job
-) -> np.ndarray:
-    """Fit the pairs within `reach`, and halve it whenever the pose settles, down to the grain."""
-    last = _LAST_REACH * pairing.grain(pose)
-    reach = max(reach, 2 * last)
-    # Point-to-point rows resist sliding, so they take many more and smaller steps.
-    steps, small = (5 * steps, 0.002) if job.metric == "point" else (steps, 0.04)
-    while True:
-        size = _FIRST_SAMPLE if reach > 2 * last else _LAST_SAMPLE
-        pose, _ = settle(pairing, sample[:size], pose, reach, small * reach, steps, job)
-        if reach <= last or job.spent:
-            return pose
-        reach = reach / 2 if reach > 2.8 * last else last
-
-
-def settle(
+def coarse_to_fine(
     pairing: Pairing,
     sample: np.ndarray,
     pose: np.ndarray,
-    reach: float,
-    small: float,
+    max_distance: float,
     steps: int,
-    job: Job,
-) -> tuple[np.ndarray, bool]:
-    """Pair and fit up to `steps` times. Return the pose, and whether a step fell below `small`."""
+    options: Options,
+    budget: Budget,
+) -> np.ndarray:
+    """Run ICP, and halve `max_distance` whenever the pose settles, down to about the spacing."""
+    last, metric = _LAST_DISTANCE * pairing.spacing(pose), METRICS[options.metric]
+    distance, steps = max(max_distance, 2 * last), steps * metric.slowness
+    while True:
+        some = sample[: _FIRST_SAMPLE if distance > 2 * last else _LAST_SAMPLE]
+        limits = Limits(distance, metric.tolerance * distance, steps)
+        pose = icp(pairing, some, pose, limits, options, budget).T_target_source
+        if distance <= last or budget.spent:
+            return pose
+        distance = distance / 2 if distance > _LAST_HALVING * last else last
+
+
+class Limits(NamedTuple):
+    """How far ICP pairs points, and when it stops. Lengths are in the target's units."""
+
+    max_distance: float
+    tolerance: float
+    steps: int
+
+
+def icp(
+    pairing: Pairing,
+    sample: np.ndarray,
+    pose: np.ndarray,
+    limits: Limits,
+    options: Options,
+    budget: Budget,
+) -> IcpFit:
+    """Pair the sample with its nearest points and fit their rows, until the pose settles."""
+    metric, max_distance = METRICS[options.metric], limits.max_distance
+    loss, steps = (options.estimator, _PLAIN_IRLS_STEPS) if options.plain else ("l1", _IRLS_STEPS)
     # While the scans are far apart, shrinking the source would bring all its points closer.
-    basis = job.basis(rigid=math.inf > reach > pairing.pivot(pose).lever)
+    basis = options.basis(rigid=math.inf > max_distance > pairing.pivot(pose).lever)
     gain, heading = 1.0, np.zeros(7)
-    for _ in range(steps):
-        if job.spent:
+    for _ in range(limits.steps):
+        if budget.spent:
             break
-        pivot, pairs = pairing.pivot(pose), pairing.pairs(sample, pose, reach)
+        pivot, pairs = pairing.pivot(pose), pairing.pairs(sample, pose, max_distance)
         if len(pairs.distances) < 3:
             break
-        twist = _step(pairs, pose, pivot, basis, reach, job)
-        job.iterations += 1
-        size = math.sqrt(twist @ twist)
-        # Steps that keep their direction are creeping along a valley, so lengthen them.
-        gain = min(1.6 * gain, 6) if twist @ heading > 0.85 * size else 1.0
+        cutoff = None if options.plain else max_distance
+        jacobian, residuals, weights, floor = metric.rows(pairs, pose, pivot, basis, cutoff)
+        solver = options.solver_at(budget.iterations)
+        x = fit_rows(
+            jacobian, residuals, weights, loss=loss, scale=floor, steps=steps, options=solver
+        )
+        twist = x @ basis
+        budget.iterations += 1
+        size, growth = math.sqrt(twist @ twist), _MOST_GROWTH * pivot.lever
+        gain = min(_GAIN * gain, _MOST_GAIN) if twist @ heading > _CREEPING * size else 1.0
         heading = twist / (size or 1)
-        twist = heading * min(gain * size, reach)
-        twist[SCALE] = min(max(twist[SCALE], -0.2 * pivot.lever), 0.2 * pivot.lever)
+        twist = heading * min(gain * size, max_distance)
+        twist[SCALE] = min(max(twist[SCALE], -growth), growth)
         moved = pivot.motion(twist) @ pose
         if not 1 / _MOST_RESCALING < scale_of(moved) / pairing.scale < _MOST_RESCALING:
             break
         pose = moved
-        if gain * size < small:
-            return pose, True
-    return pose, False
-
-
-def point_rows(pairs: Pairs, pose: np.ndarray, pivot: Pivot) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (7, 3, n) columns and (3, n) gaps that move each point onto its partner."""
-    points = apply(pose, pairs.source[:, POINT])
-    return pivot.velocities(points), (pairs.target[:, POINT] - points).T
-
-
-def _step(
-    pairs: Pairs, pose: np.ndarray, pivot: Pivot, basis: np.ndarray, reach: float, job: Job
-) -> np.ndarray:
-    plain = job.estimator != "auto"
-    weights = np.ones(len(pairs.distances)) if plain else (1 - (pairs.distances / reach) ** 2) ** 2
-    if job.metric == "point":
-        columns, gaps = point_rows(pairs, pose, pivot)
-        columns = columns[basis.argmax(axis=1)]
-    else:
-        rows = plane_rows(pairs.source, pairs.target, pose, pivot, SOURCE_SHARE[job.metric])
-        if not plain:
-            doubt = np.hypot(1, rows.thicknesses * (10 / reach)) * (1 + 0.1 * rows.slides**2)
-            weights *= rows.cosines**2 / doubt
-        # A faint pull to zero holds the motions that the surfaces leave free.
-        d = len(basis)
-        columns = np.concatenate([basis @ rows.columns, _PULL[:d, :d]], axis=1)
-        gaps = np.concatenate([rows.gaps, np.zeros(d)])
-        weights = np.concatenate([weights, [weights.sum()] * d])
-    floor = 0.02 * reach
-    if plain or job.metric == "point":
-        floor = 0.05 * median(pairs.distances) + 1e-9 * pivot.lever
-    loss = job.estimator if plain else "l1"
-    return job.fit(columns, gaps, weights, loss, floor, steps=8 if plain else 4) @ basis
+        if gain * size < limits.tolerance:
+            return IcpFit(pose, True)
+    return IcpFit(pose, False)

@@ -1,4 +1,4 @@
-"""The rows that a pair of patches gives to the solver."""
+"""The point-to-plane row of a pair of surfels, along a mix of their two normals."""
 
 from typing import NamedTuple
 
@@ -8,44 +8,40 @@ from robustcv.clouds.spatial.surfels import RADIUS, THICKNESS
 from robustcv.geometry.sim3 import Pivot
 from robustcv.jit import LEAN, kernel
 
-# The share of the source's normal in a row's direction. A half gives the symmetric rows of
-# Rusinkiewicz (2019), which vanish for any two points of one sphere or cylinder.
-SOURCE_SHARE = {"symmetric": 0.5, "plane": 0.0, "point": 0.5}
-
 
 class Rows(NamedTuple):
-    """For n pairs, ``twist @ columns`` should equal `gaps`."""
+    """For n pairs, ``twist @ jacobian`` should equal `residuals`."""
 
-    columns: np.ndarray  # (7, n)
-    gaps: np.ndarray  # from the source's point to the target's, along the normal
-    slides: np.ndarray  # their distance across the normal, in radii of the wider patch
+    jacobian: np.ndarray  # (7, n)
+    residuals: np.ndarray  # from the source's point to the target's, along the normal
+    tangential: np.ndarray  # their distance across the normal, in radii of the wider surfel
     cosines: np.ndarray  # of the angle between the two normals
-    thicknesses: np.ndarray  # of the two patches together
+    thicknesses: np.ndarray  # of the two surfels together
 
 
 def plane_rows(
     source: np.ndarray, target: np.ndarray, pose: np.ndarray, pivot: Pivot, share: float
 ) -> Rows:
-    """Return the rows that move ``pose @ source`` onto `target`, patch by patch."""
+    """Return the rows that move ``pose @ source`` onto `target`, surfel by surfel."""
     out = np.empty((11, len(source)))
     _plane_rows(source, target, pose, pivot.centre, pivot.lever, share, out)
     return Rows(out[:7], out[7], out[8], out[9], out[10])
 
 
-def gram(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return ``(columns * weights) @ columns.T``, with the same bits for any thread count."""
-    out = np.empty((len(columns), len(columns)))
-    _gram(np.ascontiguousarray(columns), np.ascontiguousarray(weights, np.float64), out)
+def gram(jacobian: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return ``(jacobian * weights) @ jacobian.T``, with the same bits for any thread count."""
+    out = np.empty((len(jacobian), len(jacobian)))
+    _gram(np.ascontiguousarray(jacobian), np.ascontiguousarray(weights, np.float64), out)
     return out
 
 
 @kernel(**LEAN)
-def _gram(columns: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    for j in range(len(columns)):
+def _gram(jacobian: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    for j in range(len(jacobian)):
         for k in range(j + 1):
             total = 0.0
             for i in range(len(weights)):
-                total += weights[i] * columns[j, i] * columns[k, i]
+                total += weights[i] * jacobian[j, i] * jacobian[k, i]
             out[j, k] = out[k, j] = total
 
 

@@ -1,6 +1,5 @@
-"""Registration of many scans into one frame."""
+"""Multiway registration: pairwise links, loop closures and a pose graph (Choi et al., 2015)."""
 
-import dataclasses
 import itertools
 import logging
 import os
@@ -17,9 +16,9 @@ from robustcv.geometry.sim3 import inverse, shift_by
 from robustcv.progress import Progress, silent
 from robustcv.registration.api import SEARCHES, warn_of_doubt
 from robustcv.registration.coarse.starts import local_start
-from robustcv.registration.hypothesis import Attempt
-from robustcv.registration.multiway.pose_graph import Link, misfit, relax, stiffness_of
-from robustcv.registration.options import Job
+from robustcv.registration.hypothesis import Hypothesis
+from robustcv.registration.multiway.pose_graph import Link, misfit, relax, sqrt_information
+from robustcv.registration.options import Budget, Options, Problem
 from robustcv.registration.pipeline import align
 from robustcv.registration.result import Registration, to_registration
 from robustcv.registration.target import as_scan
@@ -29,10 +28,10 @@ from robustcv.threads import parallel_map, serial_blas
 log = logging.getLogger(__name__)
 
 _BATCH = 4  # pairs searched at once; fixed, so that threads do not change which are tried
-_LEAST_OVERLAP = 0.2
-_MOST_MISFIT = 2.0  # grains
+_LEAST_OVERLAP, _OVERLAP_SAMPLE = 0.2, 200  # a share, and points: less seldom gives a link
+_MOST_MISFIT = 2.0  # spacings, more than drift leaves on a right link
 
-Attempts = dict[tuple[int, int], Attempt]  # by the positions of the source and the target
+Hypotheses = dict[tuple[int, int], Hypothesis]  # by the positions of the source and the target
 
 
 class Placement(NamedTuple):
@@ -81,22 +80,25 @@ def register_scans(
     NoSolutionError
         If some scan cannot be connected to the first. Its `result` has NaN for such scans.
     """
-    job = Job(scale, motion, metric, estimator, SolverOptions(method, sketch, sketch_size, seed))
+    solver = SolverOptions(method, sketch, sketch_size, seed)
+    options = Options(scale, motion, metric, estimator, solver)
     if isinstance(clouds, str | os.PathLike) or not isinstance(clouds, Iterable):
         raise InputError("clouds must be a list of clouds")
     one_of(init, "init", SEARCHES)
     scans = [as_scan(cloud, f"clouds[{i}]") for i, cloud in enumerate(clouds)]
     if not scans:
         raise InputError("clouds is empty")
-    return place_scans(scans, init, job, progress or silent).poses
+    return place_scans(scans, init, options, progress or silent).poses
 
 
 @serial_blas()
-def place_scans(scans: Sequence[Scan], init: str, job: Job, progress: Progress) -> Placement:
+def place_scans(
+    scans: Sequence[Scan], init: str, options: Options, progress: Progress
+) -> Placement:
     """Do the work of `register_scans`, and keep the pairs."""
     scans = with_faces_sampled(scans)
-    attempts = _connect(scans, SEARCHES[init], job, progress)
-    poses = _chain(attempts)
+    found = _connect(scans, SEARCHES[init], options, progress)
+    poses = _chain(found)
     if len(poses) < len(scans):
         lost = ", ".join(scan.name for i, scan in enumerate(scans) if i not in poses)
         raise NoSolutionError(
@@ -104,11 +106,11 @@ def place_scans(scans: Sequence[Scan], init: str, job: Job, progress: Progress) 
             "to it; leave that out, or add a scan that overlaps both by about a third or more",
             _in_first_frame(scans, poses),
         )
-    attempts |= _close_loops(scans, poses, attempts, job, progress)
-    links = [_link(*pair, attempt) for pair, attempt in attempts.items()]
+    found |= _close_loops(scans, poses, found, options, progress)
+    links = [_link(*pair, hypothesis) for pair, hypothesis in found.items()]
     relaxed = [poses[i] for i in range(len(scans))]
     if len(links) >= len(scans):
-        relaxed = relax(relaxed, links, job)
+        relaxed = relax(relaxed, links, options)
     pairs = {}
     for link in links:
         source, target = scans[link.source], scans[link.target]
@@ -117,44 +119,57 @@ def place_scans(scans: Sequence[Scan], init: str, job: Job, progress: Progress) 
                 "%s on %s disagrees with the other pairs; ignored", source.name, target.name
             )
             continue
-        attempt = attempts[link.source, link.target]
-        pairs[link.source, link.target] = to_registration(source, target, attempt, 0)
+        hypothesis = found[link.source, link.target]
+        pairs[link.source, link.target] = to_registration(source, target, hypothesis, 0)
     for i, j in (pair for pair, result in pairs.items() if result.doubtful):
-        others = {pair: attempts[pair] for pair in pairs if pair != (i, j)}
+        others = {pair: found[pair] for pair in pairs if pair != (i, j)}
         if len(_chain(others)) < len(scans):  # no loop confirms this pair
-            warn_of_doubt(scans[i], scans[j], attempts[i, j])
+            warn_of_doubt(scans[i], scans[j], found[i, j])
     return Placement(_in_first_frame(scans, dict(enumerate(relaxed))), pairs)
 
 
-def _connect(scans: Sequence[Scan], search: str, job: Job, progress: Progress) -> Attempts:
+def _connect(
+    scans: Sequence[Scan], search: str, options: Options, progress: Progress
+) -> Hypotheses:
     """Register pairs, neighbours in the list first, until sure poses join all the scans."""
 
-    def register(pair: tuple[int, int]) -> Attempt:
+    def register(pair: tuple[int, int]) -> Hypothesis:
         source, target = scans[pair[0]], scans[pair[1]]
         start = local_start(source, target, np.eye(4))
-        return align(source, target, start, search, dataclasses.replace(job))
+        return _align(source, target, start, search, options)
 
     n = len(scans)
     groups = np.arange(n)
     pairs = ((i + step, i) for step in range(1, n) for i in range(n - step))
     useful = (pair for pair in pairs if groups[pair[0]] != groups[pair[1]])
-    attempts: Attempts = {}
+    found: Hypotheses = {}
     while batch := list(itertools.islice(useful, _BATCH)):
         progress("joining scans", n - len(set(groups)), n - 1)
-        for pair, attempt in zip(batch, parallel_map(register, batch)):
-            if attempt.trusted:
-                attempts[pair] = attempt
-            if attempt.sure and not len(attempt.free) and not attempt.symmetric:
+        for pair, hypothesis in zip(batch, parallel_map(register, batch)):
+            if hypothesis.trusted:
+                found[pair] = hypothesis
+            if not (
+                hypothesis.decision.keep_searching
+                or len(hypothesis.unconstrained)
+                or hypothesis.rivals.ties
+            ):
                 groups[groups == groups[pair[0]]] = groups[pair[1]]
-    return attempts
+    return found
 
 
-def _chain(attempts: Attempts) -> dict[int, np.ndarray]:
+def _align(
+    source: Scan, target: Scan, start: np.ndarray, init: str, options: Options
+) -> Hypothesis:
+    rng = np.random.default_rng(options.solver.seed)
+    return align(Problem(source, target, start, options, Budget(), rng), init)
+
+
+def _chain(found: Hypotheses) -> dict[int, np.ndarray]:
     """Return the local poses that the best tree of pairs gives, for the scans that it reaches."""
     poses = {0: np.eye(4)}
-    while frontier := [pair for pair in attempts if (pair[0] in poses) != (pair[1] in poses)]:
-        source, target = max(frontier, key=lambda p: attempts[p].merit - len(attempts[p].free))
-        pose = attempts[source, target].pose
+    while frontier := [pair for pair in found if (pair[0] in poses) != (pair[1] in poses)]:
+        source, target = max(frontier, key=lambda p: found[p].rank - len(found[p].unconstrained))
+        pose = found[source, target].T_target_source
         if target in poses:
             poses[source] = poses[target] @ pose
         else:
@@ -165,15 +180,15 @@ def _chain(attempts: Attempts) -> dict[int, np.ndarray]:
 def _close_loops(
     scans: Sequence[Scan],
     poses: dict[int, np.ndarray],
-    known: Attempts,
-    job: Job,
+    known: Hypotheses,
+    options: Options,
     progress: Progress,
-) -> Attempts:
+) -> Hypotheses:
     """Register the other pairs that the chained poses lay near each other."""
     pairs = [(i, j) for i in range(len(scans)) for j in range(i) if (i, j) not in known]
     done = itertools.count(1)
 
-    def register(pair: tuple[int, int]) -> Attempt | None:
+    def register(pair: tuple[int, int]) -> Hypothesis | None:
         source, target = scans[pair[0]], scans[pair[1]]
         start = inverse(poses[pair[1]]) @ poses[pair[0]]
         progress("closing loops", next(done), len(pairs))
@@ -182,21 +197,32 @@ def _close_loops(
             < _LEAST_OVERLAP
         ):
             return None
-        attempt = align(source, target, start, "close", dataclasses.replace(job))
-        return attempt if attempt.trusted else None
+        hypothesis = _align(source, target, start, "close", options)
+        return hypothesis if hypothesis.trusted else None
 
-    return {pair: found for pair, found in zip(pairs, parallel_map(register, pairs)) if found}
+    return {pair: h for pair, h in zip(pairs, parallel_map(register, pairs)) if h}
 
 
 def _near(source: Scan, target: Scan, pose: np.ndarray) -> float:
-    """Return the share of the source that is within a few grains of the target."""
-    points = source.natural.points[source.natural.spread(200)]
-    return float(np.mean(target.natural.nearest(points, pose, 3 * target.natural.grain)[0] >= 0))
+    """Return the share of the source that is within a few spacings of the target."""
+    points = source.base_level.points[source.base_level.spread(_OVERLAP_SAMPLE)]
+    return float(
+        np.mean(target.base_level.nearest(points, pose, 3 * target.base_level.spacing)[0] >= 0)
+    )
 
 
-def _link(source: int, target: int, attempt: Attempt) -> Link:
-    stiffness = stiffness_of(attempt.held_certainty(), attempt.pairing.grain(attempt.pose))
-    return Link(source, target, attempt.pose, attempt.pivot, stiffness, attempt.extent)
+def _link(source: int, target: int, hypothesis: Hypothesis) -> Link:
+    root = sqrt_information(
+        hypothesis.constrained_information(), hypothesis.pairing.spacing(hypothesis.T_target_source)
+    )
+    return Link(
+        source,
+        target,
+        hypothesis.T_target_source,
+        hypothesis.pivot,
+        root,
+        hypothesis.evidence.extent,
+    )
 
 
 def _in_first_frame(scans: Sequence[Scan], poses: dict[int, np.ndarray]) -> np.ndarray:

@@ -8,42 +8,74 @@ import numpy as np
 
 from robustcv.clouds.spatial.scan import Scan
 from robustcv.clouds.spatial.surface import Surface, median
-from robustcv.geometry.sim3 import IDENTITY, apply, inverse, rotation_vector
-from robustcv.registration.hypothesis import Attempt
+from robustcv.geometry.sim3 import IDENTITY, Pivot, apply, inverse, rotation_vector
+from robustcv.registration.hypothesis import Hypothesis
 from robustcv.solver.irls_step import fit_rows
 from robustcv.threads import spans
 
-_SLAB, _REACH, _SAME = 0.12, 0.06, 1e-3  # grains
-_FEW = 3000  # points, all of which are compared
-_FEWEST_TWINS = 10
+_SLAB, _SEARCH_RADIUS, _SAME = 0.12, 0.06, 1e-3  # spacings: half a slab; the pose's error; rounding
+_FEW, _SAMPLE = 3000, 6000  # points: all of so few are compared; of the query
+_FEWEST, _LEAST_SHARE = 10, 0.15  # shared points, below which a coincidence is possible
+_NEAR_SHARE = (
+    0.3  # the quantile of the distances that sets the loss's scale, as many are not shared
+)
+_SLIGHT, _MOST_CHI_SQUARE = 5e-3, 500  # spacings, or by the information: a plausible correction
 
 
-def snap(scans: tuple[Scan, Scan], attempt: Attempt, basis: np.ndarray) -> None:
-    """If the scans share points exactly, move the attempt's pose to where they coincide."""
-    pairing, pose = attempt.pairing, attempt.pose
-    asker, searched = scans[::-1] if pairing.backwards else scans
-    there, grain = inverse(pose) if pairing.backwards else pose, pairing.searched.grain
-    own = asker.sample(6000)
-    brought, centre = apply(there, own), apply(there, pairing.outline.mean(axis=0))
-    if len(searched.points) > _FEW and len(own) > _FEW // 10:
-        inside = _in_slabs(brought, centre, (_SLAB - _REACH) * grain)
+def snap(
+    scans: tuple[Scan, Scan], found: Hypothesis, basis: np.ndarray
+) -> tuple[np.ndarray, float, float] | None:
+    """If the scans share points exactly, return the pose, the RMSE and the share of them."""
+    pairing, pose = found.pairing, found.T_target_source
+    query, reference = scans[::-1] if pairing.swapped else scans
+    T_reference_query = inverse(pose) if pairing.swapped else pose
+    own, spacing = query.sample(_SAMPLE), pairing.reference.spacing
+    brought = apply(T_reference_query, own)
+    centre = apply(T_reference_query, pairing.outline.mean(axis=0))
+    if len(reference.points) > _FEW and len(own) > _FEW // 10:
+        inside = _in_slabs(brought, centre, (_SLAB - _SEARCH_RADIUS) * spacing)
         own, brought = own[inside], brought[inside]
-        others = _slab_points(searched, centre, _SLAB * grain)
+        others = _slab_points(reference, centre, _SLAB * spacing)
     else:
-        others = searched.sample(100 * _FEW)
-    if min(len(own), len(others)) < _FEWEST_TWINS:
-        return
-    surface = Surface(others, np.ones(len(others)), grain)
-    found, _ = surface.nearest(brought, IDENTITY, _REACH * grain)
-    if np.count_nonzero(found >= 0) < max(_FEWEST_TWINS, 0.15 * len(own)):
-        return
-    source, target = own[found >= 0], surface.points[found[found >= 0]]
-    source, target = (target, source) if pairing.backwards else (source, target)
-    snapped, gaps = _fit_twins(source, target, attempt, basis)
-    twins = gaps < _SAME * pairing.grain(pose)
-    if twins.sum() >= max(_FEWEST_TWINS, 0.15 * len(own)) and _is_plausible(snapped, attempt):
-        attempt.pose, attempt.twin_rmse = snapped, float(np.sqrt(np.mean(gaps[twins] ** 2)))
-        attempt.misfit = min(attempt.misfit, 0.01 * (1 - twins.sum() / len(own)))
+        others = reference.sample(100 * _FEW)
+    if min(len(own), len(others)) < _FEWEST:
+        return None
+    surface, needed = (
+        Surface(others, np.ones(len(others)), spacing),
+        max(_FEWEST, _LEAST_SHARE * len(own)),
+    )
+    nearest, _ = surface.nearest(brought, IDENTITY, _SEARCH_RADIUS * spacing)
+    if np.count_nonzero(nearest >= 0) < needed:
+        return None
+    source, target = own[nearest >= 0], surface.points[nearest[nearest >= 0]]
+    source, target = (target, source) if pairing.swapped else (source, target)
+    snapped = fit_shared(source, target, pose, pairing.pivot(pose), basis, _NEAR_SHARE, 1)
+    distances = np.linalg.norm(target - apply(snapped, source), axis=1)
+    shared = distances[distances < _SAME * pairing.spacing(pose)]
+    if len(shared) < needed or not _is_plausible(snapped, found):
+        return None
+    return snapped, float(np.sqrt(np.mean(shared**2))), len(shared) / len(own)
+
+
+def fit_shared(
+    source: np.ndarray,
+    target: np.ndarray,
+    pose: np.ndarray,
+    pivot: Pivot,
+    basis: np.ndarray,
+    quantile: float,
+    factor: float,
+) -> np.ndarray:
+    """Fit matched points with Cauchy's loss, at `factor` times a quantile of their distances."""
+    for _ in range(3):
+        points = apply(pose, source)
+        residuals = (target - points).T
+        scale = factor * median(np.linalg.norm(residuals, axis=0), quantile) + 1e-15 * pivot.lever
+        jacobian = np.tensordot(basis, pivot.velocities(points), 1)
+        pose = (
+            pivot.motion(fit_rows(jacobian, residuals, loss="cauchy", scale=scale) @ basis) @ pose
+        )
+    return pose
 
 
 def _in_slabs(points: np.ndarray, centre: np.ndarray, half: float) -> np.ndarray:
@@ -60,23 +92,11 @@ def _slab_points(scan: Scan, centre: np.ndarray, half: float) -> np.ndarray:
     return points[scan.usable(points)] - scan.origin
 
 
-def _fit_twins(
-    source: np.ndarray, target: np.ndarray, attempt: Attempt, basis: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    pose, pivot = attempt.pose, attempt.pairing.pivot(attempt.pose)
-    for _ in range(3):
-        points = apply(pose, source)
-        gaps = (target - points).T
-        scale = median(np.linalg.norm(gaps, axis=0), 0.3) + 1e-15 * pivot.lever
-        columns = np.tensordot(basis, pivot.velocities(points), 1)
-        pose = pivot.motion(fit_rows(columns, gaps, loss="cauchy", scale=scale) @ basis) @ pose
-    return pose, np.linalg.norm(target - apply(pose, source), axis=1)
-
-
-def _is_plausible(snapped: np.ndarray, attempt: Attempt) -> bool:
+def _is_plausible(snapped: np.ndarray, found: Hypothesis) -> bool:
     """A LiDAR's rings on level ground repeat wherever it stands, and must not hold it still."""
-    pivot, change = attempt.pairing.pivot(attempt.pose), snapped @ inverse(attempt.pose)
+    pose = found.T_target_source
+    pivot, change = found.pairing.pivot(pose), snapped @ inverse(pose)
     shift = apply(change, pivot.centre) - pivot.centre
     twist = np.array([*pivot.lever * rotation_vector(change), *shift, 0])
-    slight = attempt.pairing.moved_by(attempt.pose, snapped) < 5 * _SAME
-    return slight or twist @ attempt.certainty @ twist < 500
+    slight = found.pairing.moved_by(pose, snapped) < _SLIGHT
+    return slight or twist @ found.information @ twist < _MOST_CHI_SQUARE

@@ -1,45 +1,48 @@
 """Two samplings of one whole shape, too sparse or too thin to show its surface.
 
-At the right pose they mingle: a point's neighbours come from either cloud, as chance has it.
-So do those of two fogs or two corridors, so every small motion must also part them again.
+At the right pose they mingle: a point's neighbours come from either cloud, as chance has it (the
+nearest-neighbour two-sample test of Schilling, 1986). So do those of two fogs or two corridors, so
+every small motion must also part them again.
 """
 
 from collections.abc import Iterable
 
 import numpy as np
 
-from robustcv.clouds.spatial.scan import Scan, neighbours, without_loners
+from robustcv.clouds.spatial.scan import Scan, neighbours, without_isolated_points
 from robustcv.clouds.spatial.surface import median
 from robustcv.geometry.sim3 import apply, shift_by
-from robustcv.registration.hypothesis import Attempt
+from robustcv.registration.hypothesis import Hypothesis
 from robustcv.registration.icp.residuals import gram
+from robustcv.registration.verify.decision import MINGLED
+from robustcv.registration.verify.evidence import Mingling
 
-_FEWEST, _MOST = 100, 3000  # points of each cloud
-_MINGLED = 0.93  # one shape gives about 1, and a mirror image or two thirds of it below 0.8
-_PARTED = 0.78  # of the mingling at the pose; a shape that only loses its ends keeps about 0.86
-_SHIFT, _TURN = 0.5, 0.5  # standard deviations, radians
+_FEWEST, _MOST = 100, 3000  # points of each cloud: enough for a share; a bound on time
+_SHIFT, _TURN = 0.5, 0.5  # of a nudge: standard deviations, radians
 
 
-def mingled(source: Scan, target: Scan, attempts: Iterable[Attempt]) -> Attempt | None:
-    """Return the pose at which the clouds mingle best as a trusted attempt, if it proves itself."""
+def mingled(source: Scan, target: Scan, tried: Iterable[Hypothesis]) -> Hypothesis | None:
+    """Return the pose at which the clouds mingle best, if that is evidence enough."""
     count = min(len(source.points), len(target.points), _MOST)
     ours, theirs = (np.unique(scan.sample(count), axis=0) for scan in (source, target))
     if min(len(ours), len(theirs)) < _FEWEST:
         return None
-    shares = {a: _mingling(apply(a.pose, ours), theirs) for a in attempts}
+    shares = {h: _mingling(apply(h.T_target_source, ours), theirs) for h in tried}
     best = max(shares, key=shares.__getitem__)
-    if shares[best] < _MINGLED:
+    if shares[best] < MINGLED:
         return None
     # Stray points mingle at any pose.
-    ours, theirs = without_loners(apply(best.pose, ours)), without_loners(theirs)
-    limit = _PARTED * min(_mingling(ours, theirs), 1)
-    if any(_mingling(apply(nudge, ours), theirs) > limit for nudge in _nudges(theirs)):
-        return None
-    attempt = Attempt(best.pose, best.pairing, score=0.7, extent=1.0, converged=True, doubtful=True)
-    columns = attempt.pivot.velocities(ours).reshape(7, -1)
-    spacing = median(neighbours(theirs)[0][:, -1])
-    attempt.certainty = gram(columns, np.full(columns.shape[1], spacing**-2))
-    return attempt
+    pose, pivot = best.T_target_source, best.pairing.pivot(best.T_target_source)
+    ours, theirs = without_isolated_points(apply(pose, ours)), without_isolated_points(theirs)
+    nudged = max(_mingling(apply(nudge, ours), theirs) for nudge in _nudges(theirs))
+    left = nudged / min(_mingling(ours, theirs) + 1e-300, 1)
+    evidence = Mingling(mingling=shares[best], after_nudge=left, extent=1.0)
+    jacobian = pivot.velocities(ours).reshape(7, -1)
+    information = gram(
+        jacobian, np.full(jacobian.shape[1], median(neighbours(theirs)[0][:, -1]) ** -2)
+    )
+    found = Hypothesis(pose, best.pairing, pivot, evidence, True, information=information)
+    return found if found.trusted else None
 
 
 def _mingling(ours: np.ndarray, theirs: np.ndarray) -> float:

@@ -50,21 +50,21 @@ def test_searches_agree_with_scipy(count, decimals, reach):
         assert sorted(row[row >= 0]) == sorted(expected)
 
 
-def test_a_patch_is_the_weighted_principal_axes_of_its_ball():
+def test_a_surfel_is_the_weighted_principal_axes_of_its_ball():
     rng = np.random.default_rng(0)
     points, counts = scenes.terrain(4000, rng), rng.integers(1, 9, 4000).astype(float)
-    for centre, patch in zip(points, Surface(points, counts, 1.0).patches_in(points[:30], 7.0)):
+    for centre, surfel in zip(points, Surface(points, counts, 1.0).surfels_in(points[:30], 7.0)):
         weights = counts * np.maximum(1 - ((points - centre) ** 2).sum(axis=1) / 49, 0)
         values, axes = np.linalg.eigh(np.cov(points.T, aweights=weights, ddof=0))
-        assert_allclose(patch[POINT], weights @ points / weights.sum(), atol=1e-4)
-        assert abs(patch[NORMAL] @ axes[:, 0]) > 1 - 1e-6
+        assert_allclose(surfel[POINT], weights @ points / weights.sum(), atol=1e-4)
+        assert abs(surfel[NORMAL] @ axes[:, 0]) > 1 - 1e-6
         expected = [*np.sqrt(values[:2]), 7, weights.sum()]
-        assert_allclose(patch[[THICKNESS, WIDTH, RADIUS, MASS]], expected, rtol=2e-3)
+        assert_allclose(surfel[[THICKNESS, WIDTH, RADIUS, MASS]], expected, rtol=2e-3)
 
 
 def test_a_ball_grows_until_it_holds_more_than_one_lidar_ring():
     x, y = np.meshgrid(np.arange(200.0), np.arange(0.0, 60, 12))
     rings = np.column_stack([x.ravel(), y.ravel(), 0.1 * y.ravel()])
     surface = Surface(rings, np.ones(len(rings)), 1.0)
-    normals = surface.patches(surface.spread(50))[:, NORMAL]
+    normals = surface.surfels(surface.spread(50))[:, NORMAL]
     assert_allclose(abs(normals @ (0, -0.1, 1)), np.hypot(0.1, 1), atol=1e-4)

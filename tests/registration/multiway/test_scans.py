@@ -8,7 +8,7 @@ from apps import scenes
 from robustcv import InputError, NoSolutionError, register_scans
 from robustcv.geometry.sim3 import Pivot
 from robustcv.registration.multiway.pose_graph import Link, relax
-from robustcv.registration.options import Job
+from robustcv.registration.options import Options
 from tests.registration.pairs import simulated
 
 
@@ -61,7 +61,7 @@ def test_the_pose_graph_shares_out_drift_and_ignores_a_wrong_link():
 
     links = [link((i + step) % 8, i) for i in range(8) for step in (1, 2)] + [link(4, 0, 1.0)]
     drifted = [scenes.pose((0, i, i), (0.02 * i, 0, 0)) @ pose for i, pose in enumerate(truth)]
-    assert_allclose(relax(drifted, links, Job()), truth, atol=2e-4)
+    assert_allclose(relax(drifted, links, Options()), truth, atol=2e-4)
 
 
 def test_one_scan_is_its_own_frame():

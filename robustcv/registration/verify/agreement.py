@@ -1,0 +1,121 @@
+"""Measuring how well two surfaces agree, in a way that tells a right pose from a wrong one.
+
+Overlap alone cannot: a wrong pose may lay a whole floor on a floor. The question is what share
+of the points that lie over the other scan's surface also lie on it. Points count for less the
+more others share their plane, and the question is asked for each motion, so that floors which
+agree do not excuse walls which do not.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from robustcv.clouds.spatial.surface import Surface
+from robustcv.clouds.spatial.surfels import RADIUS, WIDTH, is_flat, moved
+from robustcv.geometry.sim3 import IDENTITY, SCALE
+from robustcv.jit import LEAN, kernel
+from robustcv.registration.icp.correspondences import Pairing
+from robustcv.registration.icp.fine import Contact
+from robustcv.registration.icp.residuals import gram, plane_rows
+from robustcv.registration.verify.evidence import NO_AGREEMENT, Agreement
+
+_MAX_DISTANCE, _TOLERANCE = 6.0, 0.6  # spacings: to lie over a surface; the deviation of one on it
+# Taken to disagree, besides those that do, so that few votes prove little: a share, and at most.
+_DOUBT, _MOST_DOUBT = 0.025, 30
+_RIGID_PART = 0.05  # of a free twist; with less it is a change of scale, which is not judged
+_COMMON, _COMMON_DETAIL = 0.01, 0.003  # of the surface; a plane that holds this much counts half
+_PARALLEL = 0.95  # cosine between the normals of coplanar surfels
+_DETAIL_SURFELS, _DETAIL_DOUBT = 450, 5  # surfels: asked; taken not to match
+_CENTRED, _BROAD = 0.3, 0.2  # radii of offset and of width, for a ball that both scans cover alike
+# A close match: in spacings; in the squared sine between normals, and more for each roughness.
+_CLOSE, _TILT, _ROUGH_TILT = 0.25, 0.09, 0.15
+
+
+class _Votes(NamedTuple):
+    jacobian: np.ndarray  # (6, n): how each motion lifts each paired point off its surface
+    weights: np.ndarray
+    over: np.ndarray  # the weights of the points that lie over the other surface
+    on: np.ndarray  # and of those that lie on it
+    extent: float
+    asked: int
+
+
+def agreement(pairing: Pairing, pose: np.ndarray, free: np.ndarray, count: int) -> Agreement:
+    """Ask `count` points of each surface. Motions along the `free` twists are not judged."""
+    ways = [pairing] if pairing.borrows else [pairing, pairing.reversed]
+    votes = [_votes(way, pairing, pose, count) for way in ways]
+    jacobian, weights, over, on = (
+        np.concatenate(parts, axis=-1) for parts in list(zip(*votes))[:4]
+    )
+    if not over.any():
+        return NO_AGREEMENT
+    doubt = min(_DOUBT * sum(vote.asked for vote in votes) + 2, _MOST_DOUBT) / len(weights)
+    judged = np.eye(6)
+    if len(free):
+        _, sizes, axes = np.linalg.svd(free[:, :SCALE])
+        judged = axes[
+            min(np.count_nonzero(sizes > _RIGID_PART * np.linalg.norm(free, axis=1).min()), 5) :
+        ]
+    jacobian = judged @ (jacobian / np.linalg.norm(jacobian, axis=0))
+    possible = gram(jacobian, over + doubt * weights) + 1e-6 * np.eye(len(judged))
+    whiten = np.linalg.inv(np.linalg.cholesky(possible))
+    weakest = np.linalg.eigvalsh(whiten @ gram(jacobian, on) @ whiten.T)[0]
+    overall = on.sum() / (over.sum() + doubt * weights.sum())
+    extent, variety = max(vote.extent for vote in votes), on.sum() / ((on / weights).sum() + 1e-9)
+    return Agreement(float(weakest), float(overall), extent, float(variety))
+
+
+def detail(pairing: Pairing, contact: Contact, pose: np.ndarray) -> float:
+    """Return the share of the surfels, covered alike by both scans, that match closely."""
+    step = 1 + len(contact.source) // _DETAIL_SURFELS
+    source, target = contact.source[::step].copy(), contact.target[::step].copy()
+    rows = plane_rows(source, target, pose, pairing.pivot(pose), 0.5)
+    weights = _rarity(target if pairing.swapped else source, pairing.query, _COMMON_DETAIL)
+    breadth = np.minimum(source[:, WIDTH] / source[:, RADIUS], target[:, WIDTH] / target[:, RADIUS])
+    covered = weights * ((rows.tangential < _CENTRED) & (breadth > _BROAD))
+    roughness = (rows.thicknesses / (target[:, WIDTH] + rows.thicknesses * 1e-3 + 1e-300)) ** 2
+    misfit = (rows.residuals / (_CLOSE * pairing.spacing(pose))) ** 2
+    misfit += (1 - rows.cosines**2) / (_TILT + _ROUGH_TILT * roughness)
+    return float(
+        (covered * np.exp(-misfit / 2)).sum() / (covered.sum() + _DETAIL_DOUBT * weights.mean())
+    )
+
+
+def _votes(way: Pairing, pairing: Pairing, pose: np.ndarray, count: int) -> _Votes:
+    spacing, pivot = pairing.spacing(pose), pairing.pivot(pose)
+    sample = way.query.surfels(way.query.spread(count))
+    pairs = way.pairs(sample, pose, _MAX_DISTANCE * spacing)
+    own = pairs.target if way.swapped else moved(pairs.source, pose)
+    rarity = np.ones(len(sample)) if pairing.borrows else _rarity(sample, way.query, _COMMON)
+    weights = rarity.take(pairs.asked)
+    rows = plane_rows(pairs.source, pairs.target, pose, pivot, 0.5)
+    over = weights * ((rows.tangential < 1) & is_flat(own))
+    on = over * np.exp(
+        -(rows.residuals**2) / (2 * ((_TOLERANCE * spacing) ** 2 + rows.thicknesses**2))
+    )
+    whole = rarity.sum() if pairing.borrows else (rarity * is_flat(sample)).sum() + 1e-9
+    jacobian = plane_rows(own, own, IDENTITY, pivot, 0.0).jacobian[:SCALE]
+    return _Votes(jacobian, weights, over, on, float(on.sum() / whole), len(sample))
+
+
+def _rarity(surfels: np.ndarray, surface: Surface, common: float) -> np.ndarray:
+    """Return weights that halve where a share `common` of the surface is in the surfel's plane."""
+    others = surface.planes
+    counts = np.empty(len(surfels))
+    _count_coplanar(surfels, others, surface.spacing, counts)
+    return common / (common + counts / others.shape[1])
+
+
+@kernel(**LEAN)
+def _count_coplanar(
+    surfels: np.ndarray, planes: np.ndarray, spacing: float, counts: np.ndarray
+) -> None:
+    for i in range(len(surfels)):
+        x, y, z = surfels[i, 0], surfels[i, 1], surfels[i, 2]
+        nx, ny, nz = surfels[i, 3], surfels[i, 4], surfels[i, 5]
+        count = 0
+        for j in range(planes.shape[1]):
+            a, b, c = planes[0, j], planes[1, j], planes[2, j]
+            near = abs(a * x + b * y + c * z - planes[3, j]) < spacing
+            count += near & (abs(a * nx + b * ny + c * nz) > _PARALLEL)
+        counts[i] = count
