@@ -6,7 +6,7 @@ import argparse
 import logging
 import math
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from robustcv.atomic import check_writable
 from robustcv.cli.arguments import add_solver_flags, solver_keywords
@@ -116,7 +116,7 @@ def _check_before_work(arguments: argparse.Namespace) -> None:
 
 
 def _register_pair(
-    clouds: list[Cloud], scans: list[Scan], init: Any, arguments: argparse.Namespace
+    clouds: list[Cloud], scans: list[Scan], init: str | np.ndarray, arguments: argparse.Namespace
 ) -> None:
     import numpy as np
 
@@ -180,19 +180,19 @@ def _centroid_shift(scan: Scan, matrix: np.ndarray) -> float:
     return math.dist(apply(matrix, centroid), centroid)
 
 
-def _fields(result: Registration) -> dict[str, Any]:
+def _fields(result: Registration) -> dict[str, object]:
     names = "matrix", "scale", "overlap", "rmse", "converged", "doubtful"
     names_of_motions = "information", "unconstrained", "free_motions"
     return {name: getattr(result, name) for name in (*names, *names_of_motions)}
 
 
-def _figures(result: Registration) -> dict[str, Any]:
+def _figures(result: Registration) -> dict[str, object]:
     figures = {"Overlap": f"{result.overlap:.0%}", "RMSE": result.rmse}
     figures |= {"Scale": result.scale} if result.scale != 1 else {}
     return figures | ({"Free": ", ".join(result.free_motions)} if result.free_motions else {})
 
 
-def _report(fields: dict[str, Any], arguments: argparse.Namespace) -> None:
+def _report(fields: dict[str, object], arguments: argparse.Namespace) -> None:
     if arguments.report is not None:
         from robustcv.cli.reports import write_report
 
@@ -230,7 +230,10 @@ def _warn(result: Registration, subject: str) -> None:
 
 
 def _show(
-    clouds: list[Cloud], poses: list[Any], figures: dict[str, Any], arguments: argparse.Namespace
+    clouds: list[Cloud],
+    poses: list[np.ndarray],
+    figures: dict[str, object],
+    arguments: argparse.Namespace,
 ) -> None:
     if arguments.view is not None:
         from robustcv.cli.view import show_alignment

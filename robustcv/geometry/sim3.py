@@ -87,10 +87,11 @@ def inverse(pose: np.ndarray) -> np.ndarray:
 
 
 def nearest_rotation(linear: np.ndarray) -> np.ndarray:
-    """Return the rotation nearest to a matrix that is close to one, by Newton's method."""
-    for _ in range(4):
-        linear = 1.5 * linear - 0.5 * linear @ linear.T @ linear
-    return linear
+    """Return the proper rotation nearest to a square matrix (Kabsch, 1976)."""
+    left, _, right = np.linalg.svd(linear)
+    if np.linalg.det(left @ right) < 0:
+        left[:, -1] *= -1
+    return left @ right
 
 
 def shift_by(offset: np.ndarray) -> np.ndarray:

@@ -4,9 +4,9 @@ import logging
 import math
 import time
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robustcv.checks import positive_number, whole_number
 from robustcv.clouds.cloud import as_pose
@@ -18,7 +18,7 @@ from robustcv.registration.hypothesis import Hypothesis
 from robustcv.registration.options import Budget, Options, Problem
 from robustcv.registration.pipeline import align
 from robustcv.registration.result import Registration, to_registration, with_correspondences
-from robustcv.registration.target import as_scan
+from robustcv.registration.target import ScanLike, as_scan
 from robustcv.registration.verify.decision import Reason
 from robustcv.solver.options import SolverOptions
 from robustcv.threads import parallel_map, serial_blas
@@ -37,10 +37,10 @@ _DOUBTS = {
 
 @serial_blas()
 def register_clouds(
-    source: Any,
-    target: Any,
+    source: ScanLike,
+    target: ScanLike,
     *,
-    init: Any = "auto",
+    init: str | ArrayLike | Registration = "auto",
     scale: bool = False,
     motion: str = "free",
     metric: str = "symmetric",
@@ -141,7 +141,7 @@ def _problem(given: list[Scan], matrix: np.ndarray, options: Options, budget: Bu
     return Problem(source, target, local_start(source, target, matrix), options, budget, rng)
 
 
-def _checked_start(init: Any) -> tuple[str, np.ndarray]:
+def _checked_start(init: str | ArrayLike | Registration) -> tuple[str, np.ndarray]:
     if isinstance(init, str):
         if init not in SEARCHES:
             raise InputError(

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustcv.clouds.spatial.surface import median
 from robustcv.geometry.sim3 import Pivot, scale_of
 from robustcv.registration.coarse.starts import remoteness
 from robustcv.registration.hypothesis import Hypothesis
@@ -26,6 +25,7 @@ from robustcv.registration.verify.evidence import (
     Surfaces,
     Unfinished,
 )
+from robustcv.solver.quantiles import median
 
 _SAME_SCALE = (0.85, 1.18)  # ratios within which one pairing's voxels still suit
 _START_STEPS, _GUESS_STEPS = 12, 5  # at each distance; a guess is either close or wrong

@@ -1,11 +1,11 @@
 """A cloud prepared once for many registrations."""
 
 import os
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
-from robustcv.clouds.files import as_cloud
+from robustcv.clouds.files import CloudLike, as_cloud
 from robustcv.clouds.spatial.scan import Scan
 
 
@@ -21,13 +21,14 @@ class Target:
         Its points are copied, so the array may be reused.
     """
 
-    def __init__(self, cloud: Any) -> None:
+    def __init__(self, cloud: "CloudLike | Target") -> None:
         if isinstance(cloud, Target):
             self._scan: Scan = cloud._scan
             return
         name = _name_of(cloud, "target")
         read = as_cloud(cloud, name)
-        points = read.points.view() if _is_path(cloud) else np.array(read.points, order="C")
+        is_own = isinstance(cloud, str | os.PathLike)
+        points = read.points.view() if is_own else np.array(read.points, order="C")
         points.flags.writeable = False
         self._scan = Scan(points, name, read.faces)
 
@@ -43,7 +44,10 @@ class Target:
         return f"Target({len(self):,} points)"
 
 
-def as_scan(cloud: Any, name: str) -> Scan:
+ScanLike: TypeAlias = CloudLike | Target | Scan
+
+
+def as_scan(cloud: ScanLike, name: str) -> Scan:
     """Return any kind of cloud as a `Scan`. Errors call it by its file's name, or by `name`."""
     if isinstance(cloud, Scan):
         return cloud
@@ -54,9 +58,5 @@ def as_scan(cloud: Any, name: str) -> Scan:
     return Scan(read.points, name, read.faces)
 
 
-def _is_path(cloud: Any) -> bool:
-    return isinstance(cloud, str | os.PathLike)
-
-
-def _name_of(cloud: Any, otherwise: str) -> str:
-    return os.fspath(cloud) if _is_path(cloud) else otherwise
+def _name_of(cloud: CloudLike, otherwise: str) -> str:
+    return os.fspath(cloud) if isinstance(cloud, str | os.PathLike) else otherwise

@@ -8,7 +8,8 @@ from scipy.linalg import expm
 from apps import scenes
 from robustcv.clouds.spatial.surfels import COLUMNS
 from robustcv.geometry.sim3 import Pivot, apply, inverse, rotation_vector, shift_by
-from robustcv.registration.icp.residuals import gram, plane_rows
+from robustcv.registration.icp.residuals import plane_rows
+from robustcv.solver.linalg import gram
 
 PIVOT = Pivot(np.array([1.0, -2.0, 3.0]), 2.0)
 

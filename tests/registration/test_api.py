@@ -178,6 +178,7 @@ def papers_pair():
 PLAIN = {"init": "identity", "scale": True, "metric": "point"}
 
 
+@pytest.mark.slow
 def test_plain_l1_survives_the_strays_that_ruin_l2():
     registered(papers_pair(), 1e-3, 1e-5, estimator="l1", **PLAIN)
     with pytest.raises(NoSolutionError) as caught:

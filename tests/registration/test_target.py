@@ -18,6 +18,7 @@ from robustcv import Target, register_clouds
 from tests.registration.pairs import FAR, NEAR, elephant, moved_apart
 
 
+@pytest.mark.slow
 def test_eight_threads_on_one_target_give_the_bits_of_single_calls():
     source, points, _ = elephant()
     sources = [scenes.move(pose, source[::step]) for pose in (NEAR, FAR) for step in (1, 2, 3, 5)]
@@ -107,16 +108,17 @@ def test_information_predicts_the_scatter_of_the_pose():
     assert 0.3 < np.mean(squares) < 4
 
 
+@pytest.mark.slow
 def test_nothing_compiles_after_warming():
     script = """
 import sys, numpy as np, robustcv
-from numba.core.dissurfeler import Dissurfeler
+from numba.core.dispatcher import Dispatcher
 from robustcv.registration import warming
 from robustcv.geometry import warming as geometry
 from tests.registration.pairs import elephant, scenes, FAR
 def versions():
     modules = [m for name, m in list(sys.modules.items()) if name.startswith("robustcv.")]
-    kernels = [f for m in modules for f in vars(m).values() if isinstance(f, Dissurfeler)]
+    kernels = [f for m in modules for f in vars(m).values() if isinstance(f, Dispatcher)]
     return sum(len(f.signatures) for f in kernels)
 source, target, truth = elephant()
 geometry.warm(), warming.warm()

@@ -6,7 +6,7 @@ import numpy as np
 
 from robustcv.clouds.cloud import as_ragged
 from robustcv.clouds.spatial.scan import Scan, exact_tree
-from robustcv.clouds.spatial.surface import median
+from robustcv.solver.quantiles import median
 
 _FACE_POINTS = 100_000  # about 25 to a voxel of the base level
 _COARSE_AREA = 0.3  # the share of the area in large faces, from which a mesh is sampled

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from robustcv.clouds.cloud import Column
-from robustcv.clouds.spatial.surface import Surface, median
+from robustcv.clouds.spatial.surface import Surface
 from robustcv.clouds.spatial.surfels import is_flat
 from robustcv.clouds.spatial.voxels import thin
 from robustcv.errors import InputError
 from robustcv.geometry.sim3 import IDENTITY
+from robustcv.solver.quantiles import median, quantile
 from robustcv.threads import serial_blas
 
 if TYPE_CHECKING:
@@ -71,7 +72,7 @@ class Scan:
             raise InputError(f"{name}: a cloud of radius {self.radius:g} cannot be worked on")
         self.level = bool(abs(offsets[:, 2]).max() < _LEVEL * self.radius)
         self._has_strays = False
-        extent = min(max(self.radius, 0.5 * median(distances, _OUTER)), 2 * self.radius)
+        extent = min(max(self.radius, 0.5 * quantile(distances, _OUTER)), 2 * self.radius)
         self.base_level, self.volumetric = self._base_level(extent / _FIRST_VOXEL)
         self._surfaces: dict[int, Surface] = {}
 
@@ -200,7 +201,7 @@ def neighbours(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def without_isolated_points(points: np.ndarray) -> np.ndarray:
     """Return the points whose neighbours are about as near as those of most points."""
     distances = neighbours(points)[0].mean(axis=1)
-    return points[distances <= _ISOLATED * median(distances, _TYPICAL)]
+    return points[distances <= _ISOLATED * quantile(distances, _TYPICAL)]
 
 
 def _distinct_sample(points: np.ndarray, name: str) -> tuple[np.ndarray, bool]:

@@ -8,6 +8,7 @@ import numpy as np
 from robustcv.clouds.spatial import queries
 from robustcv.clouds.spatial.kdtree import build_tree
 from robustcv.clouds.spatial.surfels import COLUMNS, NORMAL, POINT, fit_surfels
+from robustcv.solver.quantiles import quantile
 
 _BALL = 1.8  # spacings: about a dozen points of a surface
 _GROWTHS = 5  # of a ball that holds too little, to six times its radius
@@ -16,14 +17,6 @@ _HEAVIEST, _HEAVY, _WEIGHT_SAMPLE = 4, 0.95, 500
 _LEAF_DIAGONAL, _DENSE_LEAVES = 7, 0.3  # spacings across a leaf on a surface; the quantile taken
 _PLANES = 200  # points that stand for the surface when coplanar ones are counted
 _ROW = np.dtype((np.void, 8 * COLUMNS))  # NumPy copies rows faster as single items
-
-
-def median(values: np.ndarray, share: float = 0.5) -> float:
-    """Return the median, or another quantile, at a tenth of NumPy's overhead."""
-    rank = int(share * len(values))
-    values = values.copy()
-    values.partition(rank)
-    return float(values[rank])
 
 
 class Surface:
@@ -43,13 +36,13 @@ class Surface:
 
     def __init__(self, points: np.ndarray, counts: np.ndarray, voxel: float) -> None:
         self.voxel = voxel
-        heavy = median(counts[:: 1 + len(counts) // _WEIGHT_SAMPLE], _HEAVY)
+        heavy = quantile(counts[:: 1 + len(counts) // _WEIGHT_SAMPLE], _HEAVY)
         weights = np.minimum(counts, _HEAVIEST * heavy)
         self._tree, order = build_tree(points, weights, voxel)
         self.points, self.counts = points.take(order, axis=0), counts.take(order)
         boxes = self._tree.boxes.compress(self._tree.links < 0, axis=0)
         sides = boxes[:, 3:] - boxes[:, :3]
-        diagonal = math.sqrt(median(np.einsum("ij,ij->i", sides, sides), _DENSE_LEAVES))
+        diagonal = math.sqrt(quantile(np.einsum("ij,ij->i", sides, sides), _DENSE_LEAVES))
         self.spacing = voxel * max(1.0, diagonal / _LEAF_DIAGONAL)
         self._radius = np.array([_BALL * self.spacing])
         self._surfels = np.empty((len(points), COLUMNS))

@@ -9,7 +9,8 @@ from robustcv.clouds.spatial.scan import Scan
 from robustcv.clouds.spatial.surface import Surface
 from robustcv.clouds.spatial.surfels import NORMAL, THICKNESS, WIDTH, moved
 from robustcv.geometry.sim3 import IDENTITY, Pivot, apply, inverse, scale_of, separation
-from robustcv.registration.icp.residuals import gram, plane_rows
+from robustcv.registration.icp.residuals import plane_rows
+from robustcv.solver.linalg import gram
 
 _POOL, _OUTLINE = 400, 64  # points: those that a sample is drawn from; those that measure a motion
 _SMALLER = 0.8  # of the source's points; a target with fewer is the one that queries

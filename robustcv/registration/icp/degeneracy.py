@@ -10,7 +10,8 @@ import numpy as np
 from robustcv.clouds.spatial.surfels import POINT, is_flat
 from robustcv.geometry.sim3 import SCALE, Pivot, apply, inverse
 from robustcv.registration.icp.fine import Contact
-from robustcv.registration.icp.residuals import gram, plane_rows
+from robustcv.registration.icp.residuals import plane_rows
+from robustcv.solver.linalg import gram
 
 _NOT_SHIFT = np.array([0, 1, 2, SCALE])
 _NOISE_MARGIN = 2.0  # times what the normals' noise alone would resist

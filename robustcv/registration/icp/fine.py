@@ -11,14 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from robustcv.clouds.spatial.scan import Scan
-from robustcv.clouds.spatial.surface import Surface, median
+from robustcv.clouds.spatial.surface import Surface
 from robustcv.clouds.spatial.surfels import MASS, RADIUS, THICKNESS, WIDTH, moved
 from robustcv.geometry.sim3 import IDENTITY, Pivot, apply, inverse, scale_of
 from robustcv.registration.icp.correspondences import Pairing
 from robustcv.registration.icp.metrics import METRICS
-from robustcv.registration.icp.residuals import Rows, gram, plane_rows
+from robustcv.registration.icp.residuals import Rows, plane_rows
 from robustcv.registration.options import Budget, Options
 from robustcv.solver.irls_step import fit_rows
+from robustcv.solver.linalg import gram
+from robustcv.solver.losses import cauchy_weight
+from robustcv.solver.quantiles import median, quantile
 
 SMALL_SPREAD = 0.42  # noise alone gives about 0.3, and a real scanner's distortion 0.5 or more
 _THIN = 0.2  # spacings; in thicker surfels noise limits the accuracy
@@ -146,7 +149,7 @@ def information(weighted: Weighted, repeats: float) -> np.ndarray:
     """Return the inverse of the covariance that the rows' scatter gives a twist."""
     rows, precisions, trust, spread = weighted
     scaled = precisions / spread
-    weights = trust * scaled**2 / (1 + (rows.residuals * scaled / _CAUCHY) ** 2)
+    weights = trust * scaled**2 * cauchy_weight((rows.residuals * scaled) ** 2, _CAUCHY)
     return gram(rows.jacobian, weights) / repeats
 
 
@@ -173,7 +176,7 @@ def fit(
 
 def _noise(surface: Surface) -> float:
     """Return the thickness of the flatter surfels."""
-    return median(surface.surfels(surface.spread(_NOISE_SAMPLE))[:, THICKNESS], _NOISE_SHARE)
+    return quantile(surface.surfels(surface.spread(_NOISE_SAMPLE))[:, THICKNESS], _NOISE_SHARE)
 
 
 def _finest_useful(reference: Scan, pairing: Pairing) -> Surface:

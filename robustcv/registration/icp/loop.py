@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustcv.clouds.spatial.surface import median
 from robustcv.geometry.sim3 import SCALE, scale_of
 from robustcv.registration.icp.correspondences import Pairing
 from robustcv.registration.icp.metrics import METRICS
 from robustcv.registration.options import Budget, Options
 from robustcv.solver.irls_step import fit_rows
+from robustcv.solver.quantiles import median
 
 _PROBES = 48  # points, enough for the median distance that sets the first pairing distance
 _LAST_DISTANCE = 1.5  # spacings, within which a point on the surface always has a neighbour

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustcv.clouds.spatial.surface import median
 from robustcv.clouds.spatial.surfels import POINT
 from robustcv.geometry.sim3 import Pivot, apply
 from robustcv.registration.icp.correspondences import Pairs
 from robustcv.registration.icp.residuals import plane_rows
+from robustcv.solver.losses import tukey_weight
+from robustcv.solver.quantiles import median
 
 _DAMPING = 0.01 * np.eye(7)  # a faint pull to zero holds the motions that the surfaces leave free
 _THICKNESS_DOUBT = (
@@ -74,7 +75,7 @@ METRICS: dict[str, PointToPlane | PointToPoint] = {
 
 def _fading(pairs: Pairs, cutoff: float | None) -> np.ndarray:
     distances = pairs.distances
-    return np.ones(len(distances)) if cutoff is None else (1 - (distances / cutoff) ** 2) ** 2
+    return np.ones(len(distances)) if cutoff is None else tukey_weight(distances**2, cutoff)
 
 
 def _floor(pairs: Pairs, pivot: Pivot) -> float:

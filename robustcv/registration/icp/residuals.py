@@ -28,23 +28,6 @@ def plane_rows(
     return Rows(out[:7], out[7], out[8], out[9], out[10])
 
 
-def gram(jacobian: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return ``(jacobian * weights) @ jacobian.T``, with the same bits for any thread count."""
-    out = np.empty((len(jacobian), len(jacobian)))
-    _gram(np.ascontiguousarray(jacobian), np.ascontiguousarray(weights, np.float64), out)
-    return out
-
-
-@kernel(**LEAN)
-def _gram(jacobian: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    for j in range(len(jacobian)):
-        for k in range(j + 1):
-            total = 0.0
-            for i in range(len(weights)):
-                total += weights[i] * jacobian[j, i] * jacobian[k, i]
-            out[j, k] = out[k, j] = total
-
-
 @kernel(**LEAN)
 def _plane_rows(
     source: np.ndarray,

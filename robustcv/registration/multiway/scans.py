@@ -4,7 +4,7 @@ import itertools
 import logging
 import os
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from robustcv.registration.multiway.pose_graph import Link, misfit, relax, sqrt_
 from robustcv.registration.options import Budget, Options, Problem
 from robustcv.registration.pipeline import align
 from robustcv.registration.result import Registration, to_registration
-from robustcv.registration.target import as_scan
+from robustcv.registration.target import ScanLike, as_scan
 from robustcv.solver.options import SolverOptions
 from robustcv.threads import parallel_map, serial_blas
 
@@ -42,7 +42,7 @@ class Placement(NamedTuple):
 
 
 def register_scans(
-    clouds: Iterable[Any],
+    clouds: Iterable[ScanLike],
     *,
     init: str = "auto",
     scale: bool = False,

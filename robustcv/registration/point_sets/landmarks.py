@@ -13,7 +13,6 @@ from dataclasses import replace
 import numpy as np
 
 from robustcv.clouds.spatial.scan import exact_tree
-from robustcv.clouds.spatial.surface import median
 from robustcv.errors import RobustCVError
 from robustcv.geometry.api import find_transform
 from robustcv.geometry.sim3 import apply, inverse, scale_of
@@ -22,11 +21,12 @@ from robustcv.registration.hypothesis import Hypothesis
 from robustcv.registration.icp.correspondences import Pairing
 from robustcv.registration.icp.degeneracy import point_degeneracy
 from robustcv.registration.icp.loop import Limits, first_distance, icp
-from robustcv.registration.icp.residuals import gram
 from robustcv.registration.options import Options, Problem
 from robustcv.registration.point_sets.shared_points import fit_shared
 from robustcv.registration.verify.decision import FEW_POINTS, beyond_chance
 from robustcv.registration.verify.evidence import Evidence, SharedPoints
+from robustcv.solver.linalg import gram
+from robustcv.solver.quantiles import median
 
 _MOST_POINTS, _MOST_SIGNATURES = 2_000_000, 200_000  # bounds on time and memory
 _SAMPLE, _QUICK_SAMPLE = 2000, 200  # points: to fit and verify; to rank guesses

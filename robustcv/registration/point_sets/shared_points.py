@@ -7,10 +7,11 @@ points inside three thin slabs are compared.
 import numpy as np
 
 from robustcv.clouds.spatial.scan import Scan
-from robustcv.clouds.spatial.surface import Surface, median
+from robustcv.clouds.spatial.surface import Surface
 from robustcv.geometry.sim3 import IDENTITY, Pivot, apply, inverse, rotation_vector
 from robustcv.registration.hypothesis import Hypothesis
 from robustcv.solver.irls_step import fit_rows
+from robustcv.solver.quantiles import quantile
 from robustcv.threads import spans
 
 _SLAB, _SEARCH_RADIUS, _SAME = 0.12, 0.06, 1e-3  # spacings: half a slab; the pose's error; rounding
@@ -63,14 +64,14 @@ def fit_shared(
     pose: np.ndarray,
     pivot: Pivot,
     basis: np.ndarray,
-    quantile: float,
+    share: float,
     factor: float,
 ) -> np.ndarray:
     """Fit matched points with Cauchy's loss, at `factor` times a quantile of their distances."""
     for _ in range(3):
         points = apply(pose, source)
         residuals = (target - points).T
-        scale = factor * median(np.linalg.norm(residuals, axis=0), quantile) + 1e-15 * pivot.lever
+        scale = factor * quantile(np.linalg.norm(residuals, axis=0), share) + 1e-15 * pivot.lever
         jacobian = np.tensordot(basis, pivot.velocities(points), 1)
         pose = (
             pivot.motion(fit_rows(jacobian, residuals, loss="cauchy", scale=scale) @ basis) @ pose

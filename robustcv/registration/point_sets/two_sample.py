@@ -10,12 +10,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from robustcv.clouds.spatial.scan import Scan, neighbours, without_isolated_points
-from robustcv.clouds.spatial.surface import median
 from robustcv.geometry.sim3 import apply, shift_by
 from robustcv.registration.hypothesis import Hypothesis
-from robustcv.registration.icp.residuals import gram
 from robustcv.registration.verify.decision import MINGLED
 from robustcv.registration.verify.evidence import Mingling
+from robustcv.solver.linalg import gram
+from robustcv.solver.quantiles import median
 
 _FEWEST, _MOST = 100, 3000  # points of each cloud: enough for a share; a bound on time
 _SHIFT, _TURN = 0.5, 0.5  # of a nudge: standard deviations, radians

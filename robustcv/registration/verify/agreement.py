@@ -16,8 +16,9 @@ from robustcv.geometry.sim3 import IDENTITY, SCALE
 from robustcv.jit import LEAN, kernel
 from robustcv.registration.icp.correspondences import Pairing
 from robustcv.registration.icp.fine import Contact
-from robustcv.registration.icp.residuals import gram, plane_rows
+from robustcv.registration.icp.residuals import plane_rows
 from robustcv.registration.verify.evidence import NO_AGREEMENT, Agreement
+from robustcv.solver.linalg import gram
 
 _MAX_DISTANCE, _TOLERANCE = 6.0, 0.6  # spacings: to lie over a surface; the deviation of one on it
 # Taken to disagree, besides those that do, so that few votes prove little: a share, and at most.

@@ -28,6 +28,7 @@ def check(poses, scans, views):
 
 
 @pytest.mark.parametrize("order", [range(7), (2, 5, 0, 3, 6, 1, 4)])
+@pytest.mark.slow
 def test_scans_all_round_an_object_in_any_order(order):
     scans, views = ([items[i] for i in order] for items in turntable())
     stages = set()
@@ -44,6 +45,7 @@ def test_scans_of_different_sizes():
     check(register_scans(scans, scale=True), scans, views)
 
 
+@pytest.mark.slow
 def test_a_scan_that_belongs_nowhere_is_named():
     scans = [*turntable()[0][:2], simulated("object", 1).source[::3]]
     with pytest.raises(NoSolutionError, match=r"cannot place clouds\[2\]") as caught:

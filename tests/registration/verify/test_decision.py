@@ -17,15 +17,16 @@ def test_two_different_scenes_are_refused(kind):
 
 @pytest.mark.parametrize("kind", ["object", "indoor", "lidar"])
 def test_a_wild_start_gives_the_right_pose_or_none(kind):
-    pair, refused = simulated(kind, 0), 0
+    pair, right = simulated(kind, 0), 0
     source, target = Target(pair.source), Target(pair.target)
-    for seed in range(4):
-        start = scenes.disturbed(pair, seed, 60 + 40 * seed, 0.1)
+    for seed, degrees in enumerate((60, 100, 140, 180, 20, 30)):
+        start = scenes.disturbed(pair, seed, degrees, 0.1)
         try:
             assert scenes.errors(register_clouds(source, target, init=start).matrix, pair)[0] < 0.1
         except NoSolutionError:
-            refused += 1
-    assert refused
+            continue
+        right += 1
+    assert 2 <= right < 6
 
 
 def test_rooms_are_not_matched_by_their_walls_alone():
