@@ -31,21 +31,13 @@ _PLAIN_TIES = 3  # between two poses with free motions, ranks say this much less
 
 def align(problem: Problem, init: str) -> Hypothesis:
     """Return the best hypothesis. `init` names a plan; "close" is a start that needs no more."""
-    source, target, search = problem.source, problem.target, _search(problem, init)
-    best, tried = search.best, search.tried
+    search = _search(problem, init)
+    best, source, target = search.best, problem.source, problem.target
     ambiguous = best.decision.reason in (Reason.FAR_RIVAL, Reason.SEVERAL_PLACES)
     sparse = min(len(source.points), len(target.points)) <= MOST_LANDMARKS
     if best.trusted or ambiguous or not sparse or init == "close" or problem.budget.spent:
         return best
-    # In a sparse cloud, stray points spoil the surfels, and thin parts have none.
-    cleaned = source.as_sparse_surface(), target.as_sparse_surface()
-    if cleaned != (source, target) and not problem.options.plain:
-        again = _search(problem._replace(source=cleaned[0], target=cleaned[1]), init)
-        # A second try is also a second chance for a wrong pose, so it must pass by a margin.
-        if again.best.decision.clear and not len(again.best.unconstrained):
-            return again.best
-        tried += again.tried
-    return best if problem.budget.spent else mingled(source, target, tried or [best]) or best
+    return mingled(source, target, search.tried or [best]) or best
 
 
 def _search(problem: Problem, init: str) -> Search:

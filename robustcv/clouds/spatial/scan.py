@@ -1,6 +1,5 @@
 """A cloud's own measures: where it is, how large, and how finely it is worth thinning."""
 
-import copy
 import math
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -32,8 +31,8 @@ _SAMPLE, _FLAT_SAMPLE = 400, 100  # points, for medians and for shares
 _PROBE = 400_000  # points that suffice to choose a voxel
 _PREVIEW = 6000  # points drawn in a notebook
 _FINEST, _LEVEL, _FARTHEST = 1e-4, 1e-6, 1e8  # radii: a voxel in float32; rounding; a damaged point
-_FEW, _SPARSE = 100, 20_000  # points; above the second, strays stand out by their cells' counts
-_ISOLATED, _TYPICAL, _CLEAN = 1.7, 0.4, 0.92  # times this quantile of the spacing; the share kept
+_FEW = 100  # points, among which several at the origin are not missing returns
+_ISOLATED, _TYPICAL = 1.7, 0.4  # a point is isolated at this many times that quantile of spacings
 _ALL_FLAT, _FOG = 0.8, 0.35  # shares: too flat to hold strays; of light cells, and of flat ones
 _HEAPS, _TYPICAL_CELL = 20, 0.6  # the heaviest cells, which may be duplicates; a quantile of points
 _KEPT = 8  # surfaces of other voxels, a bound on memory
@@ -103,25 +102,6 @@ class Scan:
         if len(surface) < 3:
             raise InputError(f"{self.name}: its points lie in fewer than 3 distinct places")
         return surface
-
-    def as_sparse_surface(self) -> "Scan":
-        """Return a small scan without isolated points, as a surface though it may look none."""
-        if not _FEW < len(self.points) <= _SPARSE:
-            return self
-        points = np.unique(self.points[self.usable(self.points)], axis=0)
-        if len(points) < _FEW:
-            return self
-        kept = without_isolated_points(points)
-        if len(kept) > _CLEAN * len(points) and not self.volumetric:
-            return self
-        scan = copy.copy(self)
-        scan.points, scan._surfaces = kept, {}
-        scan.base_level, scan.volumetric = scan._base_level(self.radius / _FIRST_VOXEL)
-        if (
-            scan.volumetric
-        ):  # the search has widened the voxel, which merges the sides of thin parts
-            scan.base_level, scan.volumetric = scan.thinned(self.radius / _FIRST_VOXEL), False
-        return scan
 
     @cached_property
     def preview(self) -> np.ndarray:
