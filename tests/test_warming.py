@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import sys
 import numpy as np
@@ -22,5 +24,6 @@ print(len(loads.buffer))
 """
 
 
+@pytest.mark.slow
 def test_nothing_is_compiled_or_loaded_after_warm_up(samples):
     assert subprocess.check_output([sys.executable, "-c", SCRIPT, samples], text=True) == "0\n"

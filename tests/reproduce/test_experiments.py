@@ -41,6 +41,7 @@ def by_method(rows, column):
     return {row["method"]: row[column] for row in rows}
 
 
+@pytest.mark.slow
 def test_the_bound_holds_but_its_model_of_a_residual_does_not():
     costs, norms = tables_of(bound.run(bound.Setup(5000, 5, trials=1, multiples=(10, 100))))
     for row in costs:
@@ -51,6 +52,7 @@ def test_the_bound_holds_but_its_model_of_a_residual_does_not():
         assert 0.5 < row["a residual"] / math.sqrt(row["n"]) < 1
 
 
+@pytest.mark.slow
 def test_l1_recovers_x_only_from_a_minority_of_wrong_rows():
     cases = tuple(residuals.CASES[place] for place in (0, 1, 4, 7))
     setup = residuals.Setup(4000, 5, 500, 1000, trials=1, seconds=0.002, iterations=40, cases=cases)
@@ -79,6 +81,7 @@ def test_each_reading_spoils_its_share_of_rows(case, wrong_rows):
     assert np.sum(A[:, 0] > 900) == 20 * bool(case.bias)
 
 
+@pytest.mark.slow
 def test_every_method_recovers_a_low_rank_matrix():
     variants = (*both_modes("uniform"), AUTO)
     case = low_rank.Case(100, 2, 0.05, 50, goal=1e-3, variants=variants)
@@ -89,6 +92,7 @@ def test_every_method_recovers_a_low_rank_matrix():
         assert 0 < row["seconds to the paper's accuracy"] <= row["seconds run"]
 
 
+@pytest.mark.slow
 def test_the_map_has_the_log_ratio_of_each_cell():
     setup = when_to_sketch.Setup(200, (2, 3), math.inf, multiples=(20, 40))
     (rows,) = tables_of(when_to_sketch.run(setup))
@@ -104,6 +108,7 @@ def test_the_map_stops_a_rank_when_its_time_is_up():
     assert [(row["sketch size"], row["once"]) for row in rows] == [(20, None)]
 
 
+@pytest.mark.slow
 def test_l1_stitches_where_l2_fails(monkeypatch, tmp_path):
     monkeypatch.setenv("ROBUSTCV_DATA", str(tmp_path))  # so that it falls back to the samples
     setup = stitching.Setup(True, matches=1000, sketch_size=300, ratios=(0.7, 1), megapixels=0.3)
@@ -114,6 +119,7 @@ def test_l1_stitches_where_l2_fails(monkeypatch, tmp_path):
     assert min(costs.values()) > 1 - 1e-6 and costs[CANONICAL] < 1.01
 
 
+@pytest.mark.slow
 def test_l1_aligns_partial_scans_better_than_l2():
     (whole, partial), *races = tables_of(icp.run(icp.Setup(False, 2000, iterations=8)))
     assert partial[DEFAULT] < 0.5 and partial["ℓ1"] < partial["ℓ2"] / 2
@@ -132,12 +138,14 @@ def test_the_bunny_scans_are_put_in_their_true_places(shared):
 TINY = irrlr.Setup(4096, 5, 300, trials=1, outliers=(0.2,), sizes=(0.1, 1))
 
 
+@pytest.mark.slow
 def test_irrlr_finds_the_outliers():
     (rows,) = tables_of(irrlr.by_iterations(TINY))
     assert rows[0]["outliers found"] == 0 and 160 < rows[-1]["outliers found"] <= 200
     assert rows[-1][DEFAULT] < rows[-1]["IRRLR"] < rows[0]["IRRLR"] / 4
 
 
+@pytest.mark.slow
 def test_irrlr_needs_a_sketch_larger_than_the_outliers():
     (small, large), _ = tables_of(irrlr.by_sketch_size(TINY))
     assert (small["sketch size"], small["outliers"]) == (30, 100)
@@ -152,6 +160,7 @@ def test_the_noise_is_30_decibels_below_the_signal():
     assert 20 * np.log10(np.std(A @ x) / np.std(noise)) == pytest.approx(30, abs=0.3)
 
 
+@pytest.mark.slow
 def test_medians_come_close_to_the_noise_and_the_default_closer():
     for rows in tables_of(columns.run(columns.Setup(60, (1, 2), trials=2))):
         assert rows[0]["median heuristic"] < 1.05 < rows[0]["uniform columns"]
@@ -165,6 +174,7 @@ def test_both_noises_have_tails_of_index_1_1(kind):
     assert np.log10(np.mean(sizes > 10) / np.mean(sizes > 100)) == pytest.approx(1.1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_larger_samples_approach_full_irls():
     setup = replace(subspace.QUICK, count=4000, width=12, dim=2, samples=(10, 1000), trials=3)
     (small, large), times, costs = tables_of(subspace.run(replace(setup, sparse_counts=(4000,))))
