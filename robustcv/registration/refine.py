@@ -16,8 +16,8 @@ from robustcv.registration.icp.fine import Contact, Weighted
 from robustcv.registration.icp.loop import Limits, coarse_to_fine, first_distance, icp
 from robustcv.registration.options import Problem
 from robustcv.registration.point_sets.shared_points import snap
-from robustcv.registration.verify.agreement import agreement
-from robustcv.registration.verify.decision import promising
+from robustcv.registration.verify.agreement import agreement, detail
+from robustcv.registration.verify.decision import convincing, promising
 from robustcv.registration.verify.evidence import (
     NO_AGREEMENT,
     Agreement,
@@ -25,7 +25,7 @@ from robustcv.registration.verify.evidence import (
     Surfaces,
     Unfinished,
 )
-from robustcv.registration.verify.measures import measure
+from robustcv.solver.quantiles import median
 
 _SAME_SCALE = (0.85, 1.18)  # ratios within which one pairing's voxels still suit
 _START_STEPS, _GUESS_STEPS = 12, 5  # at each distance; a guess is either close or wrong
@@ -37,7 +37,8 @@ _SETTLED, _STALE, _WILD = 0.25, 0.7, 5
 _LONG_WAY = 3  # spacings, over which an error in the free motions lifts the source off the surface
 _DISTORTED = 0.45  # a misfit that noise alone does not give
 _FEWEST_SURFELS = 10
-_QUICK_VOTE = 200  # points, enough to tell a hopeless pose
+_QUICK_VOTE, _FULLER_VOTES, _VOTE_ERROR = 200, (400, 1600), 10  # points; more are asked in doubt
+_MOST_SLACK, _LEAST_THICKNESS = 3, 1e-4  # spacings, which keep exact planes from dividing by zero
 _RAW_POINTS, _PLAIN_SAMPLE, _POINT_SAMPLE = 1_000_000, 100_000, 20_000  # bounds on time and memory
 _FIRST_PASS, _LAST_STEPS = (2000, 150), 30  # points and steps: most steps are taken on few points
 _POINT_DISTANCE, _POINT_TOLERANCE = 2.5, 0.003  # spacings
@@ -112,15 +113,7 @@ class Refiner:
             given_up = Unfinished(agreement=votes, extent=votes.extent)
             return Hypothesis(pose, pairing, pivot, given_up, converged)
         stale = plain or pairing.moved_by(rough.T_target_source, pose) > _STALE
-        evidence = measure(
-            pose,
-            pairing,
-            pivot,
-            last.contact,
-            last.degeneracy,
-            last.weighted,
-            None if stale else votes,
-        )
+        evidence = _verify(pose, pairing, pivot, last, None if stale else votes)
         information = fine.information(last.weighted, last.contact.repeats)
         converged, free = converged or last.converged, last.degeneracy.unconstrained
         found = Hypothesis(pose, pairing, pivot, evidence, converged, free, information)
@@ -229,3 +222,26 @@ class Refiner:
             limits = Limits(distance, _POINT_TOLERANCE * spacing, steps)
             pose, converged = icp(pairing, sample, pose, limits, self.options, self.budget)
         return pose, converged
+
+
+def _verify(
+    pose: np.ndarray, pairing: Pairing, pivot: Pivot, last: _Fine, votes: Agreement | None
+) -> Surfaces:
+    """Measure the evidence. `votes` are the quick ones, if they still hold."""
+    free, rows = last.degeneracy.unconstrained, last.weighted.rows
+    closely = detail(pairing, last.contact, pose)
+    stale, votes = votes is None or len(free) > 0, (votes or NO_AGREEMENT)._replace(detail=closely)
+    for count in _FULLER_VOTES:
+        if stale or not convincing(votes._replace(weakest=votes.weakest - _VOTE_ERROR / count)):
+            stale, votes = False, agreement(pairing, pose, free, count)._replace(detail=closely)
+    spacing, residual = pairing.spacing(pose), median(abs(rows.residuals))
+    return Surfaces(
+        agreement=votes,
+        extent=votes.extent,
+        misfit=residual / (median(rows.thicknesses) + _LEAST_THICKNESS * spacing),
+        slack=min(residual / spacing / max(last.degeneracy.slope, 1e-9), _MOST_SLACK),
+        lever=pivot.lever / spacing,
+        free_motions=len(free),
+        query_points=len(pairing.query),
+        size_ratio=len(pairing.reference) / len(pairing.query),
+    )
