@@ -5,7 +5,6 @@ import itertools
 import os
 import secrets
 import shutil
-import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -34,8 +33,22 @@ def check_writable(path: PathLike, *, inputs: Iterable[PathLike] = ()) -> Path:
                 raise InputError(f"{file}: is also an input; choose another name for the output")
             if not os.access(target, os.W_OK):
                 raise InputError(f"{file}: cannot be written: the file is read-only")
-        tempfile.TemporaryFile(dir=target.parent).close()
+        probe_folder(target.parent)
     return file
+
+
+def probe_folder(folder: Path) -> None:
+    """Raise `OSError` unless a file can be made in `folder`.
+
+    It tries once. Where Windows forbids it, Python 3.11's `tempfile` would try 2^31 names.
+    """
+    probe = _temporary_name(folder)
+    os.close(os.open(probe, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600))
+    os.unlink(probe)
+
+
+def _temporary_name(folder: Path) -> Path:
+    return folder / f".robustcv-{secrets.token_hex(6)}.tmp"
 
 
 def free_name(path: PathLike) -> Path:
@@ -52,7 +65,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     On Linux the file has no name until it is whole, so even a kill leaves nothing behind.
     """
     target = Path(os.path.realpath(check_writable(path)))
-    temporary = target.with_name(f".robustcv-{secrets.token_hex(6)}.tmp")
+    temporary = _temporary_name(target.parent)
     with _naming(Path(path)):
         try:
             _unfinished.add(temporary)

@@ -13,5 +13,5 @@ def require(module: str, *, extra: str, purpose: str) -> ModuleType:
     except (ImportError, OSError) as error:  # OSError: a system library is missing
         raise MissingExtraError(
             f"{purpose} needs {module.partition('.')[0]} ({error}); "
-            f"in the robustcv folder, run: pip install '.[{extra}]'"
+            f'in the robustcv folder, run: pip install ".[{extra}]"'  # quoted for cmd.exe too
         ) from error

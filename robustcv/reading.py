@@ -1,9 +1,12 @@
 """Opening a file for one of the format readers."""
 
 import contextlib
+import gc
 import io
 import mmap
 import re
+import sys
+import traceback
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TypeAlias
@@ -35,7 +38,26 @@ def file_bytes(path: PathLike) -> Iterator[Bytes]:
     with naming(Path(path)):
         with stream:
             data = _contents(stream, size)
-        yield data
+        outer = sys.exc_info()[1]  # an error that the caller is handling is not ours to clear
+        try:
+            yield data
+        except InputError as error:
+            if isinstance(data, mmap.mmap):
+                _unmap(data, error, outer)
+            raise
+
+
+def _unmap(data: mmap.mmap, error: BaseException | None, outer: BaseException | None) -> None:
+    """Close a map that the error's frames hold, so that Windows can delete the file."""
+    while error is not None and error is not outer:
+        traceback.clear_frames(error.__traceback__)  # their arrays are views of the map
+        error = error.__context__
+    try:
+        data.close()
+    except BufferError:
+        gc.collect()
+        with contextlib.suppress(BufferError):
+            data.close()
 
 
 def _contents(stream: io.FileIO, size: int) -> Bytes:

@@ -142,3 +142,18 @@ def test_free_name(tmp_path):
     (tmp_path / "a.jpg").touch()
     (tmp_path / "a-2.jpg").touch()
     assert free_name(tmp_path / "a.jpg") == tmp_path / "a-3.jpg"
+
+
+def test_a_forbidden_folder_is_tried_once(tmp_path, monkeypatch):
+    tries = []
+
+    def forbid(path, *rest, **options):
+        tries.append(path)
+        raise PermissionError(13, "Access is denied")
+
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="Access is denied"):
+        patch.setattr(os, "open", forbid)
+        check_writable(tmp_path / "a.ply")
+    assert len(tries) == 1
+    check_writable(tmp_path / "a.ply")
+    assert not list(tmp_path.iterdir())

@@ -3,13 +3,26 @@
 import struct
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
 
 from robustcv import InputError, read_cloud, read_image, write_cloud, write_image
-from tests.clouds.formats.builders import ENCODINGS, FACES, VERTICES, pcd, pcd_records, ply
+from tests.clouds.formats.builders import (
+    CORNERS,
+    ENCODINGS,
+    FACES,
+    TRIANGLES,
+    VERTICES,
+    obj,
+    pcd,
+    pcd_records,
+    ply,
+    ptx,
+    stl,
+)
 from tests.images.formats.builders import picture, png, saved, tiff
 
 IMAGES = ["a.jpg", "a.png", "a.tif", "a.webp"]
@@ -47,6 +60,41 @@ def test_the_point_limit(tmp_path, monkeypatch, name):
         read_cloud(tmp_path / name)
 
 
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("a.stl", stl(CORNERS[TRIANGLES], binary=True)),
+        ("a.obj", obj(CORNERS, TRIANGLES)),
+        ("a.ptx", ptx(CORNERS[:2]) + ptx(CORNERS[2:])),
+    ],
+    ids=["stl", "obj", "ptx"],
+)
+def test_the_point_limit_of_formats_that_are_only_read(tmp_path, monkeypatch, name, content):
+    (tmp_path / name).write_bytes(content)
+    monkeypatch.setenv("ROBUSTCV_MAX_POINTS", "3")
+    with pytest.raises(InputError, match=f"{name}: .*4 points.*ROBUSTCV_MAX_POINTS"):
+        read_cloud(tmp_path / name)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the open maps from /proc")
+@pytest.mark.slow
+def test_a_refused_file_is_unmapped_while_its_error_lives(tmp_path):
+    """Windows cannot delete or replace a file that is mapped."""
+    noise = np.random.default_rng(0).integers(0, 256, (200, 200, 3), np.uint8)
+    for name in (*IMAGES[:3], *CLOUDS[:5]):
+        file, image = tmp_path / name, name in IMAGES
+        write_image(file, noise, quality=100) if image else write_cloud(file, noise / 7)
+        whole = file.read_bytes()
+        for content in (whole[:-2001], whole[:-2001] + b"\xff\xd9" * 1200 + whole[-2001:]):
+            file.write_bytes(content)
+            try:
+                (read_image if image else read_cloud)(file)
+            except InputError:
+                assert str(file) not in Path("/proc/self/maps").read_text()
+            else:
+                assert name in ("a.npy", "a.xyz"), name  # whose damage may leave a valid file
+
+
 def test_the_header_limit_can_be_raised(tmp_path, monkeypatch):
     (tmp_path / "a.ply").write_bytes(ply([VERTICES], extra=["comment " + "a" * 2**20]))
     with pytest.raises(InputError, match="ROBUSTCV_MAX_HEADER"):
@@ -76,6 +124,9 @@ def false_claims():
         whole = ply([VERTICES, FACES], encoding)
         yield f"points-{encoding}.ply", whole.replace(b"vertex 4", b"vertex 900000000")
         yield f"faces-{encoding}.ply", whole.replace(b"face 3", b"face 900000000000")
+    part = stl(CORNERS[TRIANGLES], binary=True)
+    yield "a.stl", part[:80] + struct.pack("<I", 300_000_000) + part[84:]
+    yield "a.ptx", b"900000000" + ptx(CORNERS)[1:]
     yield "short.ply", ply([VERTICES]).replace(b"vertex 4", b"vertex 5")
     for encoding in ("ascii", "binary", "binary_compressed"):
         whole = pcd(pcd_records(), encoding).replace(b"WIDTH 4", b"WIDTH 90000000")
@@ -90,7 +141,8 @@ def test_false_claims_are_refused_in_300_megabytes(tmp_path):
 import pathlib, re, sys, robustcv
 for file in pathlib.Path(sys.argv[1]).iterdir():
     try:
-        (robustcv.read_cloud if file.suffix in (".ply", ".pcd") else robustcv.read_image)(file)
+        clouds = (".ply", ".pcd", ".stl", ".ptx")
+        (robustcv.read_cloud if file.suffix in clouds else robustcv.read_image)(file)
         sys.exit(f"{file.name} was read")
     except robustcv.InputError:
         peak = int(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])

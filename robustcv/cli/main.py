@@ -6,6 +6,7 @@ It imports the library inside ``run``, so that ``--help`` and usage errors are i
 
 import argparse
 import gc
+import glob
 import importlib
 import os
 import signal
@@ -97,12 +98,24 @@ def _dispatch(words: Sequence[str]) -> None:
     parser.add_argument("--threads", type=int, metavar="N", help="use at most N threads")
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
     arguments = parser.parse_intermixed_args(words[1:])
+    for name, value in list(vars(arguments).items()):
+        if isinstance(value, list) and all(isinstance(word, str) for word in value):
+            setattr(arguments, name, [path for word in value for path in _expanded(word)])
     if arguments.threads is not None:
         from robustcv.threads import set_threads
 
         set_threads(arguments.threads)
     with logging_to_stderr(quiet=arguments.quiet):
         command.run(arguments)
+
+
+def _expanded(word: str) -> list[str]:
+    """Return the files that an input matches, if it names none. No shell does so on Windows."""
+    if os.path.lexists(word):
+        return [word]
+    pattern = os.path.expanduser(word)
+    literal_brackets = pattern.replace("[", "[[]")  # as in "trip [2024]/*.jpg"
+    return sorted(glob.glob(literal_brackets) or glob.glob(pattern)) or [word]
 
 
 def _overview() -> argparse.ArgumentParser:

@@ -7,6 +7,7 @@ import logging
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from robustcv.cli.arguments import add_depth_flags, scan_reader
 from robustcv.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("clouds", nargs="+", metavar="CLOUD", help="point clouds, shown in one frame")
     output = f"an .html page or a .png picture (default: a window, or {_FALLBACK} if none opens)"
     add("-o", "--output", metavar="FILE", help=output)
-    pose = "a 4x4 matrix or a register report: show the first cloud before and after it"
+    pose = "a 4x4 matrix or a register report: show the first file before and after it"
     add("--pose", metavar="FILE", help=pose)
     add("--color", choices=("auto", "scan", "own", "residual", "height"), default="auto")
     up = "x, y or z, or a negative one as --up=-y (default: judged from the cloud)"
@@ -36,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--up", choices=axes, default="auto", metavar="AXIS", help=up)
     add("--max-points", type=int, metavar="N", help="thin to N points in all (default: 500000)")
     add("--width", type=int, metavar="PIXELS", help="of a picture (default: 1600)")
+    add_depth_flags(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -44,17 +46,26 @@ def run(arguments: argparse.Namespace) -> None:
 
     from robustcv.checks import whole_number
     from robustcv.clouds.files import read_pose
-    from robustcv.views.clouds import MAX_POINTS, WIDTH, view_clouds
+    from robustcv.views.clouds import MAX_POINTS, WIDTH, default_names, view_clouds
 
     files, poses = arguments.clouds, None
     width = WIDTH if arguments.width is None else arguments.width
     most = MAX_POINTS if arguments.max_points is None else arguments.max_points
     whole_number(width, "--width", *_WIDTHS)
     whole_number(most, "--max-points", len(files))
-    check_view(arguments.output, inputs=[*files, *filter(None, [arguments.pose])])
-    if arguments.pose is not None:
-        poses = [read_pose(arguments.pose), *[np.eye(4)] * (len(files) - 1)]
-    view = view_clouds(files, poses, up=arguments.up, max_points=most)
+    others = filter(None, [arguments.pose, arguments.intrinsics])
+    check_view(arguments.output, inputs=[*files, *others])
+    pose = None if arguments.pose is None else read_pose(arguments.pose)
+    scans = list(map(scan_reader(arguments), files))
+    clouds = [cloud for group in scans for cloud in group]
+    names = [
+        name if len(group) == 1 else f"{name}, scan {number}"
+        for name, group in zip(default_names(files), scans)
+        for number in range(len(group))
+    ]
+    if pose is not None:
+        poses = [pose if index < len(scans[0]) else np.eye(4) for index in range(len(clouds))]
+    view = view_clouds(clouds, poses, names=names, up=arguments.up, max_points=most)
     _present(view, arguments.output, arguments.color, width)
 
 

@@ -9,10 +9,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from robustcv.checks import real_array, require_finite
+from robustcv.checks import PathLike, real_array, require_finite
+from robustcv.clouds import names
+from robustcv.clouds.depth import back_project
+from robustcv.clouds.intrinsics import IntrinsicsLike
+from robustcv.clouds.names import NORMAL
 from robustcv.errors import InputError
 
-XYZ, RGB, NORMAL = ("x", "y", "z"), ("red", "green", "blue"), ("nx", "ny", "nz")
 _BLOCK = 8192  # points that stay in the cache while they are moved
 _LAST_ROW_ERROR = 1e-6  # of a pose's 0 0 0 1: what inverting it in float32 leaves
 
@@ -77,7 +80,8 @@ class Cloud:
     Attributes
     ----------
     points : (n, 3) float64 or float32 array
-        In the file's order, non-finite ones too. Files are read as float64.
+        In the file's order, non-finite ones too. Files are read as float64. An (n, 2) array
+        gets z = 0. Records with the fields x, y and z give their other fields too.
     colors : (n, 3) uint8 array or None
         Red, green, blue. Floats from 0 to 1 and 16-bit values are converted.
     normals : (n, 3) float array or None
@@ -90,8 +94,10 @@ class Cloud:
         ``elements["face"]`` has the properties of the faces other than their corners.
     metadata : dict
         What the header held: ``"comments"`` (PLY), ``"grid"`` (rows and columns of an organised
-        cloud), ``"viewpoint"`` (PCD, the sensor's 4x4 pose) and ``"las"`` (a laspy header).
-        ``"single"`` marks points that had only float32's digits before they were moved.
+        cloud), ``"viewpoint"`` (the sensor's 4x4 pose), ``"name"`` (of an E57 scan), ``"las"``
+        (a laspy header) and ``"resolution"`` (the step of a LAS file's coordinates). A moved cloud
+        may have ``"single"``, if its points had only float32's digits, and ``"frame"``, the LAS
+        header (or None) whose coordinate system it is in.
     """
 
     points: np.ndarray
@@ -103,7 +109,12 @@ class Cloud:
     metadata: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        points = _floats(_triples(self.points, "points", None))
+        if isinstance(self.points, np.ndarray) and self.points.dtype.names:
+            self._take_records(self.points.reshape(-1))
+        points = real_array(self.points, "points")
+        if points.shape[1:] == (2,):
+            points = np.pad(points, ((0, 0), (0, 1)))
+        points = _floats(_triples(points, "points", None))
         n = len(points)
         settled: dict[str, object] = {
             "points": points,
@@ -120,21 +131,62 @@ class Cloud:
         for name, value in settled.items():
             object.__setattr__(self, name, value)
 
+    def _take_records(self, records: np.ndarray) -> None:
+        """Share out the fields of a structured array. What was given beside it comes first."""
+        rest = {name: records[name] for name in records.dtype.names or ()}
+        found = names.triples(tuple(name for name in rest if rest[name].ndim == 1))
+        if found[0] is None:
+            raise InputError(f"points has no fields named x, y and z; it has: {', '.join(rest)}")
+        for part, triple in zip(("points", "colors", "normals"), found):
+            if triple and (part == "points" or getattr(self, part) is None):
+                object.__setattr__(self, part, np.column_stack([rest.pop(key) for key in triple]))
+        object.__setattr__(self, "attributes", rest | (self.attributes or {}))
+
+    @classmethod
+    def from_depth(
+        cls,
+        depth: PathLike | ArrayLike,
+        intrinsics: IntrinsicsLike,
+        *,
+        depth_scale: float | None = None,
+        max_depth: float | None = None,
+        color: PathLike | ArrayLike | None = None,
+    ) -> "Cloud":
+        """Return the points of a depth image, row by row, with x right, y down and z forward.
+
+        Parameters
+        ----------
+        depth : path or (h, w) array
+            Distances along the optical axis. A file is a 16-bit PNG or a .npy array. Pixels that
+            are not positive and finite, or are 65535 in 16 bits, give no point.
+        intrinsics : path, array, dict or Open3D's PinholeCameraIntrinsic
+            A 3x3 camera matrix or (fx, fy, cx, cy), in pixels. No lens distortion is undone.
+        depth_scale : float, optional
+            Depth values to a metre. By default 1000 for integers, and 1 for floats.
+        max_depth : float, optional
+            In metres. Farther pixels give no point.
+        color : path or array, optional
+            A grey or BGR image of the same size and view.
+        """
+        return cls(*back_project(depth, intrinsics, depth_scale, max_depth, color))
+
     def __len__(self) -> int:
         return len(self.points)
 
     def __repr__(self) -> str:
         parts = [f"{len(self):,} points"]
         parts += [name for name in ("colors", "normals") if getattr(self, name) is not None]
-        names = list(self.attributes)
-        parts += names if len(names) <= 4 else [f"{len(names)} attributes"]
+        others = list(self.attributes)
+        parts += others if len(others) <= 4 else [f"{len(others)} attributes"]
         parts += [] if self.faces is None else [f"{len(self.faces):,} faces"]
         return f"Cloud({', '.join(parts)})"
 
-    def transformed(self, matrix: ArrayLike) -> "Cloud":
-        """Return the cloud moved by a 4x4 `matrix`, in float64, with its normals turned.
+    def transformed(self, matrix: ArrayLike, *, frame: "Cloud | None" = None) -> "Cloud":
+        """Return the cloud moved by a 4x4 or 3x4 `matrix`, in float64, with its normals turned.
 
         Normals keep their length. Colours, attributes and faces are shared with this cloud.
+        `frame` is the cloud that it is moved onto, whose coordinate system a LAS file of the
+        result will declare.
         """
         matrix = as_pose(matrix, "matrix")
         elements, metadata = dict(self.elements), dict(self.metadata)
@@ -144,6 +196,12 @@ class Cloud:
             elements["face"] = face | dict(zip(NORMAL, _turn(np.column_stack(axes), matrix).T))
         if "viewpoint" in metadata:
             metadata["viewpoint"] = matrix @ metadata["viewpoint"]
+        if "resolution" in metadata:
+            metadata["resolution"] *= float(np.linalg.norm(matrix[:3, :3], -2))
+        if frame is not None:
+            if not isinstance(frame, Cloud):
+                raise InputError(f"frame must be a Cloud, got {type(frame).__name__}")
+            metadata["frame"] = frame.metadata.get("frame", frame.metadata.get("las"))
         if _is_single(self.points):
             metadata["single"] = True
         return dataclasses.replace(
@@ -163,10 +221,12 @@ def _is_single(points: np.ndarray) -> bool:
 
 
 def as_pose(matrix: ArrayLike, name: str) -> np.ndarray:
-    """Return `matrix` as float64 if it is an invertible 4x4 whose last row is 0 0 0 1."""
+    """Return `matrix` as a float64 4x4, if it is an invertible affine one or its first 3 rows."""
     pose = real_array(matrix, name).astype(np.float64)
+    if pose.shape == (3, 4):
+        pose = np.vstack([pose, (0, 0, 0, 1)])
     if pose.shape != (4, 4):
-        raise InputError(f"{name} must have shape (4, 4), got {pose.shape}")
+        raise InputError(f"{name} must have shape (4, 4) or (3, 4), got {pose.shape}")
     require_finite(pose, name)
     if np.abs(pose[3] - (0, 0, 0, 1)).max() > _LAST_ROW_ERROR:
         hint = "" if pose[:3, 3].any() else "; it looks transposed"

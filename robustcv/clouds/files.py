@@ -1,5 +1,6 @@
 """Reading and writing point clouds, and taking them in any form."""
 
+import dataclasses
 import logging
 import os
 from pathlib import Path
@@ -12,7 +13,8 @@ from robustcv.atomic import atomic_write, check_writable
 from robustcv.checks import PathLike, whole_number
 from robustcv.clouds.cloud import Cloud
 from robustcv.clouds.formats import arrays, kitti, pose
-from robustcv.clouds.formats.registry import FORMATS, identify
+from robustcv.clouds.formats.registry import FORMATS, WRITABLE, identify
+from robustcv.clouds.merging import merge_clouds
 from robustcv.errors import InputError
 from robustcv.reading import file_bytes, naming
 
@@ -34,28 +36,44 @@ def read_cloud(path: PathLike, *, columns: int | None = None) -> Cloud:
     Parameters
     ----------
     path : str or path
-        A PLY, PCD, XYZ, PTS, CSV, .npy, LAS or LAZ file, known by its content, or a KITTI .bin.
+        A PLY, PCD, XYZ, PTS, CSV, .npy, LAS, LAZ, E57, PTX, STL or OBJ file, known by its
+        content, or a KITTI .bin.
     columns : int, optional
         The floats of one point in a .bin file. By default the values show it.
 
     Returns
     -------
     Cloud
-        With float64 points, and whatever else the file holds.
+        With float64 points, and whatever else the file holds. Several scans are merged at their
+        poses, and the attribute ``scan`` numbers them.
 
     Raises
     ------
     InputError
         If the file is missing, cut off, damaged, ambiguous, of another kind, or above a limit.
     """
+    if columns is not None:
+        with file_bytes(path) as data:
+            if os.path.splitext(path)[1].lower() != ".bin":
+                raise InputError("columns= applies to .bin files only")
+            return kitti.read(data, whole_number(columns, "columns", 3, 64))
+    scans = read_scans(path)
+    if len(scans) == 1:
+        return scans[0]
+    merged = merge_clouds(scans)
+    numbers = np.repeat(np.arange(len(scans), dtype=np.int32), [len(scan) for scan in scans])
+    return dataclasses.replace(merged, attributes=merged.attributes | {"scan": numbers})
+
+
+def read_scans(path: PathLike) -> list[Cloud]:
+    """Read each scan of an E57 or PTX file. Any other file that `read_cloud` takes gives one.
+
+    The points are in the file's common frame: each scan's stored pose has been applied, and is
+    its ``metadata["viewpoint"]``, a 4x4 from the scanner's frame to the file's.
+    """
     with file_bytes(path) as data:
-        suffix = os.path.splitext(path)[1].lower()
-        if columns is None:
-            kind, content = identify(data, suffix)
-            return kind.read(content)
-        if suffix != ".bin":
-            raise InputError("columns= applies to .bin files only")
-        return kitti.read(data, whole_number(columns, "columns", 3, 64))
+        kind, content = identify(data, os.path.splitext(path)[1].lower())
+        return kind.read(content, path)
 
 
 def write_cloud(path: PathLike, cloud: CloudLike, *, ascii: bool = False) -> None:
@@ -89,8 +107,8 @@ def check_cloud_output(path: PathLike) -> Path:
     """Refuse, before the work starts, an output of an unknown format or that cannot be written."""
     file = check_writable(path)
     with naming(file):
-        if file.suffix.lower() not in FORMATS:
-            raise InputError(f"cannot write this kind of cloud; use one of {', '.join(FORMATS)}")
+        if file.suffix.lower() not in WRITABLE:
+            raise InputError(f"cannot write this kind of cloud; use one of {', '.join(WRITABLE)}")
         FORMATS[file.suffix.lower()].library()
     return file
 
@@ -98,8 +116,9 @@ def check_cloud_output(path: PathLike) -> Path:
 def as_cloud(cloud: CloudLike, name: str) -> Cloud:
     """Return a path, an array, or an Open3D cloud or mesh as a `Cloud`.
 
-    An array may be (n, 3), (n, 4) with intensity, (h, w, 3), (n, 1, 3) or records with the fields
-    x, y and z. Float32 and float64 points are not copied, so they may be strided or read-only.
+    An array may be (n, 3), (n, 2) for z = 0, (n, 4) with intensity, (h, w, 3), (n, 1, 3) or
+    records with the fields x, y and z. Float32 and float64 points are not copied, so they may be
+    strided or read-only.
     """
     if isinstance(cloud, Cloud):
         return cloud

@@ -32,6 +32,10 @@ def merge_clouds(clouds: Sequence[Cloud]) -> Cloud:
     if lost := sorted({name for cloud in clouds for name in cloud.elements} - {"face"}):
         log.warning("the merged cloud leaves out what describes single scans: %s", ", ".join(lost))
     metadata = next(({"las": c.metadata["las"]} for c in clouds if "las" in c.metadata), {})
+    frames = [c.metadata["frame"] for c in clouds if "frame" in c.metadata]
+    metadata |= {"frame": frames[0]} if frames else {}
+    if all("resolution" in cloud.metadata for cloud in clouds):
+        metadata["resolution"] = min(cloud.metadata["resolution"] for cloud in clouds)
     if all("single" in cloud.metadata for cloud in clouds):
         metadata["single"] = True
     return Cloud(

@@ -43,3 +43,16 @@ def test_a_repeated_warning_is_said_once(command, monkeypatch):
     log = logging.getLogger("robustcv.solver")
     monkeypatch.setattr(warm_up, "run", lambda arguments: [log.warning(text) for text in "aab"])
     assert command("warm-up").err == "warning: a\nwarning: b\n"
+
+
+def test_a_word_that_names_no_file_is_expanded(command, tmp_path, monkeypatch):
+    folder = tmp_path / "trip [2024]"
+    folder.mkdir()
+    for name in ("b.ply", "a.ply", "[ab].ply", "c.txt"):
+        (folder / name).touch()
+    seen = []
+    monkeypatch.setattr("robustcv.cli.view.run", lambda arguments: seen.append(arguments))
+    monkeypatch.chdir(folder)
+    command("view", folder / "?.ply", "[ab].ply", "[bc].*", "*.pcd", "-o", "*.txt")
+    wanted = [str(folder / "a.ply"), str(folder / "b.ply"), "[ab].ply", "b.ply", "c.txt", "*.pcd"]
+    assert (seen[0].clouds, seen[0].output) == (wanted, "*.txt")

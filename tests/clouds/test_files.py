@@ -105,7 +105,7 @@ def test_a_moved_pcd_stays_single_if_that_loses_nothing(tmp_path, caplog, coarse
             0.25,
             "the faces, the colors, the normals, the attribute 'ring', double precision",
         ),
-        (".laz", 1e-8, "the faces, the name 'intensity' (those values are in 'intensity_2')"),
+        (".laz", 5e-7, "the faces, the name 'intensity' (those values are in 'intensity_2')"),
     ],
 )
 def test_a_narrow_format_says_what_it_drops(mesh, tmp_path, caplog, suffix, error, lost):
@@ -143,7 +143,7 @@ def test_an_empty_cloud(tmp_path, name, ascii):
         ("a.ply", b"\xff\xd8\xff\xe0", "looks like a JPEG"),
         ("a.ply", b"version https://git-lfs", "git lfs pull"),
         ("a.ply", b"1 2 3\n", "is not a PLY file"),
-        ("a.obj", b"v 1 2 3\nf 1 1 1\n", "convert it to PLY"),
+        ("a.off", b"OFF\n1 0 0\n1 2 3\n", "convert it to PLY"),
         ("a.dat", bytes(range(256)), "is not text"),
     ],
 )

@@ -4,7 +4,7 @@ The tests run a short seeded version. For a coverage-guided one, install atheris
 
     NUMBA_BOUNDSCHECK=1 python -m tests.fuzzing.harness clouds -max_total_time=60
 
-The targets are clouds, poses and images. Further arguments go to libFuzzer.
+The targets are clouds, poses, intrinsics and images. Further arguments go to libFuzzer.
 """
 
 import os
@@ -17,7 +17,7 @@ import numpy as np
 
 from robustcv.errors import InputError
 
-SUFFIXES = (".ply", ".pcd", ".xyz", ".pts", ".csv", ".npy", ".bin")
+SUFFIXES = (".ply", ".pcd", ".xyz", ".pts", ".csv", ".npy", ".bin", ".stl", ".obj", ".ptx")
 
 
 def check_cloud(file):
@@ -40,6 +40,13 @@ def check_pose(file):
     assert pose.shape == (4, 4) and np.isfinite(pose).all()
 
 
+def check_intrinsics(file):
+    from robustcv.clouds.intrinsics import as_intrinsics
+
+    camera = as_intrinsics(file)
+    assert np.isfinite([camera.fx, camera.fy, camera.cx, camera.cy]).all()
+
+
 def check_image(file):
     from robustcv.images.files import image_info, read_image
 
@@ -49,6 +56,7 @@ def check_image(file):
 
 
 CHECKS = {"clouds": check_cloud, "poses": check_pose, "images": check_image}
+CHECKS["intrinsics"] = check_intrinsics
 
 
 def attempt(target, data, folder):

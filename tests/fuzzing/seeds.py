@@ -5,13 +5,15 @@ import io
 import numpy as np
 from PIL import Image
 
+from tests.clouds.formats import builders
 from tests.clouds.formats.builders import ENCODINGS, FACES, POINTS, VERTICES, pcd, pcd_records, ply
 from tests.fuzzing.harness import SUFFIXES
 from tests.images.formats.builders import picture, png, saved, tiff
 
 
 def seeds(target):
-    files = {"clouds": _clouds, "poses": _poses, "images": _images}[target]()
+    makers = {"clouds": _clouds, "poses": _poses, "intrinsics": _intrinsics, "images": _images}
+    files = makers[target]()
     return [content + bytes([SUFFIXES.index(suffix)]) for suffix, content in files]
 
 
@@ -36,6 +38,18 @@ def _clouds():
     yield ".bin", np.float32([[-1, 2, -3, 0.5]] * 31).tobytes()
     yield _npy(np.float32(POINTS))
     yield _npy(pcd_records())
+    for binary in (True, False):
+        yield ".stl", builders.stl(builders.CORNERS[builders.TRIANGLES[:2]], binary)
+    yield ".obj", b"vn 0 0 1\n" * 4 + builders.obj(POINTS, builders.TRIANGLES, "{0}/1/{0}")
+    yield ".obj", b"o a # b\nv 0 0 0 1 0 0\nv 1 \\\n 0 0\nv 0 1 0 1\nf -1 -2 -3\nf 1 2 3 1\n"
+    yield ".ptx", 2 * builders.ptx([[1, 2, 3, 0.5, 4, 5, 6], [0, 0, 0, 0.5]])
+
+
+def _intrinsics():
+    yield ".xyz", b"585 0 320\n0 585 240,5\n0 0 1\n"
+    yield ".xyz", b'{"width": 64, "height": 48, "intrinsic_matrix": [5, 0, 0, 0, 5, 0, 3, 2, 1]}'
+    yield ".xyz", b"fx: 5.5\nfy: 5\ncx = 3\ncy = 2\ndepth_scale: 1000"
+    yield _npy(np.eye(3))
 
 
 def _poses():

@@ -25,7 +25,9 @@ def mutate(data, rng):
     return bytes(data)
 
 
-@pytest.mark.parametrize("target", ["clouds", "poses", "images"])
+@pytest.mark.parametrize(
+    "target", [pytest.param("clouds", marks=pytest.mark.slow), "poses", "intrinsics", "images"]
+)
 def test_any_input_gives_a_result_or_an_input_error(target, tmp_path, monkeypatch, capfd):
     monkeypatch.setenv("ROBUSTCV_MAX_PIXELS", "1e6")
     rng = random.Random(0)

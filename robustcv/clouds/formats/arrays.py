@@ -1,39 +1,38 @@
 """Clouds as bare arrays: in memory, and in NumPy's .npy files."""
 
-import io
 import math
-import re
 from typing import Any, BinaryIO
 
 import numpy as np
-from numpy.lib import format as npy
 
-from robustcv import text
 from robustcv.checks import real_array
-from robustcv.clouds.cloud import NORMAL, RGB, XYZ, Cloud, Columns, values_of
+from robustcv.clouds.cloud import Cloud, Columns, values_of
+from robustcv.clouds.depth import MOST_COLUMNS, NEEDS_INTRINSICS
 from robustcv.clouds.formats import fields
+from robustcv.clouds.names import NORMAL, RGB, XYZ, position_names
+from robustcv.clouds.npy import load_npy
 from robustcv.errors import InputError
-from robustcv.reading import Bytes, cut_off, naming
-
-NPY_MARK = b"\x93NUMPY"
-_MOST_COLUMNS = 16  # a wider array is a transposed cloud, or a picture
-_NPY_HEADER = 1 << 16  # bytes; NumPy itself refuses a header of over 10,000
+from robustcv.reading import Bytes, naming
 
 
 def from_array(value: Any, name: str) -> Cloud:
-    """Return (n, 3 + k), (h, w, 3 + k) or named records as a cloud, copying only if needed."""
-    if hasattr(value, "to_records") and fields.position_names(map(str, value.columns)):
+    """Return (n, 2 + k), (h, w, 3 + k) or named records as a cloud, copying only if needed."""
+    if hasattr(value, "to_records") and position_names(map(str, value.columns)):
         value = value.select_dtypes("number").to_records(index=False)  # a pandas table
     if isinstance(value, np.ndarray) and value.dtype.names:
         columns: Columns = {key: value.reshape(-1)[key] for key in value.dtype.names}
         with naming(name):
             return fields.assemble(columns, metadata=_grid(value.shape))
     array = real_array(value, name)
-    if array.ndim not in (2, 3) or not 3 <= array.shape[-1] <= _MOST_COLUMNS:
-        transposed = array.ndim == 2 and len(array) in (3, 4) and array.shape[1] > 4
+    if array.shape[1:] in ((2,), (1, 2)):
+        return Cloud(array.reshape(-1, 2))
+    if array.ndim not in (2, 3) or not 3 <= array.shape[-1] <= MOST_COLUMNS:
+        transposed = array.ndim == 2 and len(array) in (2, 3, 4) and array.shape[1] > 4
         hint = "; transpose it" if transposed else ""
+        if array.ndim == 2 and min(array.shape) > MOST_COLUMNS:
+            hint = f"; if it is a depth image, {NEEDS_INTRINSICS}"
         raise InputError(
-            f"{name} must have shape (n, 3), (n, 4) or (h, w, 3), got {array.shape}{hint}"
+            f"{name} must have shape (n, 2), (n, 3), (n, 4) or (h, w, 3), got {array.shape}{hint}"
         )
     table = array.reshape(-1, array.shape[-1])
     if len(table) == 3 and table.shape[1] > 4:
@@ -50,29 +49,6 @@ def from_array(value: Any, name: str) -> Cloud:
 
 def _grid(shape: tuple[int, ...]) -> dict[str, object]:
     return {"grid": shape} if len(shape) == 2 and min(shape) > 1 else {}
-
-
-def load_npy(data: Bytes) -> np.ndarray:
-    """Return a view of the array in a .npy file. Nothing is unpickled."""
-    stream = io.BytesIO(data[:_NPY_HEADER])
-    try:
-        major, _ = npy.read_magic(stream)
-        if re.search(rb"\dL|\\|'[<>|=]?a\d*'", data[10:_NPY_HEADER].partition(b"\n")[0]):
-            raise ValueError("it is from Python 2, or has odd names")  # NumPy would print a warning
-        parse = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
-        shape, fortran, dtype = parse(stream)
-    except Exception as error:  # the header is a Python literal, and its parser raises many kinds
-        raise InputError(f"its .npy header cannot be read: {text.quoted(str(error))}") from None
-    if dtype.hasobject or not dtype.itemsize or dtype.shape:
-        raise InputError("holds Python objects, not an array of numbers")
-    if not all(0 <= side < 2**40 for side in shape) or len(shape) > 3:
-        raise InputError(f"has the impossible shape {shape[:4]}")
-    if stream.tell() + math.prod(shape) * dtype.itemsize > len(data):
-        raise cut_off(f"it ends before the array of shape {shape} that its header declares")
-    if not math.prod(shape):
-        raise InputError(f"holds an empty array of shape {shape}")
-    values = np.frombuffer(data, dtype, math.prod(shape), stream.tell())
-    return values.reshape(shape, order="F" if fortran else "C")
 
 
 def read_npy(data: Bytes) -> Cloud:

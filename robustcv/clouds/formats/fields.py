@@ -1,8 +1,6 @@
 """Between a file's named columns and a `Cloud`."""
 
-import functools
 import itertools
-import re
 import textwrap
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any, TypeGuard
@@ -10,58 +8,16 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from robustcv import limits
-from robustcv.clouds.cloud import NORMAL, RGB, XYZ, Cloud, Columns, Ragged, byte_colors, values_of
+from robustcv.clouds.cloud import Cloud, Columns, Ragged, byte_colors, values_of
+from robustcv.clouds.names import NORMAL, RGB, XYZ, triples
 from robustcv.errors import InputError
 from robustcv.threads import parallel_map, spans
 
-_POSITIONS = (
-    XYZ,
-    *(tuple(stem + axis for axis in XYZ) for stem in ("pos", "position", "point", "coord")),
-    *(tuple(axis + stem for axis in XYZ) for stem in ("coord", "coordinate", "m", "mm")),
-    ("points0", "points1", "points2"),  # ParaView
-    ("pointsmxyz0", "pointsmxyz1", "pointsmxyz2"),  # VeloView
-    *(("easting", "northing", up) for up in ("elevation", "height", "altitude", "z")),
-    *(("east", "north", up) for up in ("up", "elevation", "height")),
-    ("e", "n", "z"),
-    ("e", "n", "h"),
-)
-_COLOURS = (RGB, ("r", "g", "b"), ("rf", "gf", "bf"), tuple("diffuse" + name for name in RGB))
-_NORMALS = (NORMAL, ("normalx", "normaly", "normalz"), ("normals0", "normals1", "normals2"))
 BLOCK = 1 << 16  # points that are copied or written at a time
 SAMPLE = 4096  # rows, enough to tell what a column holds
-_LONGEST_NAME = 100  # characters of a name that are matched, which bounds the pattern's work
+_LISTED = 120  # characters of column names that a message shows
 _GUESSED = 13  # columns: a point, its intensity and three more triples
 _UNIT_ERROR = 0.02  # of a normal's length, where it was printed with two decimals
-
-
-@functools.lru_cache(1024)
-def _key(name: str) -> str:
-    """Return ``x`` for ``X [m]``, and ``normalx`` for ``Normal_X``."""
-    return re.sub(r"\s*[(\[][^()\[\]]*[)\]]\s*$|[\W_]", "", name[:_LONGEST_NAME].lower())
-
-
-def _find(names: Iterable[str], choices: Iterable[Sequence[str]]) -> tuple[str, ...] | None:
-    names = list(names)
-    by_key = {_key(name): name for name in reversed(names)} | {name: name for name in names}
-    found = (choice for choice in choices if all(key in by_key for key in choice))
-    return next((tuple(by_key[key] for key in choice) for choice in found), None)
-
-
-@functools.lru_cache(8)  # the files of one sensor or program all have the same columns
-def _triples(names: tuple[str, ...]) -> tuple[tuple[str, ...] | None, ...]:
-    """Return the names of the coordinates, of the colours and of the normals."""
-    return tuple(_find(names, choices) for choices in (_POSITIONS, _COLOURS, _NORMALS))
-
-
-def position_names(names: Iterable[str]) -> list[str] | None:
-    """Return which of `names` are the three coordinates."""
-    found = _triples(tuple(names))[0]
-    return list(found) if found else None
-
-
-def known_names(names: Collection[str]) -> list[str]:
-    """Return which of `names` are coordinates, colours or normals."""
-    return [name for triple in _triples(tuple(names)) for name in triple or ()]
 
 
 def check_count(count: int) -> None:
@@ -85,7 +41,7 @@ def is_scalar(column: object) -> TypeGuard[np.ndarray]:
 def assemble(columns: Columns, **rest: Any) -> Cloud:
     """Make a cloud of a file's columns, copying them. Those it does not know are attributes."""
     flat = {name: column for name, column in columns.items() if is_scalar(column)}
-    xyz, rgb, normal = _triples(tuple(flat))
+    xyz, rgb, normal = triples(tuple(flat))
     if xyz is None:
         raise no_coordinates(columns)
     check_count(len(flat[xyz[0]]))
@@ -107,7 +63,7 @@ def assemble(columns: Columns, **rest: Any) -> Cloud:
 
 def no_coordinates(names: Iterable[str]) -> InputError:
     """Return the error for a file whose columns are not known."""
-    listed = textwrap.shorten(", ".join(names), _LONGEST_NAME, placeholder=" ...")
+    listed = textwrap.shorten(", ".join(names), _LISTED, placeholder=" ...")
     return InputError(f"has no columns named x, y and z; it has: {listed or 'none'}")
 
 
@@ -172,7 +128,7 @@ def point_columns(cloud: Cloud, normal: Sequence[str] = NORMAL) -> Columns:
         columns |= dict(zip(normal, cloud.normals.T))
     if cloud.colors is not None:
         columns |= dict(zip(RGB, cloud.colors.T))
-        fine = _find((name for name in attributes if is_scalar(attributes[name])), _COLOURS)
+        _, fine, _ = triples(tuple(name for name in attributes if is_scalar(attributes[name])))
         if fine:  # the file's own finer colours, unless the user has recoloured the cloud since
             stored = np.column_stack([values_of(attributes[name]) for name in fine])
             if np.array_equal(byte_colors(stored), cloud.colors):

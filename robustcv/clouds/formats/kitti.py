@@ -4,8 +4,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from robustcv.clouds.cloud import XYZ, Cloud
+from robustcv.clouds.cloud import Cloud
 from robustcv.clouds.formats import fields
+from robustcv.clouds.names import XYZ
 from robustcv.errors import InputError
 from robustcv.reading import Bytes, cut_off
 

@@ -1,26 +1,24 @@
-"""LAS and LAZ, through the extra `las`."""
+"""Reading LAS and LAZ, through the extra `las`."""
 
-import copy
 import io
-import math
 import struct
 from types import ModuleType
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
 from robustcv import limits
-from robustcv.clouds.cloud import RGB, XYZ, Cloud, Columns, values_of
+from robustcv.clouds.cloud import Cloud, Columns, values_of
 from robustcv.clouds.formats import fields
+from robustcv.clouds.names import RGB, XYZ
 from robustcv.errors import InputError
 from robustcv.extras import require
 from robustcv.reading import Bytes, cut_off, too_short
 
-_RAW_COORDINATES = ("X", "Y", "Z")
+RAW_COORDINATES = ("X", "Y", "Z")
 # For each point format that LAZ stores in layers: how many, and the bytes of one point.
 _LAYERS = {6: (9, 30), 7: (10, 36), 8: (11, 38), 9: (10, 59), 10: (12, 67)}
 _CHUNK = 1 << 25  # bytes decoded at once, so that a false count costs little
-_ON_GRID = 1e-4  # steps from the grid that float64's rounding explains
 
 
 def library() -> ModuleType:
@@ -48,7 +46,10 @@ def read(data: Bytes) -> Cloud:
     }
     if len(columns["x"]) < header.point_count:
         raise too_short(header.point_count)
-    return fields.assemble(columns, metadata={"las": header})
+    metadata = {"las": header, "resolution": float(np.abs(header.scales).min())}
+    if 0 < max(values_of(columns.get(name, np.zeros(0))).max(initial=0) for name in RGB) < 256:
+        metadata["byte_colors"] = True  # against the standard, but common; a copy keeps them so
+    return fields.assemble(columns, metadata=metadata)
 
 
 def _check_header(data: Bytes) -> None:
@@ -106,83 +107,6 @@ def _check_layers(data: Bytes, at: int, kind: int, size: int, count: int) -> Non
 
 
 def _columns(points: Any) -> dict[str, np.ndarray]:
-    names = [name for name in points.point_format.dimension_names if name not in _RAW_COORDINATES]
+    names = [name for name in points.point_format.dimension_names if name not in RAW_COORDINATES]
     with np.errstate(all="ignore"):
         return {name: np.array(points[name]) for name in (*XYZ, *names)}
-
-
-def write(file: BinaryIO, cloud: Cloud, compress: bool = False) -> list[str]:
-    """Write with the source's header if there is one. Returns what could not be kept."""
-    laspy, dropped = library(), fields.mesh_parts(cloud)
-    columns = fields.flattened(fields.keep_plain(fields.point_columns(cloud), dropped))
-    finite = np.isfinite(cloud.points).all(axis=1)
-    if not finite.all():
-        dropped.append(f"{np.count_nonzero(~finite):,} points that are not finite")
-        columns = {name: column[finite] for name, column in columns.items()}
-    points = np.column_stack([columns.pop(axis) for axis in XYZ]).astype(np.float64)
-    header = _header(laspy, cloud, points)
-    if cloud.colors is not None and columns["red"].dtype != np.uint16:
-        columns |= dict(zip(RGB, cloud.colors[finite].T.astype(np.uint16) * 257))
-    stored = {
-        _dimension(laspy, header, k, column, dropped): column for k, column in columns.items()
-    }
-    las = laspy.LasData(header, laspy.ScaleAwarePointRecord.zeros(len(points), header=header))
-    las.X, las.Y, las.Z = np.rint((points - header.offsets) / header.scales).astype(np.int32).T
-    for name, column in stored.items():
-        dimension = header.point_format.dimension_by_name(name)
-        las[name] = column if dimension.is_scaled else column.astype(dimension.dtype or np.uint8)
-    las.write(file, do_compress=compress, laz_backend=laspy.LazBackend.Lazrs)
-    error = np.abs(las.xyz - points).max(initial=0)
-    exact = error <= 4 * np.spacing(np.abs(points).max(initial=0))
-    return dropped + ([] if exact else [f"double precision (points move by up to {error:.1g})"])
-
-
-def _dimension(
-    laspy: ModuleType, header: Any, name: str, column: np.ndarray, dropped: list[str]
-) -> str:
-    """Return the dimension that will hold a column, adding an extra one if none does."""
-    point_format = header.point_format
-    if _fits(point_format, name, column):
-        return name
-    taken = [*point_format.dimension_names, *point_format.dtype().names, *XYZ]
-    extra = fields.unique(name.encode("ascii", "replace").decode()[:28], taken)
-    if extra != name:
-        dropped.append(f"the name {name!r} (those values are in {extra!r})")
-    odd_float = column.dtype.kind == "f" and column.itemsize != 4
-    dtype = np.float64 if odd_float else column.dtype.newbyteorder("=")
-    header.add_extra_dim(laspy.ExtraBytesParams(extra, dtype))
-    return extra
-
-
-def _header(laspy: ModuleType, cloud: Cloud, points: np.ndarray) -> Any:
-    source = cloud.metadata.get("las")
-    if source is None:
-        header = laspy.LasHeader(version="1.4", point_format=6 if cloud.colors is None else 7)
-    else:
-        header = copy.deepcopy(source)
-    if not len(points):
-        return header
-    with np.errstate(all="ignore"):
-        steps = (points - header.offsets) / header.scales
-        on_grid = np.abs(steps - np.rint(steps)).max() < _ON_GRID
-        if source is not None and on_grid and np.abs(steps).max() < 2**31 - 1:
-            return header  # the points have not moved, and are still on the source's grid
-    low, high = points.min(axis=0), points.max(axis=0)
-    step = 10.0 ** math.ceil(math.log10(max((high / 2 - low / 2).max() / 2e9, 1e-12)))
-    header.scales = np.full(3, step)
-    header.offsets = np.rint((low / 2 + high / 2) / (1e6 * step)) * (1e6 * step)
-    return header
-
-
-def _fits(point_format: Any, name: str, column: np.ndarray) -> bool:
-    """Say whether the format has a dimension of this name that holds these values exactly."""
-    if name not in point_format.dimension_names or name in _RAW_COORDINATES:
-        return False
-    dimension, values = point_format.dimension_by_name(name), values_of(column)
-    if dimension.num_elements > 1:
-        return False
-    if dimension.is_scaled or not len(values):
-        return True
-    with np.errstate(all="ignore"):
-        same = np.array_equal(values.astype(dimension.dtype or np.uint8), values, equal_nan=True)
-    return same and not values.max() > dimension.max

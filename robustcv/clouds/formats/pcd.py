@@ -9,9 +9,11 @@ from typing import BinaryIO
 import numpy as np
 
 from robustcv import text
-from robustcv.clouds.cloud import XYZ, Cloud, Columns, values_of
+from robustcv.clouds.cloud import Cloud, Columns, values_of
 from robustcv.clouds.formats import fields, numbers
 from robustcv.clouds.formats.headers import count_in, header_lines
+from robustcv.clouds.formats.pose import from_quaternion
+from robustcv.clouds.names import XYZ, position_names
 from robustcv.errors import InputError
 from robustcv.reading import Bytes, too_short
 from robustcv.threads import spans
@@ -24,7 +26,6 @@ _PADDING = "_"
 _MOST_FIELDS = 4096
 _BEST_RATIO = 88  # in LZF, three bytes repeat at most 264
 _SINGLE_ERROR = 1e-6  # share of a cloud's size: some ten steps of a float32
-_QUATERNION_SIZES = (1e-9, 1e150)  # beyond these it is a blank, or its norm overflows
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ def read(data: Bytes) -> Cloud:
 
 def _layout(header: dict[str, list[str]]) -> list[_Field]:
     names = header.get("FIELDS", header.get("COLUMNS", []))
-    if not fields.position_names(names):
+    if not position_names(names):
         raise fields.no_coordinates(names)
     if len(names) > _MOST_FIELDS:
         raise InputError(f"has more than {_MOST_FIELDS:,} fields")
@@ -119,7 +120,7 @@ def _ascii(data: Bytes, start: int, layout: list[_Field], count: int) -> list[np
     if len(lines) > count:
         raise InputError(f"holds {len(lines):,} points, but its header declares {count:,}")
     parts = np.split(parsed.values.reshape(count, sum(widths)), np.cumsum(widths)[:-1], axis=1)
-    exact = fields.position_names(item.name for item in layout) or []
+    exact = position_names(item.name for item in layout) or []
     return [part if item.name in exact else _typed(part, item) for item, part in zip(layout, parts)]
 
 
@@ -176,15 +177,8 @@ def _unpack_colours(packed: np.ndarray, alpha: bool) -> Columns:
 def _viewpoint(words: list[str]) -> dict[str, np.ndarray]:
     """Return the sensor's pose, from its position and its quaternion (w first)."""
     values = np.array([text.parse_number(word) for word in words], float)
-    least, most = _QUATERNION_SIZES
-    if len(values) != 7 or not np.abs(values).max() < most or not np.abs(values[3:]).max() > least:
-        return {}
-    w, x, y, z = values[3:] / np.linalg.norm(values[3:])
-    cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
-    pose = np.eye(4)
-    pose[:3, :3] += 2 * w * cross + 2 * cross @ cross
-    pose[:3, 3] = values[:3]
-    return {} if np.array_equal(pose, np.eye(4)) else {"viewpoint": pose}
+    pose = from_quaternion(values[:3], values[3:]) if len(values) == 7 else None
+    return {} if pose is None or np.array_equal(pose, np.eye(4)) else {"viewpoint": pose}
 
 
 def _viewpoint_words(pose: np.ndarray | None) -> str:

@@ -13,6 +13,7 @@ from robustcv.clouds.cloud import Cloud, Column, Columns, Ragged, as_column, val
 from robustcv.clouds.formats import fields
 from robustcv.clouds.formats.numbers import Numbers, as_declared, count_lines, line_at, read_numbers
 from robustcv.clouds.formats.ply_header import Element, Header, parse_header
+from robustcv.clouds.names import position_names
 from robustcv.errors import InputError
 from robustcv.reading import Bytes, too_short
 
@@ -66,10 +67,10 @@ def read(data: Bytes) -> Cloud:
 
 def _vertex_element(header: Header) -> Element:
     named = [e for e in header.elements if e.name.lower() == "vertex"]
-    candidates = named or [e for e in header.elements if fields.position_names(e.properties)]
+    candidates = named or [e for e in header.elements if position_names(e.properties)]
     if not candidates:
         raise InputError("has no vertex element")
-    if not fields.position_names(candidates[0].properties):
+    if not position_names(candidates[0].properties):
         raise fields.no_coordinates(candidates[0].properties)
     return candidates[0]
 
@@ -95,6 +96,9 @@ def _read_text(data: Bytes, header: Header) -> Numbers:
         for element in elements:
             if (lines := lines - element.count) < 0:
                 raise _too_short(element)
+    if any(item.dtype.kind == "b" for e in elements for item in e.properties.values()):
+        body = data[header.end :].lower().replace(b"true", b"1").replace(b"false", b"0")
+        data = data[: header.end] + body  # pyntcloud writes these words
     return read_numbers(data, header.end)
 
 
@@ -197,7 +201,7 @@ def item_places(starts: np.ndarray, sizes: np.ndarray, width: int) -> np.ndarray
 
 def _declared_types(columns: Columns, element: Element, exact: bool) -> Columns:
     """Cast parsed numbers. Coordinates keep every digit, even where declared as float."""
-    coordinates = (fields.position_names(columns) or []) if exact else []
+    coordinates = (position_names(columns) or []) if exact else []
 
     def cast(name: str, column: Column) -> Column:
         values = as_declared(values_of(column), element.properties[name].dtype, name)

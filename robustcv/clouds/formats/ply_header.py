@@ -13,7 +13,8 @@ from robustcv.reading import Bytes
 TYPE_NAMES = {"i1": "char", "u1": "uchar", "i2": "short", "u2": "ushort"}
 TYPE_NAMES |= {"i4": "int", "u4": "uint", "f4": "float", "f8": "double"}
 _TYPES = {name: code for code, name in TYPE_NAMES.items()}
-_TYPES |= {np.dtype(code).name: code for code in (*TYPE_NAMES, "i8", "u8", "f2")} | {"half": "f2"}
+_TYPES |= {np.dtype(code).name: code for code in (*TYPE_NAMES, "i8", "u8", "f2", "b1")}
+_TYPES["half"] = "f2"
 _ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
 _MOST_PROPERTIES = 4096
 

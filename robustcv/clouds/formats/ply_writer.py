@@ -5,11 +5,12 @@ from typing import BinaryIO
 
 import numpy as np
 
-from robustcv.clouds.cloud import XYZ, Cloud, Column, Columns, Ragged, as_ragged, values_of
+from robustcv.clouds.cloud import Cloud, Column, Columns, Ragged, as_ragged, values_of
 from robustcv.clouds.formats import fields
 from robustcv.clouds.formats.numbers import format_rows
 from robustcv.clouds.formats.ply import item_places
 from robustcv.clouds.formats.ply_header import TYPE_NAMES
+from robustcv.clouds.names import XYZ
 from robustcv.threads import spans
 
 

@@ -4,25 +4,28 @@ import json
 import re
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robustcv import text
 from robustcv.checks import real_array
 from robustcv.clouds.cloud import as_pose
-from robustcv.clouds.formats import arrays, rows
+from robustcv.clouds.formats import rows
+from robustcv.clouds.npy import NPY_MARK, load_npy
 from robustcv.errors import InputError
 from robustcv.reading import Bytes, describe
 
 _LARGEST = 1 << 24  # bytes; a report of many scans is far smaller
 _SHAPES = ([4] * 4, [4] * 3, [16], [12], [1] * 16)  # the numbers on each line; 12 is KITTI's way
 _MOST_LINES = 100  # beyond the labels and titles that a printed matrix has
+_QUATERNION_SIZES = (1e-9, 1e150)  # beyond these it is a blank, or its norm overflows
 _WANTED = "4 rows of 4 numbers"
 _DECORATION = re.compile(r"^[^=:]*?(?<!dtype)[=:]|dtype=[\w.]+|\s(#|//|%).*")
 
 
 def read(data: Bytes) -> np.ndarray:
     """Read a matrix of 4 rows, or of 3 without the last."""
-    if data[:6] == arrays.NPY_MARK:
-        return _complete(arrays.load_npy(data))
+    if data[:6] == NPY_MARK:
+        return _complete(load_npy(data))
     if (kind := describe(data)) or len(data) > _LARGEST:
         fault = f"looks like {kind}" if kind else "is far too large"
         raise InputError(f"is not a 4x4 matrix: it {fault}")
@@ -42,6 +45,19 @@ def read(data: Bytes) -> np.ndarray:
     return _complete(matrix)
 
 
+def from_quaternion(position: ArrayLike, quaternion: ArrayLike) -> np.ndarray | None:
+    """Return the pose of a position and a quaternion (w first), or None if they make none."""
+    least, most = _QUATERNION_SIZES
+    if not (least < np.abs(quaternion).max() < most and np.abs(position).max() < most):
+        return None
+    w, x, y, z = np.divide(quaternion, np.linalg.norm(np.asarray(quaternion)))
+    cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
+    pose = np.eye(4)
+    pose[:3, :3] += 2 * w * cross + 2 * cross @ cross
+    pose[:3, 3] = position
+    return pose
+
+
 def _unwrapped(lines: list[str]) -> list[str]:
     """Join a row in brackets that was wrapped, as NumPy and YAML do. Lines keep their numbers."""
 
@@ -55,7 +71,6 @@ def _complete(matrix: np.ndarray) -> np.ndarray:
     matrix = real_array(matrix, "the matrix")
     if matrix.shape in ((12,), (16,)):
         matrix = matrix.reshape(-1, 4)
-    matrix = np.vstack([matrix, (0, 0, 0, 1)]) if matrix.shape == (3, 4) else matrix
     return as_pose(matrix, "the matrix")
 
 

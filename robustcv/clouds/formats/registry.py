@@ -3,11 +3,27 @@
 import re
 from collections.abc import Callable
 from functools import partial
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple, TypeAlias
 
 from robustcv import text
+from robustcv.checks import PathLike
 from robustcv.clouds.cloud import Cloud
-from robustcv.clouds.formats import arrays, kitti, las, pcd, ply, ply_writer, table
+from robustcv.clouds.depth import NEEDS_INTRINSICS
+from robustcv.clouds.formats import (
+    arrays,
+    e57,
+    kitti,
+    las,
+    las_writer,
+    obj,
+    pcd,
+    ply,
+    ply_writer,
+    ptx,
+    stl,
+    table,
+)
+from robustcv.clouds.npy import NPY_MARK
 from robustcv.errors import InputError
 from robustcv.reading import Bytes, describe
 
@@ -15,43 +31,60 @@ _PLY_START = re.compile(rb"(?i)\s{0,64}ply[ \t]{0,64}[\r\n]")
 _PCD_FIELDS = re.compile(rb"(?i)(?:\A|[\r\n])[ \t]*(?:FIELDS|COLUMNS)[ \t]")
 _PCD_DATA = re.compile(rb"(?i)[\r\n][ \t]*(?:DATA[ \t]+(?:ascii|binary)|SIZE[ \t]+[1248]\s)")
 _SNIFFED = 1 << 14  # bytes in which a header shows its keywords, even after long comments
-_UNREAD = (".obj", ".stl", ".off", ".glb", ".gltf", ".ptx", ".vtk", ".e57")
+_UNREAD = (".off", ".glb", ".gltf", ".vtk")
 _TABLES = (".xyz", ".txt", ".asc", ".csv", ".pts")
 
 
-class Format(NamedTuple):
-    """A writer returns what the format could not keep."""
+Reader: TypeAlias = Callable[[Bytes, PathLike], list[Cloud]]  # gives the file's scans
+Writer: TypeAlias = Callable[[BinaryIO, Cloud], list[str]]  # gives what it could not keep
 
-    read: Callable[[Bytes], Cloud]
-    write: Callable[[BinaryIO, Cloud], list[str]]
-    write_ascii: Callable[[BinaryIO, Cloud], list[str]] | None = None
+
+class Format(NamedTuple):
+    """How the files of one suffix are read and written."""
+
+    read: Reader
+    write: Writer | None = None
+    write_ascii: Writer | None = None
     has_header: bool = True  # without one, an empty cloud would be an empty file
-    library: Callable[[], object] = object  # imports the extra that it needs
+    library: Callable[[], object] = object  # imports the extra that writing needs
+
+
+def _one(read: Callable[[Bytes], Cloud]) -> Reader:
+    return lambda data, path: [read(data)]
 
 
 def _table(suffix: str) -> Format:
     write = partial(table.write, suffix=suffix)
-    return Format(partial(table.read, suffix=suffix), write, write, has_header=False)
+    return Format(_one(partial(table.read, suffix=suffix)), write, write, has_header=False)
 
 
 FORMATS = {
-    ".ply": Format(ply.read, ply_writer.write, partial(ply_writer.write, ascii=True)),
-    ".pcd": Format(pcd.read, pcd.write, partial(pcd.write, ascii=True)),
+    ".ply": Format(_one(ply.read), ply_writer.write, partial(ply_writer.write, ascii=True)),
+    ".pcd": Format(_one(pcd.read), pcd.write, partial(pcd.write, ascii=True)),
     **{suffix: _table(suffix) for suffix in _TABLES},
-    ".npy": Format(arrays.read_npy, arrays.write_npy, has_header=False),
-    ".bin": Format(kitti.read, kitti.write, has_header=False),
-    ".las": Format(las.read, las.write, library=las.library),
-    ".laz": Format(las.read, partial(las.write, compress=True), library=las.library),
+    ".npy": Format(_one(arrays.read_npy), arrays.write_npy, has_header=False),
+    ".bin": Format(_one(kitti.read), kitti.write, has_header=False),
+    ".las": Format(_one(las.read), las_writer.write, library=las.library),
+    ".laz": Format(_one(las.read), partial(las_writer.write, compress=True), library=las.library),
+    ".stl": Format(_one(stl.read)),
+    ".obj": Format(_one(obj.read)),
+    ".ptx": Format(lambda data, path: ptx.read(data)),
+    ".e57": Format(e57.read),
 }
+WRITABLE = [suffix for suffix, kind in FORMATS.items() if kind.write]
 
 
 def identify(data: Bytes, suffix: str) -> tuple[Format, Bytes]:
     """Return a file's format, and its bytes for the reader. The content outranks the `suffix`."""
-    for mark, name in ((arrays.NPY_MARK, ".npy"), (b"LASF", ".las")):
+    for mark, name in ((NPY_MARK, ".npy"), (b"LASF", ".las"), (e57.MARK, ".e57")):
         if data[: len(mark)] == mark:
             return FORMATS[name], data
     if suffix == ".bin" and not (_PLY_START.match(data) or data[:6] == b"# .PCD"):
         return FORMATS[".bin"], data
+    if stl.is_binary(data):
+        return FORMATS[".stl"], data
+    if data[:4] == b"\x89PNG" and data[24:26] == b"\x10\0":  # 16 bits of grey
+        raise InputError(f"is a depth image; {NEEDS_INTRINSICS}")
     kind = describe(data)
     data = data if kind else text.ascii_compatible(data)
     start = data[:_SNIFFED]
@@ -61,6 +94,14 @@ def identify(data: Bytes, suffix: str) -> tuple[Format, Bytes]:
         return FORMATS[".pcd"], data
     if kind:
         raise InputError(f"is not a point cloud that can be read: it looks like {kind}")
+    if stl.is_text(data):
+        return FORMATS[".stl"], data
+    if ptx.is_ptx(data):
+        return FORMATS[".ptx"], data
+    if obj.VERTEX.search(start) and (suffix not in _TABLES or obj.OTHER_STATEMENT.search(start)):
+        return FORMATS[".obj"], data
+    if suffix in (".stl", ".obj", ".ptx"):  # they have no mark, so their readers name the fault
+        return FORMATS[suffix], data
     if suffix in _UNREAD:
         raise InputError(f"{suffix} files cannot be read; convert it to PLY")
     if suffix in FORMATS and suffix not in _TABLES:

@@ -6,8 +6,8 @@ from collections import Counter
 from dataclasses import dataclass
 
 from robustcv import text
-from robustcv.clouds.cloud import XYZ
-from robustcv.clouds.formats.fields import position_names, unique
+from robustcv.clouds.formats.fields import unique
+from robustcv.clouds.names import XYZ, position_names
 from robustcv.errors import InputError
 from robustcv.reading import Bytes
 

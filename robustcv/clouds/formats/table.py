@@ -7,9 +7,10 @@ from typing import BinaryIO
 import numpy as np
 
 from robustcv import limits, text
-from robustcv.clouds.cloud import NORMAL, RGB, XYZ, Cloud, Columns
+from robustcv.clouds.cloud import Cloud, Columns
 from robustcv.clouds.formats import fields, rows
 from robustcv.clouds.formats.numbers import count_lines, format_rows, read_numbers, text_cell
+from robustcv.clouds.names import NORMAL, RGB, XYZ, triples
 from robustcv.errors import InputError
 from robustcv.reading import Bytes, cut_off
 
@@ -143,7 +144,7 @@ def _read_any(lines: list[str], dialect: rows.Dialect, declared: int | None) -> 
     if not table:
         raise InputError("holds no points")
     mark = text.decimal_mark((n, cell) for n, cells in zip(numbers, table) for cell in cells)
-    known = fields.known_names(dialect.names or [])
+    known = [name for triple in triples(tuple(dialect.names or ())) for name in triple or ()]
     # With no header any column may be a coordinate, so only one without a number is a label.
     roles = [name in known for name in dialect.names] if dialect.names else [None] * dialect.width
     columns = [_column(cells, numbers, mark, role) for role, cells in zip(roles, zip(*table))]

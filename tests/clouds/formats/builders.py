@@ -82,3 +82,88 @@ def pcd_records():
     records["rgba"], records["ring"] = 0x80102030, [-1, 2, 3, 4]
     records["histogram"] = np.arange(12).reshape(4, 3)
     return records
+
+
+# A tetrahedron, whose triangles meet their corners in the order of the points.
+CORNERS = np.array([[0, 0, 0], [1.5, 0, 0], [0, 2.25, 0], [0, 0, -3]])
+TRIANGLES = np.array([[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]])
+# A quarter turn about z, and a shift.
+POSE = np.array([[0, -1, 0, 10], [1, 0, 0, 20], [0, 0, 1, 30.5], [0, 0, 0, 1]])
+
+
+def stl(triangles, binary, title=b"solid part"):
+    if binary:
+        records = (struct.pack("<12fH", 0, 0, 0, *corners.ravel(), 0) for corners in triangles)
+        return title.ljust(80) + struct.pack("<I", len(triangles)) + b"".join(records)
+    lines = [title.decode()]
+    for corners in triangles.tolist():
+        vertices = ["    vertex {!r} {!r} {!r}".format(*corner) for corner in corners]
+        lines += [" facet normal 0 0 0", "  outer loop", *vertices, "  endloop", " endfacet"]
+    return "\n".join([*lines, "endsolid part\n"]).encode()
+
+
+def obj(points, faces, corner="{}"):
+    lines = ["v " + " ".join(map(repr, point)) for point in np.asarray(points).tolist()]
+    lines += ["f " + " ".join(corner.format(index + 1) for index in face) for face in faces]
+    return ("\n".join(lines) + "\n").encode()
+
+
+def ptx(rows, pose=POSE):
+    lines = [[len(rows)], [1], pose[:3, 3], *pose[:3, :3].T, *pose.T, *rows]
+    return "".join(" ".join(f"{value:.17g}" for value in line) + "\n" for line in lines).encode()
+
+
+def e57(path, scans):
+    """Write scans, each a dict of fields and a pose as (quaternion, position) or None."""
+    from pye57 import E57, libe57
+
+    with E57(str(path), "w") as writer:
+        file = writer.image_file
+        for number, (columns, pose) in enumerate(scans):
+            scan, prototype = libe57.StructureNode(file), libe57.StructureNode(file)
+            scan.set("name", libe57.StringNode(file, f"station {number}"))
+            if pose:
+                scan.set("pose", both := libe57.StructureNode(file))
+                for name, axes, values in zip(("rotation", "translation"), ("wxyz", "xyz"), pose):
+                    both.set(name, node := libe57.StructureNode(file))
+                    for axis, value in reversed(list(zip(axes, values))):  # any order is valid
+                        node.set(axis, libe57.FloatNode(file, float(value)))
+            arrays = {name: np.array(values, float) for name, values in columns.items()}
+            for name, values in columns.items():
+                top = np.iinfo(values.dtype).max if values.dtype.kind == "u" else None
+                node = libe57.IntegerNode(file, 0, 0, top) if top else libe57.FloatNode(file, 0.0)
+                prototype.set(name, node)
+            points = libe57.CompressedVectorNode(file, prototype, libe57.VectorNode(file, True))
+            scan.set("points", points)
+            writer.data3d.append(scan)
+            buffers = libe57.VectorSourceDestBuffer()
+            for name, array in arrays.items():
+                buffers.append(libe57.SourceDestBuffer(file, name, array, len(array), True, True))
+            records = points.writer(buffers)
+            records.write(len(array))
+            records.close()
+    return path.read_bytes()
+
+
+def cartesian(points):
+    return dict(zip(("cartesianX", "cartesianY", "cartesianZ"), np.asarray(points, float).T))
+
+
+def e57_with_xml(data, change):
+    """Return an E57 file whose XML went through `change`, with every page's CRC-32C right."""
+    table = list(range(256))
+    for _ in range(8):
+        table = [entry >> 1 ^ 0x82F63B78 * (entry & 1) for entry in table]
+    logical = b"".join(data[at : at + 1020] for at in range(0, len(data), 1024))
+    place, size = struct.unpack("<QQ", data[24:40])
+    start = place - place // 1024 * 4
+    xml = change(logical[start : start + size])
+    pages = -(-(start + len(xml)) // 1020)
+    logical = logical[:16] + struct.pack("<QQQ", 1024 * pages, place, len(xml)) + logical[40:start]
+    logical, out = (logical + xml).ljust(1020 * pages, b"\0"), b""
+    for at in range(0, len(logical), 1020):
+        crc = 0xFFFFFFFF
+        for byte in logical[at : at + 1020]:
+            crc = table[(crc ^ byte) & 255] ^ crc >> 8
+        out += logical[at : at + 1020] + struct.pack(">I", crc ^ 0xFFFFFFFF)
+    return out

@@ -32,7 +32,7 @@ def test_float_arrays_are_not_copied(shape, dtype):
     [
         (np.zeros((3, 50)), "transpose"),
         (np.zeros((3, 9)), "transpose"),
-        (np.zeros((9, 2)), "source must have shape"),
+        (np.zeros((9, 1)), "source must have shape"),
         ([[1, 2, 3], [1]], "source must"),
         (None, "source must"),
         (np.zeros(4, [("a", "f4")]), "source: has no columns named x"),

@@ -156,3 +156,17 @@ def test_names_and_comments_cannot_break_the_header(tmp_path, ascii):
 def test_a_written_file_is_the_one_that_the_format_describes(tmp_path):
     write_cloud(tmp_path / "a.ply", Cloud(POINTS, faces=POLYGONS))
     assert (tmp_path / "a.ply").read_bytes() == ply([VERTICES, FACES], ENCODINGS[1])
+
+
+@pytest.mark.parametrize(
+    ("encoding", "body"),
+    [("ascii", b"1 2 3 True\n4 5 6 False\n"), ("binary_little_endian", b"\1\2\3\1\4\5\6\0")],
+)
+def test_a_bool_property_as_pyntcloud_writes_it(load, encoding, body):
+    header = "".join(f"property uchar {axis}\n" for axis in "xyz") + "property bool ground\n"
+    cloud = load(
+        f"ply\nformat {encoding} 1.0\nelement vertex 2\n{header}end_header\n".encode() + body
+    )
+    assert cloud.points.tolist() == [[1, 2, 3], [4, 5, 6]]
+    assert cloud.attributes["ground"].dtype == bool
+    assert cloud.attributes["ground"].tolist() == [True, False]
