@@ -5,14 +5,17 @@ import os
 import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import TypeGuard
 
 import cv2
 import numpy as np
 
-from robustcv.checks import PathLike
+from robustcv.checks import PathLike, readable_file
 from robustcv.errors import InputError
-from robustcv.images.files import as_image, image_files, image_info
+from robustcv.images.files import ImageLike, as_image, image_files, image_info
+from robustcv.images.video import Video
 from robustcv.panorama.alignment import Alignment
+from robustcv.panorama.keyframes import choose_frames
 
 MEMORY_BUDGET = 250_000_000  # bytes of full-size pixels held at once; the rest is read again
 LUMA = (0.114, 0.587, 0.299)  # the shares of blue, green and red in grey
@@ -21,7 +24,23 @@ _FINEST_GREY_PIXELS = 3_200_000  # at most: patches on more are no more precise
 _COARSEST_GREY_PIXELS = 200_000  # at most: the first search for features needs half of it
 _SHORTEST_SIDE = 8  # pixels: interpolation and masks need as many
 _LEAST_WHITE = 1023  # of a 16-bit photo: no camera has under 10 bits, so it is only dark
-Source = PathLike | np.ndarray
+_VIDEO_SUFFIXES = [
+    ".3gp",
+    ".avi",
+    ".flv",
+    ".m2ts",
+    ".m4v",
+    ".mkv",
+    ".mov",
+    ".mp4",
+    ".mpeg",
+    ".mpg",
+    ".mts",
+    ".ogv",
+    ".webm",
+    ".wmv",
+]
+Source = ImageLike
 
 
 @dataclass(eq=False)
@@ -86,22 +105,43 @@ class Photo:
 
 
 def list_photos(images: PathLike | Iterable[Source], name: str = "images") -> list[Photo]:
-    """Check a folder, or a sequence of paths and arrays, reading only the files' headers."""
+    """Check a folder, or a sequence of paths and arrays, reading only the files' headers.
+
+    A video, given alone, is read through, and stands for the frames that are chosen from it.
+    """
+    if is_video(images):
+        images = [images]
     if isinstance(images, str | os.PathLike):
         if not os.path.isdir(images):
-            raise InputError(f"{images}: is not a folder; give a folder, or a list of photos")
+            raise InputError(f"{images}: is not a folder or a video; give one, or a list of photos")
         images = image_files(images)
     if isinstance(images, np.ndarray) and (images.ndim < 3 or images.shape[2:] in ((3,), (4,))):
         raise InputError(f"{name} must be a list of photos, not one array of shape {images.shape}")
     if not isinstance(images, Iterable):
         kind = type(images).__name__
         raise InputError(f"{name} must be a list of photos or a folder, got {kind}")
-    photos = [_describe(source, f"{name}[{index}]") for index, source in enumerate(images)]
+    sources = list(images)
+    videos = [source for source in sources if is_video(source)]
+    if videos and len(sources) > 1:
+        raise InputError(f"{videos[0]}: is a video, which must be the only input")
+    if videos:
+        video = Video(readable_file(videos[0]))
+        frames = choose_frames(video, video.name, MEMORY_BUDGET)
+        photos = [_describe(frame.image, f"{video.name} frame {frame.index}") for frame in frames]
+    else:
+        photos = [_describe(source, f"{name}[{index}]") for index, source in enumerate(sources)]
     for position, photo in enumerate(photos):
         photo.position = position
         if min(photo.size) < _SHORTEST_SIDE:
             raise InputError(f"{photo.name}: {photo.size[0]} x {photo.size[1]} pixels is too small")
     return photos
+
+
+def is_video(source: object) -> TypeGuard[PathLike]:
+    """Return whether `source` is a path that is named as a video is."""
+    if not isinstance(source, str | os.PathLike) or os.path.isdir(source):
+        return False
+    return os.path.splitext(source)[1].lower() in _VIDEO_SUFFIXES
 
 
 def require_sizes(photos: Sequence[Photo], alignment: Alignment) -> list[Photo]:

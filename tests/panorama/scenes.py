@@ -1,6 +1,7 @@
 """Rendered photos with known cameras."""
 
 import functools
+import json
 
 import cv2
 import numpy as np
@@ -17,6 +18,27 @@ def world():
 
 def photo(yaw, pitch=0, roll=0, *, focal=FOCAL, size=SIZE, distortion=0):
     return photograph(world(), turned(yaw, pitch, roll), focal, size, distortion)
+
+
+def fisheye_photo(rotation, focal, size):
+    """What an equidistant lens sees of a globe with detail all over."""
+    globe = texture(1800, 900)
+    x, y = np.meshgrid(*(np.arange(n) - (n - 1) / 2 for n in size))
+    angle, bearing = np.hypot(x, y) / focal, np.arctan2(y, x)
+    rays = np.sin(angle) * np.cos(bearing), np.sin(angle) * np.sin(bearing), np.cos(angle)
+    right, down, ahead = np.tensordot(rotation, rays, 1)
+    where = np.dstack([np.arctan2(right, ahead), np.arcsin(down)]) * 900 / np.pi + (899.5, 449.5)
+    return cv2.remap(globe, np.float32(where), None, cv2.INTER_CUBIC, borderMode=cv2.BORDER_WRAP)
+
+
+def linked(panorama):
+    return {pair.images for pair in panorama.pairs if pair.matrix is not None}
+
+
+def real_case(shared, group, name):
+    """The paths of one case of the reference data."""
+    cases = json.loads((shared / group / "cases.json").read_text())
+    return [shared / group / f for case in cases if case["name"] == name for f in case["images"]]
 
 
 @functools.cache
