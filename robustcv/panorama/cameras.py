@@ -12,8 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 MODELS = ("rotation", "homography", "affine")
+LENSES = ("rectilinear", "equidistant")
 FAR_OUTSIDE = -1e6  # the pixel coordinate given to a ray that is behind the camera
 _GRAZING = 1e-3  # depth over sideways reach: a flatter ray counts as behind
+_FISHEYE_BACK = math.radians(160)  # from the axis: the same for a fisheye, which sees past 90
 _FOLD = 1e-4  # the least discriminant of the distortion, which folds over at 0
 
 
@@ -32,12 +34,16 @@ class Camera:
         ``r / (1 + k r**2)``. Barrel distortion is negative.
     focal : float or None
         In pixels. None for a flat subject.
+    lens : {"rectilinear", "equidistant"}
+        An undistorted pixel lies ``focal * tan(angle)`` from the centre, or ``focal * angle`` as
+        in a fisheye. There `matrix` alone holds only near the centre: use `rays` and `pixels`.
     """
 
     size: tuple[int, int]
     matrix: np.ndarray
     distortion: float = 0.0
     focal: float | None = None
+    lens: str = "rectilinear"
 
     @property
     def rotation(self) -> np.ndarray | None:
@@ -48,7 +54,10 @@ class Camera:
         """Return the (..., 3) rays of (..., 2) pixels, given as (x, y)."""
         offsets = np.asarray(pixels, np.float64) - centre(self.size)
         squared = (offsets**2).sum(-1, keepdims=True) / radius(self.size) ** 2
-        ideal = offsets / (1 + self.distortion * squared) + centre(self.size)
+        offsets = offsets / (1 + self.distortion * squared)
+        if self.lens == "equidistant":
+            return fisheye_rays(offsets / self.focal) @ np.asarray(self.rotation).T
+        ideal = offsets + centre(self.size)
         return np.einsum("ij,...j->...i", self.matrix[:, :2], ideal) + self.matrix[:, 2]
 
     def pixels(self, rays: np.ndarray) -> np.ndarray:
@@ -56,11 +65,15 @@ class Camera:
         x, y, z = (
             a * rays[..., 0] + b * rays[..., 1] + c * rays[..., 2] for a, b, c in self._to_unit
         )
-        behind = z <= _GRAZING * (abs(x) + abs(y))
-        z = np.where(behind, 1, z)
-        x, y = x / z, y / z
-        root = np.sqrt(np.maximum(1 - 4 * self.distortion * (x * x + y * y), _FOLD))
-        stretch = radius(self.size) * (2 / (1 + root))
+        if self.lens == "equidistant":
+            focal = (self.focal or 0) / radius(self.size)
+            x, y = fisheye_offsets(x, y, focal * z, focal)
+            behind = x * x + y * y > (_FISHEYE_BACK * focal) ** 2
+        else:
+            behind = z <= _GRAZING * (abs(x) + abs(y))
+            z = np.where(behind, 1, z)
+            x, y = x / z, y / z
+        stretch = radius(self.size) * distortion_factor(x * x + y * y, self.distortion)
         middle_x, middle_y = centre(self.size).tolist()
         pixels = np.stack([x * stretch + middle_x, y * stretch + middle_y], axis=-1)
         if behind.any():
@@ -73,6 +86,7 @@ class Camera:
 
     def __repr__(self) -> str:
         lens = "flat" if self.focal is None else f"focal={self.focal:.1f}"
+        lens += ", equidistant" * (self.lens == "equidistant")
         return f"Camera({self.size[0]}x{self.size[1]}, {lens}, distortion={self.distortion:.3f})"
 
 
@@ -98,10 +112,40 @@ def from_unit(size: tuple[int, int]) -> np.ndarray:
 
 
 def turning_camera(
-    size: tuple[int, int], rotation: np.ndarray, focal: float, distortion: float = 0.0
+    size: tuple[int, int],
+    rotation: np.ndarray,
+    focal: float,
+    distortion: float = 0.0,
+    lens: str = "rectilinear",
 ) -> Camera:
     """Return the camera with this R_panorama_camera and focal length."""
-    return Camera(size, rotation @ np.linalg.inv(intrinsics(focal, size)), distortion, focal)
+    return Camera(size, rotation @ np.linalg.inv(intrinsics(focal, size)), distortion, focal, lens)
+
+
+def only_shifted(cameras: Sequence[Camera]) -> bool:
+    """Return whether the photos are tiles: flat, and neither turned nor scaled."""
+    return all(c.focal is None and (c.matrix[:, :2] == np.eye(3, 2)).all() for c in cameras)
+
+
+def distortion_factor(squared: np.ndarray, k: float | np.ndarray) -> np.ndarray:
+    """Return distorted over undistorted radius, given the undistorted radius squared."""
+    return 2 / (1 + np.sqrt(np.maximum(1 - 4 * k * squared, _FOLD)))
+
+
+def fisheye_rays(offsets: np.ndarray) -> np.ndarray:
+    """Return an equidistant lens's unit rays for (..., 2) offsets, given in focal lengths."""
+    angles = np.linalg.norm(offsets, axis=-1, keepdims=True)
+    return np.concatenate([offsets * np.sinc(angles / np.pi), np.cos(angles)], axis=-1)
+
+
+def fisheye_offsets(
+    x: np.ndarray, y: np.ndarray, z: np.ndarray, focal: float | np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return where an equidistant lens shows rays, from its centre and in the unit of `focal`."""
+    x = np.where((x == 0) & (y == 0), np.finfo(np.float32).eps, x)  # on the axis, any side will do
+    sideways = np.hypot(x, y)
+    stretch = focal * np.arctan2(sideways, z) / sideways
+    return x * stretch, y * stretch
 
 
 def border(size: tuple[int, int], per_side: int = 24) -> np.ndarray:

@@ -11,9 +11,10 @@ import cv2
 import numpy as np
 
 from robustcv.errors import NoSolutionError
-from robustcv.images.features import Features, find_features
+from robustcv.images.features import Features
 from robustcv.panorama.alignment import Alignment
 from robustcv.panorama.canvas import fit_canvas
+from robustcv.panorama.matching.looks import CLOSER, CLOSEST, FIRST, PLAIN, Look, look_at
 from robustcv.panorama.matching.pair import Pair
 from robustcv.panorama.photos import Photo, fit_in_memory
 from robustcv.panorama.stages import counted_map
@@ -24,15 +25,8 @@ if TYPE_CHECKING:
     from robustcv.panorama.matching.graph import Graph
     from robustcv.panorama.matching.pairs import Matcher
 
-# The megapixels searched on each try, and the effort. Patches give the precision, so the first
-# can be small, except for a plain fit, which has only the features.
-_TRIES = ((0.1, 0), (0.5, 1), (2.0, 2))
-_PLAIN_TRY = (0.7, 0)
-_FEW_PHOTOS = 3  # with more, the last try is not worth its time
+_FEW_PHOTOS = 3  # with more, the closest look is not worth its time
 _FEW_FEATURES = 30  # a photo with fewer is blamed for its lack of detail
-_MOST_FEATURES, _ENOUGH_FEATURES = 4000, 120  # of a photo: with fewer, fainter ones are sought
-_FIRST_RESPONSE, _RESPONSE = 5e-4, 1e-3  # AKAZE's threshold: a small copy needs faint features too
-_LEAST_ZOOM, _MOST_ZOOM = 1.2, 2  # enlarging a small photo by less or more finds nothing new
 _NAMED = 5  # photos that a refusal lists before the last
 _ADVICE = "overlap neighbouring photos by a fifth or more, with some detail in the shared part"
 
@@ -49,7 +43,7 @@ class PhotoSet:
     graph: "Graph"
     matcher: "Matcher"
 
-    @property
+    @functools.cached_property
     def groups(self) -> list[list[int]]:
         """The input positions of each panorama's photos, the largest panorama first."""
         groups = [sorted(self.positions[i] for i in group) for group in self.graph.groups()]
@@ -57,10 +51,10 @@ class PhotoSet:
 
     def align(self, group: Sequence[int], model: str, projection: str, scale: float) -> Alignment:
         """Fit the cameras and the canvas of one of `groups`."""
-        from robustcv.panorama.adjustment.selection import fit_group
+        from robustcv.panorama.adjustment.group import fit_group
         from robustcv.panorama.adjustment.straighten import face
 
-        members = [i for i, position in enumerate(self.positions) if position in group]
+        members = np.flatnonzero(np.isin(self.positions, group)).tolist()
         try:
             fitted = fit_group(self.graph, self.matcher, members, model)
         except NoSolutionError as error:
@@ -109,21 +103,24 @@ def link_photos(
     photos: Sequence[Photo], estimator: str, options: SolverOptions, progress: Progress
 ) -> PhotoSet:
     """Read the photos and link those that overlap, trying harder while any stay apart."""
-    tries = [_TRIES[0] if estimator == "auto" else _PLAIN_TRY, *_TRIES[1:]]
-    features = _read(photos, tries[0], progress)
+    looks = [FIRST if estimator == "auto" else PLAIN, CLOSER, CLOSEST]
+    features = _read(photos, looks[0], progress)
     from robustcv.panorama.matching.graph import Graph
     from robustcv.panorama.matching.pairs import Matcher
+    from robustcv.panorama.matching.tiles import Tiles
 
     positions = sorted(range(len(photos)), key=lambda i: photos[i].fingerprint)
     ordered, features = [photos[i] for i in positions], [features[i] for i in positions]
-    graph = Graph(len(photos), progress)
-    for megapixels, effort in tries if len(photos) <= _FEW_PHOTOS else tries[:2]:
-        if effort:
-            search = functools.partial(_features, megapixels=megapixels, effort=effort)
+    graph, tiles = Graph(len(photos), progress), Tiles(ordered)
+    for look in looks if len(photos) <= _FEW_PHOTOS else looks[:2]:
+        if look.effort:
+            search = functools.partial(look_at, look=look)
             features = counted_map(search, ordered, "looking closer", progress)
-        matcher = Matcher(ordered, features, estimator, options)
+        matcher = Matcher(ordered, features, estimator, options, look)
         graph.join_groups(matcher)
-        if effort:  # a closer look has found nothing better
+        if not matcher.plain:
+            tiles.join_groups(graph, faint=look.effort > 0)
+        if look.effort:  # a closer look has found nothing better
             graph.use_reserve()
         if len(graph.groups()) == 1:
             break
@@ -133,9 +130,7 @@ def link_photos(
     return found
 
 
-def _read(
-    photos: Sequence[Photo], first_try: tuple[float, int], progress: Progress
-) -> list[Features]:
+def _read(photos: Sequence[Photo], look: Look, progress: Progress) -> list[Features]:
     keep = fit_in_memory(photos)
 
     def read(index: int) -> Features | None:
@@ -143,7 +138,7 @@ def _read(
             _start_numba()
             return None
         photos[index].load(keep=keep[index])
-        return _features(photos[index], *first_try)
+        return look_at(photos[index], look)
 
     def photos_only(stage: str, done: int, total: int) -> None:
         progress(stage, done - 1, total - 1)
@@ -155,36 +150,11 @@ def _read(
 @functools.cache
 def _start_numba() -> None:
     """Import the stages that have kernels, and run one: the slowest part of a small job."""
-    for stage in ("adjustment.selection", "compositing.plan"):
+    for stage in ("adjustment.group", "matching.tiles", "compositing.plan"):
         importlib.import_module(f"robustcv.panorama.{stage}")
     from robustcv.images.hamming import two_nearest
 
     two_nearest(*np.zeros((2, 1, 64), np.uint8))
-
-
-def _features(photo: Photo, megapixels: float, effort: int) -> Features:
-    pixels = 1e6 * megapixels
-    factor = max((f for f, grey in photo.greys.items() if grey.size >= pixels), default=0)
-    factor = factor or min(photo.greys)
-    grey = photo.greys[factor]
-    full_size = grey.shape[1] * factor, grey.shape[0] * factor
-    # AKAZE is blind near the border, where a narrow overlap lies, so small photos are enlarged.
-    zoom = min(math.sqrt(pixels / grey.size), _MOST_ZOOM if effort else 1)
-    if zoom > _LEAST_ZOOM:
-        grey = cv2.resize(grey, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC)
-    if photo.opaque is not None:
-        alpha = cv2.resize(photo.opaque, grey.shape[::-1], interpolation=cv2.INTER_NEAREST)
-        grey = np.dstack([grey, alpha * np.uint8(255)])
-    return find_features(
-        grey,
-        megapixels=megapixels,
-        effort=effort,
-        full_size=full_size,
-        limit=_MOST_FEATURES,
-        response=_RESPONSE if effort else _FIRST_RESPONSE,
-        enough=_ENOUGH_FEATURES,
-        cutout=effort > 0,
-    )
 
 
 def _refusal(photos: Sequence[Photo], found: PhotoSet) -> str:

@@ -11,11 +11,12 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from robustcv.panorama.adjustment.reprojection import linearise
+from robustcv.panorama.adjustment.reprojection import linearise, linearise_fisheye
 from robustcv.panorama.cameras import Camera, centre, from_unit, radius, turning_camera
-from robustcv.panorama.matching.pairs import Edge
+from robustcv.panorama.matching.edge import Edge
 from robustcv.panorama.photos import Photo
 from robustcv.solver.irls_step import fit_blocks
+from robustcv.solver.options import SolverOptions
 
 _MOST_STEPS = 25  # a circle with a strong barrel settles in fewer
 _LONGEST_STEP = 0.4  # radians or log focal length: the rows hold no farther
@@ -33,6 +34,7 @@ _GOOD_ENOUGH = 0.15  # pixels of error that are not worth a second try
 _FREED_PRIORS = 0.02  # what is left of the priors' pull when that is tried
 _CLEARLY_BETTER = 0.5  # the share of the error that such a fit must come under
 _UNITS = np.eye(9).reshape(9, 3, 3)
+_FLAT_GENERATORS = {"shift": _UNITS[[2, 5]], "affine": _UNITS[:6], "homography": _UNITS[:8]}
 _TURNS = np.array([np.cross(np.eye(3), axis) for axis in np.eye(3)])
 
 
@@ -49,8 +51,10 @@ class Fitted:
 class Bundle:
     """The matches of all edges, arranged for adjustment."""
 
-    def __init__(self, photos: Sequence[Photo], edges: Sequence[Edge]) -> None:
-        self.photos = photos
+    def __init__(
+        self, photos: Sequence[Photo], edges: Sequence[Edge], options: SolverOptions
+    ) -> None:
+        self.photos, self.edges, self.options = photos, edges, options
         self.noise = max(float(np.mean([edge.noise for edge in edges])), _FINEST_NOISE)
         self.radii = np.array([radius(photo.size) for photo in photos])
         lenses = [(sorted(photo.size), round(photo.focal or 0)) for photo in photos]
@@ -76,7 +80,8 @@ class Bundle:
         barrel passes for a longer lens.
         """
         held = self._descend(cameras, model, distortion, self.noise)
-        if held.error < _GOOD_ENOUGH or min(each.distortion for each in held.cameras) > _BARREL:
+        curved = any(c.distortion <= _BARREL or c.lens == "equidistant" for c in held.cameras)
+        if held.error < _GOOD_ENOUGH or not curved:
             return held
         freed = self._descend(held.cameras, model, distortion, _FREED_PRIORS * self.noise)
         return freed if freed.error < _CLEARLY_BETTER * held.error else held
@@ -100,8 +105,9 @@ class Bundle:
             if (settled and scale == 2 * noise) or step == _MOST_STEPS:
                 break
             before = error
-            penalty, pull = self._prior(cameras, model, distortion, slack)
-            x = fit_blocks(values, self._columns(values), residuals, penalty, pull, scale=scale)
+            prior = self._prior(cameras, model, distortion, slack)
+            rows = values, self._columns(values), residuals
+            x = fit_blocks(*rows, *prior, scale=scale, options=self.options)
             cameras = self._moved(cameras, model, x)
         return Fitted(model, cameras, self._edge_errors(distances), error)
 
@@ -110,6 +116,10 @@ class Bundle:
         return np.array([np.sort(part)[len(part) // 2] for part in parts])
 
     def _linearise(self, cameras: Sequence[Camera], model: str) -> tuple[np.ndarray, np.ndarray]:
+        if cameras[0].lens == "equidistant":
+            rotations = np.array([camera.rotation for camera in cameras])
+            lenses = np.array([(c.distortion, radius(c.size), c.focal) for c in cameras])
+            return linearise_fisheye(self.points, self.ends[self.half], rotations, lenses)
         units = np.array([camera.matrix @ from_unit(camera.size) for camera in cameras])
         transfers = np.linalg.solve(units[self.ends[:, 1]], units[self.ends[:, 0]])
         generators = np.array([_generators(camera, model) for camera in cameras])
@@ -131,7 +141,7 @@ class Bundle:
         shared = len(cameras) * terms
         information = np.full(shared + self.lens.max() + 1, _GAUGE * self.radii.mean() ** 2)
         offsets = np.zeros(len(information))
-        free = distortion and model != "affine"
+        free = distortion and model in ("rotation", "homography")
         information[shared:] = (pixels / _DISTORTION_SIGMA) ** 2 if free else _FIXED
         for index, (camera, photo) in enumerate(zip(cameras, self.photos)):
             offsets[shared + self.lens[index]] = -camera.distortion
@@ -147,7 +157,7 @@ class Bundle:
                 if np.abs(offset).max() < _NEARLY_SHIFTED:
                     sigma = np.hypot(_SHIFT_SIGMA, np.abs(offset).max())
                     information[linear], offsets[linear] = (min(pixels, 1) / sigma) ** 2, offset
-        return np.diag(information), information * offsets
+        return information, information * offsets
 
     def _moved(self, cameras: Sequence[Camera], model: str, x: np.ndarray) -> list[Camera]:
         own, shared = np.split(x, [len(x) - self.lens.max() - 1])
@@ -164,12 +174,12 @@ class Bundle:
             else:
                 rotation = camera.rotation @ cv2.Rodrigues(step[:3])[0]
                 focal = camera.focal * float(np.exp(step[3]))
-                moved.append(turning_camera(camera.size, rotation, focal, float(k)))
+                moved.append(turning_camera(camera.size, rotation, focal, float(k), camera.lens))
         return moved
 
 
 def _generators(camera: Camera, model: str) -> np.ndarray:
     if camera.focal is None:
-        return _UNITS[: 6 if model == "affine" else 8]
+        return _FLAT_GENERATORS[model]
     sides = np.array([1, 1, radius(camera.size) / camera.focal])
     return np.concatenate([_TURNS * sides[:, None] / sides, _UNITS[8:]])

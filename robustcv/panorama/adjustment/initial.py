@@ -1,37 +1,59 @@
 """First cameras for bundle adjustment, chained along a maximum spanning tree."""
 
+import heapq
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 
-from robustcv.panorama.cameras import Camera, from_unit, local_linear, radius, turning_camera
-from robustcv.panorama.matching.pairs import Edge
+from robustcv.geometry.sim3 import nearest_rotation
+from robustcv.panorama.cameras import (
+    Camera,
+    centre,
+    fisheye_rays,
+    from_unit,
+    local_linear,
+    radius,
+    turning_camera,
+)
+from robustcv.panorama.matching.edge import Edge
 from robustcv.panorama.photos import Photo
 
 _FOCALS = np.geomspace(0.35, 40, 64)  # the focal lengths to try, in half-diagonals
+_FISHEYE_ANGLES = np.radians(np.geomspace(45, 130, 48))  # the same, as the angle to a corner
+_FISHEYE_EDGES, _FISHEYE_MATCHES = 4, 40  # enough to tell which of those fits
 _ZOOMED = 0.1  # log ratio of sizes: less is more likely perspective, and must not add up in a row
 _ORDINARY_PULL = 0.002  # misfit per log focal length: where photos barely turn, any length fits
 
 
 def spanning_tree(edges: Sequence[Edge]) -> list[Edge]:
     """Return the strongest edges that join the photos, each leading to a new photo."""
-    waiting = sorted(edges, key=lambda edge: -len(edge.src))
-    reached, tree = {waiting[0].first}, []
-    while crossing := [k for k in waiting if (k.first in reached) != (k.second in reached)]:
-        tree.append(crossing[0] if crossing[0].first in reached else crossing[0].reversed())
-        reached.add(tree[-1].second)
+    ranked = sorted(edges, key=lambda edge: -len(edge.src))
+    ranks = defaultdict(list)
+    for rank, edge in enumerate(ranked):
+        ranks[edge.first].append(rank)
+        ranks[edge.second].append(rank)
+    reached, tree, waiting = {ranked[0].first}, [], list(ranks[ranked[0].first])
+    while waiting:
+        edge = ranked[heapq.heappop(waiting)]
+        if (edge.first in reached) != (edge.second in reached):
+            tree.append(edge if edge.first in reached else edge.reversed())
+            reached.add(tree[-1].second)
+            for rank in ranks[tree[-1].second]:
+                heapq.heappush(waiting, rank)
     return tree
 
 
-def flat_start(photos: Sequence[Photo], tree: Sequence[Edge], affine: bool) -> list[Camera]:
-    """Chain the homographies, or the affine maps that touch them in mid-overlap."""
+def flat_start(photos: Sequence[Photo], tree: Sequence[Edge], model: str) -> list[Camera]:
+    """Chain the homographies, or the affine maps or shifts that touch them in mid-overlap."""
     matrices = {tree[0].first: np.eye(3)}
     for edge in tree:
         step = edge.matrix
-        if affine:
+        if model != "homography":
             middle = edge.src.mean(0)
             step = np.eye(3)
-            step[:2, :2] = local_linear(edge.matrix, middle[None])[0]
+            if model == "affine":
+                step[:2, :2] = local_linear(edge.matrix, middle[None])[0]
             step[:2, 2] = edge.dst.mean(0) - step[:2, :2] @ middle
         matrix = matrices[edge.first] @ np.linalg.inv(step)
         matrices[edge.second] = matrix / np.cbrt(abs(np.linalg.det(matrix)))
@@ -39,18 +61,42 @@ def flat_start(photos: Sequence[Photo], tree: Sequence[Edge], affine: bool) -> l
 
 
 def turning_start(
-    photos: Sequence[Photo], tree: Sequence[Edge], focals: Sequence[float]
+    photos: Sequence[Photo],
+    tree: Sequence[Edge],
+    focals: Sequence[float],
+    lens: str = "rectilinear",
 ) -> list[Camera]:
     """Chain the rotations that best bring each edge's rays together."""
-    level = [turning_camera(p.size, np.eye(3), focal) for p, focal in zip(photos, focals)]
+    level = [
+        turning_camera(p.size, np.eye(3), focal, lens=lens) for p, focal in zip(photos, focals)
+    ]
     rotations = {tree[0].first: np.eye(3)}
     for edge in tree:
         rays, partners = level[edge.first].rays(edge.src), level[edge.second].rays(edge.dst)
         rays, partners = (v / np.linalg.norm(v, axis=1, keepdims=True) for v in (rays, partners))
-        U, _, Vt = np.linalg.svd(np.einsum("ni,nj->ij", rays, partners))
-        R_first_second = U * (1, 1, np.linalg.det(U @ Vt)) @ Vt
-        rotations[edge.second] = rotations[edge.first] @ R_first_second
-    return [turning_camera(p.size, rotations[i], focals[i]) for i, p in enumerate(photos)]
+        rotations[edge.second] = rotations[edge.first] @ nearest_rotation(rays.T @ partners)
+    return [
+        turning_camera(p.size, rotations[i], focals[i], lens=lens) for i, p in enumerate(photos)
+    ]
+
+
+def fisheye_focals(photos: Sequence[Photo], tree: Sequence[Edge]) -> tuple[list[float], float]:
+    """Return the equidistant focal lengths that fit best, and their median error in pixels."""
+    errors = []
+    for edge in tree[:_FISHEYE_EDGES]:
+        sizes = photos[edge.first].size, photos[edge.second].size
+        rays, partners = (
+            fisheye_rays(np.multiply.outer(_FISHEYE_ANGLES, (points - centre(size)) / radius(size)))
+            for points, size in zip(
+                (edge.src[:_FISHEYE_MATCHES], edge.dst[:_FISHEYE_MATCHES]), sizes
+            )
+        )
+        turns = np.array([nearest_rotation(a.T @ b) for a, b in zip(rays, partners)])
+        apart = np.linalg.norm(rays @ turns - partners, axis=2)
+        errors.append(apart * radius(sizes[1]) / _FISHEYE_ANGLES[:, None])
+    medians = np.median(np.hstack(errors), axis=1)
+    angle = float(_FISHEYE_ANGLES[medians.argmin()])
+    return [radius(photo.size) / angle for photo in photos], float(medians.min())
 
 
 def focal_lengths(photos: Sequence[Photo], tree: Sequence[Edge]) -> list[float]:

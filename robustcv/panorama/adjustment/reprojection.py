@@ -1,11 +1,14 @@
 """The rows of bundle adjustment: where each match lands, and how that moves with the cameras."""
 
+import cv2
 import numpy as np
 
 from robustcv.jit import kernel
+from robustcv.panorama.cameras import distortion_factor, fisheye_offsets, fisheye_rays
 
 _LOST = 1e7  # the residual, in pixels, of a match that lands behind its partner's camera
 _GRAZING = 0.1  # depth over sideways reach, at about 84 degrees: farther out counts as behind
+_NUDGE = 1e-6  # of each term, for differences: rounding and curvature then both cost about 1e-6
 _FOLD = 0.1  # the least discriminant of the distortion, which folds over at 0
 
 
@@ -30,6 +33,32 @@ def linearise(
     wholes = (np.ascontiguousarray(a, np.int64) for a in (edge, ends))
     _linearise(*reals, *wholes, values, residuals)
     return values, residuals
+
+
+def linearise_fisheye(
+    points: np.ndarray, ends: np.ndarray, rotations: np.ndarray, lenses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `linearise` for equidistant lenses, by differences, so that no kernel is compiled.
+
+    `ends` (n, 2) holds each match's photos. Each photo has its R_panorama_camera, and in `lenses`
+    its distortion, half-diagonal and focal length. Its terms are a turn and the log focal length.
+    """
+    R_second_first = np.einsum("nji,njk->nik", rotations[ends[:, 1]], rotations[ends[:, 0]])
+    (k, radius, focal), (other_k, other_radius, other_focal) = lenses[ends].transpose(1, 2, 0)
+    squared = (points[:, :2] ** 2).sum(1)
+
+    def landed(own: np.ndarray, other: np.ndarray) -> np.ndarray:
+        shrink = (1 + (k + own[4]) * squared) * np.exp(own[3]) * focal / radius
+        rays = fisheye_rays(points[:, :2] / shrink[:, None]) @ cv2.Rodrigues(own[:3])[0].T
+        rays = np.einsum("nij,nj->ni", R_second_first, rays) @ cv2.Rodrigues(other[:3])[0]
+        zoomed = np.exp(other[3]) * other_focal / other_radius
+        x, y = fisheye_offsets(rays[:, 0], rays[:, 1], rays[:, 2], zoomed)
+        stretch = other_radius * distortion_factor(x * x + y * y, other_k + other[4])
+        return np.column_stack([x * stretch, y * stretch])
+
+    here = landed(*np.zeros((2, 5)))
+    values = [(landed(*nudge) - here) / _NUDGE for nudge in _NUDGE * np.eye(10).reshape(10, 2, 5)]
+    return np.stack(values, axis=2), other_radius[:, None] * points[:, 2:] - here
 
 
 @kernel

@@ -12,8 +12,7 @@ from robustcv.panorama.adjustment import initial
 from robustcv.panorama.adjustment.bundle import Bundle, Fitted
 from robustcv.panorama.adjustment.straighten import is_bounded, level, square_on
 from robustcv.panorama.cameras import Camera, border_rays, radius
-from robustcv.panorama.matching.graph import Graph
-from robustcv.panorama.matching.pairs import Edge, Matcher
+from robustcv.panorama.matching.edge import Edge
 from robustcv.panorama.photos import Photo
 
 log = logging.getLogger(__name__)
@@ -26,64 +25,25 @@ _EXIF_DISAGREES = 0.15  # as a share of the focal length
 _BETTER = 0.8  # the share of a rival's error that a less likely fit must come under
 _LONGEST_STATED, _LONGEST_LENS = 1.2, 5  # a lens: times EXIF's focal length, or half-diagonals
 _LEAST_TURN = 0.05  # radians between the photos' axes, for a camera that clearly turned
-_HOPELESS = 0.15  # of the half-diagonal: cameras that miss an edge by more give no picture
-_LITTLE_AGREEMENT = 0.55  # share of an overlap: a join with less is worth a look
-_STRAY_RATIO = 6  # times the median edge's error: the others contradict such an edge
-_STRAY_EDGE = 0.02  # of the half-diagonal: an edge that the cameras miss by more is in doubt
+_BARREL, _STRONG_BARREL = -0.02, -0.15  # distortions: one may hide a fisheye, one suggests it
+_POOR = 2e-3  # of the half-diagonal: so may an error above this, as the priors then hold it back
+_CLEARLY_BETTER = 0.5  # share of the error that a fisheye must come under, short of that
+_STAGE_NOISE = 2.5  # times the edges' noise: a stage's shifts may miss by this, for depth and tilt
+_STAGE_SLACK = 5e-4  # of the half-diagonal: or by this in three tiles or more, for the lens
+_STAGE_WORST = 2.5e-3  # of the half-diagonal: but no edge by more, which a seam could not hide
+_WHOLE = 0.1  # pixels: a tile this near a whole place is put there, and keeps its pixels
 
 
-def fit_group(graph: Graph, matcher: Matcher, group: Sequence[int], model: str) -> Fitted:
-    """Fit the cameras of linked photos, adding the edges they reveal and dropping false ones."""
-    photos = [matcher.photos[index] for index in group]
-
-    def fit() -> Fitted:
-        graph.progress("adjusting cameras", 0, 1)
-        return fit_cameras(photos, _edges_within(graph, group), model, not matcher.plain)
-
-    fitted = fit()
-    for _ in range(2):
-        if len(group) < 4 or not graph.close_loops(matcher, dict(zip(group, fitted.cameras))):
-            break
-        fitted = fit()
-    while _drop_worst_edge(graph, group, fitted):
-        fitted = fit()
-    _check_fit(fitted, photos, _edges_within(graph, group), model != "auto")
-    return fitted
-
-
-def _check_fit(
-    fitted: Fitted, photos: Sequence[Photo], edges: Sequence[Edge], forced: bool
-) -> None:
-    """Warn of the edge that the cameras fit worst if it will show, and refuse if it is hopeless."""
-    shares = fitted.errors / [radius(photos[edge.second].size) for edge in edges]
-    worst = edges[int(shares.argmax())]
-    advice = "leave the model to be chosen" if forced else "turn the camera without moving it"
-    names = f"{photos[worst.first].name} and {photos[worst.second].name}"
-    gap = fitted.errors[shares.argmax()]
-    complaint = f"{names} stay {gap:.0f} pixels apart under the {fitted.model} model; {advice}"
-    if shares.max() > _HOPELESS and not forced:
-        raise NoSolutionError(complaint)
-    if shares.max() > _STRAY_EDGE:
-        log.warning("%s", complaint)
-    edge = min(edges, key=lambda each: each.agreement)
-    if edge.agreement < _LITTLE_AGREEMENT:
-        log.warning(
-            "%s and %s look alike in only %.0f%% of their overlap; check the join, since a "
-            "repeated pattern or a moved camera can mislead it",
-            *(photos[edge.first].name, photos[edge.second].name, 100 * edge.agreement),
-        )
-
-
-def fit_cameras(
-    photos: Sequence[Photo], edges: Sequence[Edge], model: str, distortion: bool
-) -> Fitted:
+def fit_cameras(bundle: Bundle, model: str, distortion: bool) -> Fitted:
     """Fit `model`, or for "auto" the simplest one that explains the matches about as well."""
-    bundle, tree = Bundle(photos, edges), initial.spanning_tree(edges)
+    photos, tree = bundle.photos, initial.spanning_tree(bundle.edges)
+    if model in ("auto", "affine") and (shifted := _fit_stage(bundle, tree)):
+        return shifted
 
     def fit(name: str) -> Fitted | None:
         if name == "rotation":
-            return _fit_turning(bundle, edges, tree, distortion)
-        start = initial.flat_start(photos, tree, name == "affine")
+            return _fit_turning(bundle, tree, distortion)
+        start = initial.flat_start(photos, tree, name)
         adjusted = bundle.adjust(start, name, distortion)
         cameras = square_on(adjusted.cameras, name, _lead(photos))
         return replace(adjusted, cameras=cameras) if is_bounded(cameras) else None
@@ -108,9 +68,38 @@ def fit_cameras(
     return _simplest(fits, turned)
 
 
-def _fit_turning(
-    bundle: Bundle, edges: Sequence[Edge], tree: Sequence[Edge], distortion: bool
-) -> Fitted:
+def strongly_curved(cameras: Sequence[Camera]) -> bool:
+    """Return whether the lens bends a photo too much for a homography to fit its overlaps."""
+    return any(c.lens == "equidistant" or c.distortion < _STRONG_BARREL for c in cameras)
+
+
+def _fit_stage(bundle: Bundle, tree: Sequence[Edge]) -> Fitted | None:
+    """Return cameras that are only shifted, if that is all that the matches show.
+
+    A narrow overlap cannot tell a slight turn or stretch from noise, and along a row they add up.
+    """
+    photos, size = bundle.photos, bundle.radii.min()
+    allowed = _MARGINS["affine"] * bundle.noise + _INVISIBLE
+    if len(photos) > 2:
+        allowed = max(_STAGE_NOISE * bundle.noise + _INVISIBLE, _STAGE_SLACK * size)
+
+    def explained(errors: np.ndarray) -> bool:
+        return bool(errors.mean() <= allowed and errors.max() <= _STAGE_WORST * size)
+
+    if not explained(np.array([edge.shift()[1] for edge in bundle.edges])):
+        return None
+    fitted = bundle.adjust(initial.flat_start(photos, tree, "shift"), "shift", False)
+    if not explained(fitted.errors):
+        return None
+    corners = np.array([camera.matrix[:2, 2] for camera in fitted.cameras])
+    corners -= corners[np.linalg.norm(corners - corners.mean(0), axis=1).argmin()]
+    corners = np.where(np.abs(corners - corners.round()) < _WHOLE, corners.round(), corners)
+    shifts = (np.array([[1, 0, x], [0, 1, y], [0, 0, 1]]) for x, y in corners)
+    cameras = [Camera(photo.size, shift) for photo, shift in zip(photos, shifts)]
+    return replace(fitted, model="affine", cameras=cameras)
+
+
+def _fit_turning(bundle: Bundle, tree: Sequence[Edge], distortion: bool) -> Fitted:
     """Trust EXIF, unless the photos fit clearly better without it, as resized ones may."""
     photos, unlabelled = bundle.photos, [copy.copy(photo) for photo in bundle.photos]
     for photo in unlabelled:
@@ -119,9 +108,26 @@ def _fit_turning(
     best = bundle.adjust(initial.turning_start(photos, tree, stated), "rotation", distortion)
     if abs(np.log(stated[0] / guessed[0])) > _EXIF_DISAGREES:
         start = initial.turning_start(photos, tree, guessed)
-        other = Bundle(unlabelled, edges).adjust(start, "rotation", distortion)
+        other = Bundle(unlabelled, bundle.edges, bundle.options).adjust(
+            start, "rotation", distortion
+        )
         best = other if other.error < _BETTER * best.error else best
+    barrel = min(camera.distortion for camera in best.cameras) < _BARREL
+    if distortion and (barrel or best.error > _POOR * bundle.radii.min()):
+        best = _or_fisheye(best, Bundle(unlabelled, bundle.edges, bundle.options), tree)
     return replace(best, cameras=level(best.cameras, _lead(photos)))
+
+
+def _or_fisheye(rectilinear: Fitted, bundle: Bundle, tree: Sequence[Edge]) -> Fitted:
+    """Return the fit of an equidistant lens if it is better. Parallax can mimic a mild one."""
+    curved = strongly_curved(rectilinear.cameras)
+    focals, error = initial.fisheye_focals(bundle.photos, tree)
+    if not curved and error > rectilinear.error:
+        return rectilinear
+    start = initial.turning_start(bundle.photos, tree, focals, "equidistant")
+    fisheye = bundle.adjust(start, "rotation")
+    to_beat = rectilinear.error * (1 if curved else _CLEARLY_BETTER)
+    return fisheye if fisheye.error < to_beat else rectilinear
 
 
 def _lead(photos: Sequence[Photo]) -> int:
@@ -152,24 +158,3 @@ def _clearly_turned(cameras: Sequence[Camera], photos: Sequence[Photo]) -> bool:
 def _widest_angle(cameras: Sequence[Camera]) -> float:
     x, y, z = border_rays(cameras, 1).T
     return float(np.arctan2(np.hypot(x, y), z).max())
-
-
-def _edges_within(graph: Graph, group: Sequence[int]) -> list[Edge]:
-    """Return a group's edges, with its photos numbered from zero."""
-    place = {photo: position for position, photo in enumerate(group)}
-    edges = (edge for edge in graph.edges.values() if edge.first in place)
-    return [replace(k, first=place[k.first], second=place[k.second]) for k in edges]
-
-
-def _drop_worst_edge(graph: Graph, group: Sequence[int], fitted: Fitted) -> bool:
-    """Drop an edge that the others contradict, as repeated windows or tiles can make."""
-    keys = [key for key in graph.edges if key[0] in group]
-    worst = int(fitted.errors.argmax())
-    size = radius(fitted.cameras[group.index(keys[worst][1])].size)
-    if fitted.errors[worst] < max(_STRAY_EDGE * size, _STRAY_RATIO * np.median(fitted.errors)):
-        return False
-    others = {key: edge for key, edge in graph.edges.items() if key != keys[worst]}
-    if list(group) not in replace(graph, edges=others).groups():
-        return False
-    graph.drop(keys[worst])
-    return True

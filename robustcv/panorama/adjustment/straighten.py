@@ -21,6 +21,9 @@ _COLUMN = 0.01  # variance of the x axes over that of the views: below, the came
 _OTHER_SIZE = 0.2  # log ratio of pixel areas: such a photo has another resolution
 _SAME_WAY_UP, _PARALLEL = np.cos(np.radians([45, 0.7]))  # cosines of the roll between two photos
 _LEAST_DEPTH = 0.15  # of a photo's nearest corner over its farthest: less is near the horizon
+_ONE_VIEW = np.cos(np.radians(35))  # photos this near their mean view may not tell which way is up
+_STEEP = np.cos(np.radians(45))  # they do not if being level would mean a steeper tilt,
+_ROLLED = np.radians(8)  # or a greater roll, which no one who holds a camera level makes
 _AS_SAVED = 0.01  # squared sine of roll, a photo: turning photos up wins unless it adds more
 
 
@@ -29,6 +32,7 @@ def level(cameras: Sequence[Camera], lead: int) -> list[Camera]:
 
     People keep a camera's x axis level, so down is the direction most nearly square to them all.
     If as many photos were saved one way up as another, the photo `lead` is taken to be upright.
+    So it is where the camera was rolled more than it was turned.
     """
     axes = _upright_axes(cameras, lead)
     across, down, ahead = axes[:, :, 0], axes[:, :, 1], axes[:, :, 2]
@@ -37,6 +41,12 @@ def level(cameras: Sequence[Camera], lead: int) -> list[Camera]:
         return _turned(cameras, _column_frame(across, ahead))
     nadir = np.linalg.eigh(moments)[1][:, 0]
     nadir *= np.sign(nadir @ down.sum(0)) or 1
+    view = ahead.sum(0) / (np.linalg.norm(ahead.sum(0)) or 1)
+    rolled = np.sqrt(np.mean((across @ nadir) ** 2)) > _ROLLED
+    if (ahead @ view).min() > _ONE_VIEW and (rolled or (down @ nadir).mean() < _STEEP):
+        right = np.cross(np.array([camera.rotation for camera in cameras])[lead, :, 1], view)
+        right /= np.linalg.norm(right)
+        return _turned(cameras, np.array([right, np.cross(view, right), view]))
     forward = _middle(cameras, nadir, ahead[0] - down[0] * (ahead[0] @ nadir))
     return _turned(cameras, np.array([np.cross(nadir, forward), nadir, forward]))
 
@@ -62,7 +72,10 @@ def square_on(cameras: Sequence[Camera], model: str, lead: int) -> list[Camera]:
     agreement = np.cos(rolls[:, None] - rolls)
     roughly, closely = ((agreement > limit).sum(1) for limit in (_SAME_WAY_UP, _PARALLEL))
     distances = np.linalg.norm(middles - middles.mean(0), axis=1).round(3)
-    keys = distances, -closely * (model == "affine"), unusual, agreement[lead] < 0.5, -roughly
+    keys = [distances, -closely * (model == "affine"), unusual, agreement[lead] < 0.5, -roughly]
+    square = np.abs(np.sin(2 * (rolls[:, None] - rolls))) < np.sin(2 * _ROLLED)
+    if 2 * square.sum(1).max() <= len(cameras):  # rolled at will, so that no way is the usual one
+        keys.append(agreement[lead] < np.cos(_ROLLED))
     frames = (_turned(cameras, np.linalg.inv(cameras[i].matrix)) for i in np.lexsort(keys))
     cameras = next(filter(is_bounded, frames), cameras)
     for _ in range(2 if model == "homography" else 0):
@@ -106,12 +119,14 @@ def _upright_axes(cameras: Sequence[Camera], lead: int) -> np.ndarray:
     quarter = np.array([[0, -1, 0], [1, 0, 0], [0, 0, 1]])
     turns = [np.linalg.matrix_power(quarter, k) for k in range(4)]
     nearness = axes[:, :, 2] @ axes[:, :, 2].T
-    chosen = {0: 0}
-    while len(chosen) < len(axes):
-        done, rest = list(chosen), [i for i in range(len(axes)) if i not in chosen]
-        a, b = np.unravel_index(nearness[np.ix_(done, rest)].argmax(), (len(done), len(rest)))
-        neighbour = axes[done[a]] @ turns[chosen[done[a]]]
-        chosen[rest[b]] = int(np.argmax([(axes[rest[b]] @ t * neighbour).sum() for t in turns]))
+    chosen, nearest, best = {0: 0}, np.zeros(len(axes), int), nearness[0].copy()
+    while len(chosen) < len(axes):  # each photo follows its nearest among those already chosen
+        best[list(chosen)] = -np.inf
+        new = int(best.argmax())
+        neighbour = axes[nearest[new]] @ turns[chosen[nearest[new]]]
+        chosen[new] = int(np.argmax([(axes[new] @ t * neighbour).sum() for t in turns]))
+        nearest[nearness[new] > best] = new
+        best = np.maximum(best, nearness[new])
     usual = np.bincount(2 * list(chosen.values()) + [chosen[lead]]).argmax()
     upright = np.array([axes[i] @ turns[(chosen[i] - usual) % 4] for i in range(len(axes))])
     # Around the zenith neighbours truly differ by quarter turns, and all x axes are level already.

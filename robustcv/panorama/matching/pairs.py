@@ -11,9 +11,20 @@ from robustcv.geometry.api import find_homography
 from robustcv.geometry.estimate import Estimate
 from robustcv.images.features import Features
 from robustcv.images.matching import Matches, match_features
-from robustcv.panorama.cameras import FAR_OUTSIDE, apply_homography, inside, local_linear, radius
+from robustcv.panorama.cameras import FAR_OUTSIDE, apply_homography, local_linear, radius
+from robustcv.panorama.matching import parallax
+from robustcv.panorama.matching.edge import Edge, Outcome
+from robustcv.panorama.matching.guides import (
+    SEARCH_RADIUS,
+    CameraPair,
+    Guide,
+    Homography,
+    first_in_cells,
+    probes,
+)
+from robustcv.panorama.matching.looks import CLOSER, Look, look_at
 from robustcv.panorama.matching.pair import Pair
-from robustcv.panorama.matching.tracking import SIDE, grey_factors, nearest_factor, track_photos
+from robustcv.panorama.matching.tracking import SIDE, grey_factors, track_photos
 from robustcv.panorama.photos import Photo
 from robustcv.solver.options import SolverOptions
 
@@ -23,45 +34,18 @@ _RATIO = 0.85  # Lowe's ratio, loose because the patches verify the result
 _FEWEST_INLIERS = 8  # matches or patches: twice what any homography fits
 _THRESHOLD, _TRACK_THRESHOLD = 2.5, 2.0  # of an inlier feature and patch, in pixels of their copy
 _UNMOVED = 2  # pixels of that copy: matches that move less may be a stamp
-_PROBES = 120  # patches spread over an overlap: more add time and no precision
-_CELL_SURPLUS, _SMALLEST_CELL = 1.3, 4  # cells are finer by this, as some are empty; copy pixels
-_COARSE_RADIUS, _FINE_RADIUS = 4, 2  # pixels searched around a homography, and around a track
+_FINE_RADIUS = 2  # pixels searched around a track, on the largest copy
 _CORRELATION = 0.75  # of a patch that counts as found: unrelated ones seldom reach it
 _BLANK = 2.5  # grey levels of deviation: a fainter probe may be noise, and is not missed
 _AGREEMENT = 0.2  # the share of probes that must be found for an overlap to be real
 _FULL_AGREEMENT = 0.6  # the same, where the features leave room for doubt
-_SURE_AGREEMENT = 0.7  # the same, above which no better edge is sought
 _CONSISTENT = 0.75  # the share of those probes that one homography must fit
+_FEWEST_COHERENT = 15  # patches, each in a square of its own, where they alone tie two photos
+_LIKENESS = 0.2  # the correlation of the rest of such an overlap: unrelated photos reach 0.14
 _GUESSES = 3  # homographies tried for one pair: a stamp, a pattern, the scene
 _PLAIN_RATIO = 0.7  # a plain fit cannot shed wrong matches, so it gets only the clearest
 _PLAIN_FAILURE = 0.1  # of the half-diagonal: a plain fit that is farther off gives no picture
 _GREATEST_ZOOM = 8.0  # between two photos: AKAZE's octaves span no more
-
-
-@dataclass(frozen=True, eq=False)
-class Edge:
-    """Two photos that overlap: the homography from the first to the second, and sure matches."""
-
-    first: int
-    second: int
-    matrix: np.ndarray
-    src: np.ndarray
-    dst: np.ndarray
-    noise: float  # the median distance of the matches from the homography, in full-size pixels
-    agreement: float = 1.0  # the share of the overlap in which the photos look alike
-
-    @property
-    def doubtful(self) -> bool:
-        """Whether it may lay one row of windows on the next, and a better edge should be sought."""
-        return self.agreement < _SURE_AGREEMENT
-
-    def reversed(self) -> "Edge":
-        """Return the same edge, from its second photo to its first."""
-        matrix = np.linalg.inv(self.matrix)
-        return Edge(self.second, self.first, matrix, self.dst, self.src, self.noise)
-
-
-Outcome = tuple[Pair, Edge | None]  # the record of an attempt, and the edge if the photos overlap
 
 
 @dataclass(frozen=True)
@@ -72,6 +56,7 @@ class Matcher:
     features: list[Features]
     estimator: str
     options: SolverOptions
+    look: Look  # that found the features
 
     def match(self, first: int, second: int) -> Outcome:
         """Match the features of two photos, and verify the homography that they give."""
@@ -79,7 +64,7 @@ class Matcher:
         src, dst, left = matches.src, matches.dst, np.ones(len(matches), bool)
         pair = Pair((first, second), src, dst, ~left)
         threshold = _THRESHOLD * self.features[second].pixel
-        edges = []
+        edges, guesses = [], []
         # A stamped date or a repeated pattern can match better than the scene, so look past it.
         for _ in range(_GUESSES):
             estimate = self._estimate(src[left], dst[left], matches.scores[left], threshold)
@@ -88,25 +73,41 @@ class Matcher:
             inliers = left.copy()
             inliers[left] = estimate.inliers
             pair = pair if pair.inliers.any() else replace(pair, inliers=inliers)
-            edge = self._verify(first, second, estimate.matrix, src[inliers], dst[inliers])
+            matrix = _facing(estimate.matrix, src[inliers])
+            edge = None
+            if _plausible(matrix, src[inliers]):
+                steps = np.abs(dst - src)[inliers].sum(1)
+                moved = np.median(steps) >= _UNMOVED * self.features[second].pixel
+                agreement = _AGREEMENT if moved else _FULL_AGREEMENT
+                edge = self._track(first, second, Homography(matrix), agreement)
+                guesses += [matrix] if moved else []
             if edge is not None:
                 edges.append(edge)
                 if not edge.doubtful:
                     break
             left &= ~inliers
+        if not edges and guesses and self.look.effort:
+            edges = list(filter(None, [self._with_parallax(first, second, guesses[0], matches)]))
         if not edges:
             return pair, None
         edge = max(edges, key=lambda each: each.agreement)
         edge = self._plain_fit(edge, matches, threshold) if self.plain else edge
-        return _record(edge, src, dst, threshold), edge
+        return edge.record(src, dst, threshold), edge
 
-    def follow(self, first: int, second: int, guess: np.ndarray) -> Outcome:
-        """As `match`, for photos that the other edges place over each other by `guess`."""
-        edge = None if self.plain else self._track(first, second, guess, _FULL_AGREEMENT)
+    def match_closer(self, first: int, second: int) -> Outcome:
+        """As `match`, after a closer look at these two photos alone."""
+        features = list(self.features)
+        for index in (first, second):
+            features[index] = look_at(self.photos[index], CLOSER)
+        return replace(self, features=features, look=CLOSER).match(first, second)
+
+    def follow(self, first: int, second: int, guide: Guide) -> tuple[Pair, Edge] | None:
+        """Find the overlap that the cameras predict, if it is there, without matching features."""
+        edge = None if self.plain else self._track(first, second, guide, _FULL_AGREEMENT)
         if edge is None:
-            return self.match(first, second)
+            return None
         edge = replace(edge, agreement=1.0)  # the other edges vouch for it
-        return _record(edge, edge.src, edge.dst, _THRESHOLD * self.features[second].pixel), edge
+        return edge.record(edge.src, edge.dst, _THRESHOLD * self.features[second].pixel), edge
 
     @property
     def plain(self) -> bool:
@@ -124,16 +125,6 @@ class Matcher:
         except RobustCVError:  # the matches are noise, or lie on one line
             return None
         return estimate if estimate.inliers.sum() >= _FEWEST_INLIERS else None
-
-    def _verify(
-        self, first: int, second: int, matrix: np.ndarray, src: np.ndarray, dst: np.ndarray
-    ) -> Edge | None:
-        matrix = _facing(matrix, src)
-        areas = np.linalg.det(local_linear(matrix, src))
-        if not _GREATEST_ZOOM**-2 < areas.min() <= areas.max() < _GREATEST_ZOOM**2:
-            return None
-        unmoved = np.median(np.abs(dst - src).sum(1)) < _UNMOVED * self.features[second].pixel
-        return self._track(first, second, matrix, _FULL_AGREEMENT if unmoved else _AGREEMENT)
 
     def _plain_fit(self, edge: Edge, matches: Matches, threshold: float) -> Edge:
         """Replace an edge's homography by the plain fit of the matches, and say if that is off."""
@@ -154,18 +145,18 @@ class Matcher:
             log.warning("%s", complaint)
         return replace(edge, matrix=matrix, dst=dst, noise=0.0)
 
-    def _track(self, first: int, second: int, matrix: np.ndarray, agreement: float) -> Edge | None:
+    def _track(self, first: int, second: int, guide: Guide, agreement: float) -> Edge | None:
         """Seek patches from all over the overlap: in small copies, then in the largest."""
         a, b = self.photos[first], self.photos[second]
-        src = _probes(a, b, self.features[first], self.features[second], matrix)
+        src = probes(a, b, self.features[first], self.features[second], guide)
         if len(src) < _FEWEST_INLIERS:
             return None
         wanted = max(_FEWEST_INLIERS, agreement * len(src))
-        linear = local_linear(matrix, src)
-        zoom = math.sqrt(np.median(np.abs(np.linalg.det(linear))))
-        coarse, fine = (grey_factors(a, b, zoom, p) for p in (self.features[first].pixel, 1))
-        dst = apply_homography(matrix, src)
-        tracks = track_photos(a, b, coarse, src, dst, linear, _COARSE_RADIUS)
+        linear = guide.linear(src)
+        coarse, fine = (
+            grey_factors(a, b, _zoom(linear), p) for p in (self.features[first].pixel, 1)
+        )
+        tracks = track_photos(a, b, coarse, src, guide.forward(src), linear, SEARCH_RADIUS)
         found = tracks.scores > _CORRELATION
         if found.sum() < wanted:
             return None
@@ -176,44 +167,56 @@ class Matcher:
             found = tracks.scores > _CORRELATION
             if found.sum() >= max(_FEWEST_INLIERS, len(src) / 2):  # else the photos are too soft
                 src, dst = tracks.src[found], tracks.dst[found]
-        estimate = self._estimate(src, dst, None, _TRACK_THRESHOLD * coarse[1])
+        # Through curved lenses, a homography fits only what the cameras leave to be explained.
+        start = guide.forward(src) if isinstance(guide, CameraPair) else src
+        estimate = self._estimate(start, dst, None, _TRACK_THRESHOLD * coarse[1])
         if estimate is None or estimate.inliers.sum() < _CONSISTENT * wanted:
             return None
-        matrix = _facing(estimate.matrix, src)
-        noise = np.median(np.linalg.norm(apply_homography(matrix, src) - dst, axis=1))
-        return Edge(first, second, matrix, src, dst, float(noise), share)
+        matrix = _facing(estimate.matrix, start)
+        noise = _median_error(matrix, start, dst)
+        if isinstance(guide, CameraPair):
+            matrix = _facing(find_homography(src, dst, estimator="l1").matrix, src)
+        return Edge(first, second, matrix, src, dst, noise, share)
+
+    def _with_parallax(
+        self, first: int, second: int, matrix: np.ndarray, matches: Matches
+    ) -> Edge | None:
+        """Seek patches at the matches that move together, however far from the homography."""
+        a, b, pixel = self.photos[first], self.photos[second], self.features[first].pixel
+        threshold = _THRESHOLD * self.features[second].pixel
+        chosen = parallax.coherent(matches.src, matches.dst, matrix, threshold, b.size)
+        if len(chosen) < _FEWEST_COHERENT:
+            return None
+        src, dst = matches.src[chosen], matches.dst[chosen]
+        linear = local_linear(matrix, src)
+        factors = grey_factors(a, b, _zoom(linear), pixel)
+        tracks = track_photos(a, b, factors, src, dst, linear, _FINE_RADIUS)
+        found = np.flatnonzero(tracks.scores > _CORRELATION)
+        found = found[first_in_cells(tracks.src[found], SIDE * factors[0])]
+        if len(found) < _FEWEST_COHERENT:
+            return None
+        src, dst = tracks.src[found], tracks.dst[found]
+        rest, share = parallax.likeness(a, b, matrix, src)
+        if rest < _LIKENESS:
+            return None
+        noise = _median_error(matrix, src, dst)
+        return Edge(first, second, matrix, src, dst, noise, min(share, _AGREEMENT))
 
 
-def _record(edge: Edge, src: np.ndarray, dst: np.ndarray, threshold: float) -> Pair:
-    errors = np.linalg.norm(apply_homography(edge.matrix, src) - dst, axis=1)
-    inliers = errors <= max(threshold, errors.min())
-    rmse = math.sqrt(np.mean(errors[inliers] ** 2))
-    matrix = edge.matrix / (edge.matrix[2, 2] or 1)
-    return Pair((edge.first, edge.second), src, dst, inliers, matrix, rmse)
+def _plausible(matrix: np.ndarray, src: np.ndarray) -> bool:
+    """Return whether a homography neither mirrors the points nor zooms beyond belief."""
+    areas = np.linalg.det(local_linear(matrix, src))
+    return bool(_GREATEST_ZOOM**-2 < areas.min() <= areas.max() < _GREATEST_ZOOM**2)
+
+
+def _zoom(linear: np.ndarray) -> float:
+    return math.sqrt(np.median(np.abs(np.linalg.det(linear))))
+
+
+def _median_error(matrix: np.ndarray, src: np.ndarray, dst: np.ndarray) -> float:
+    return float(np.median(np.linalg.norm(apply_homography(matrix, src) - dst, axis=1)))
 
 
 def _facing(matrix: np.ndarray, src: np.ndarray) -> np.ndarray:
     """Return the multiple of a homography that gives the points `src` a positive depth."""
     return matrix * np.sign(np.median((matrix[2, :2] * src).sum(1) + matrix[2, 2]))
-
-
-def _probes(a: Photo, b: Photo, in_a: Features, in_b: Features, matrix: np.ndarray) -> np.ndarray:
-    """Return a strong feature of either photo for each cell of a grid over the overlap."""
-    points = np.concatenate([in_a.points, apply_homography(np.linalg.inv(matrix), in_b.points)])
-    points = points[_has_room(a, points, 2, in_a.pixel)]
-    points = points[_has_room(b, apply_homography(matrix, points), _COARSE_RADIUS + 1, in_b.pixel)]
-    if len(points) < _FEWEST_INLIERS:
-        return points
-    side = math.sqrt(np.prod(np.ptp(points, axis=0) + 1) / _PROBES) / _CELL_SURPLUS
-    cells = (points // max(side, _SMALLEST_CELL * in_a.pixel)).astype(np.int64)
-    firsts = np.unique(cells[:, 0] << 32 | cells[:, 1], return_index=True)[1]
-    return points[np.sort(firsts)[:_PROBES]]
-
-
-def _has_room(photo: Photo, points: np.ndarray, spare: float, pixel: float) -> np.ndarray:
-    keep = inside(points, photo.size, margin=(SIDE / 2 + spare) * nearest_factor(photo, pixel))
-    if photo.opaque is not None:
-        last = np.array(photo.opaque.shape[::-1]) - 1
-        x, y = np.minimum(points[keep] // photo.factor, last).astype(int).T
-        keep[keep] = photo.opaque[y, x] > 0
-    return keep

@@ -153,7 +153,7 @@ def test_one_crooked_scan_does_not_tilt_the_rest():
 @pytest.mark.slow
 def test_narrow_overlap_is_found_on_a_later_try():
     whole, stages = texture(), set()
-    halves = [whole[:400, :480], whole[:400, 420:]]
+    halves = [whole[:400, :490], whole[:400, 430:]]  # of two sizes, so not tiles
     panorama = stitch_images(halves, progress=lambda stage, *_: stages.add(stage))
     assert "looking closer" in stages
     assert difference(panorama.image, whole[:400]).mean() < 1

@@ -1,0 +1,107 @@
+"""The cameras of one group of photos: fit, close loops, drop false edges, and say what is left."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from robustcv.errors import NoSolutionError
+from robustcv.panorama.adjustment.bundle import Bundle, Fitted
+from robustcv.panorama.adjustment.selection import fit_cameras, strongly_curved
+from robustcv.panorama.cameras import radius
+from robustcv.panorama.matching.edge import Edge, Key
+from robustcv.panorama.matching.graph import Graph
+from robustcv.panorama.matching.loops import Loops
+from robustcv.panorama.matching.pairs import Matcher
+from robustcv.panorama.photos import Photo
+
+log = logging.getLogger(__name__)
+
+_ROUNDS = 3  # of closing loops: each corrects the cameras, which may reveal more
+_NAMED = 3  # pairs in a warning
+_HOPELESS = 0.15  # of the half-diagonal: cameras that miss an edge by more give no picture
+_LITTLE_AGREEMENT = 0.55  # share of an overlap: a join with less is worth a look
+_STRAY_RATIO = 6  # times the median edge's error: the others contradict such an edge
+_STRAY_EDGE = 0.02  # of the half-diagonal: an edge that the cameras miss by more is in doubt
+
+
+def fit_group(graph: Graph, matcher: Matcher, group: Sequence[int], model: str) -> Fitted:
+    """Fit the cameras of linked photos, adding the edges they reveal and dropping false ones."""
+    photos, loops = [matcher.photos[index] for index in group], Loops(graph, matcher)
+
+    def fit() -> Fitted:
+        graph.progress("adjusting cameras", 0, 1)
+        bundle = Bundle(photos, _edges_within(graph, group), matcher.options)
+        return fit_cameras(bundle, model, not matcher.plain)
+
+    fitted = fit()
+    if strongly_curved(fitted.cameras):
+        loops.retrack(dict(zip(group, fitted.cameras)))
+        fitted = fit()
+    for _ in range(_ROUNDS if len(group) > 3 else 0):  # among three, a short chain ties any two
+        if not loops.close(dict(zip(group, fitted.cameras))):
+            break
+        fitted = fit()
+    while _drop_worst_edge(graph, group, fitted):
+        fitted = fit()
+    _check_fit(fitted, photos, _edges_within(graph, group), model != "auto")
+    if len(group) > 3:
+        _warn_of_open_loops(loops.left_open(dict(zip(group, fitted.cameras))), matcher.photos)
+    return fitted
+
+
+def _warn_of_open_loops(keys: Sequence[Key], photos: Sequence[Photo]) -> None:
+    ends = (sorted((photos[a], photos[b]), key=lambda photo: photo.position) for a, b in keys)
+    names = [f"{first.name} and {second.name}" for first, second in ends]
+    if names:
+        log.warning(
+            "%s overlap in the panorama, but no match links them%s; things there may be missing "
+            "or show twice",
+            names[0],
+            "".join(f", nor {pair}" for pair in names[1:_NAMED]) + ", ..." * (len(names) > _NAMED),
+        )
+
+
+def _check_fit(
+    fitted: Fitted, photos: Sequence[Photo], edges: Sequence[Edge], forced: bool
+) -> None:
+    """Warn of the edge that the cameras fit worst if it will show, and refuse if it is hopeless."""
+    shares = fitted.errors / [radius(photos[edge.second].size) for edge in edges]
+    worst = edges[int(shares.argmax())]
+    advice = "leave the model to be chosen" if forced else "turn the camera without moving it"
+    names = f"{photos[worst.first].name} and {photos[worst.second].name}"
+    gap = fitted.errors[shares.argmax()]
+    complaint = f"{names} stay {gap:.0f} pixels apart under the {fitted.model} model; {advice}"
+    if shares.max() > _HOPELESS and not forced:
+        raise NoSolutionError(complaint)
+    if shares.max() > _STRAY_EDGE:
+        log.warning("%s", complaint)
+    edge = min(edges, key=lambda each: each.agreement)
+    if edge.agreement < _LITTLE_AGREEMENT:
+        log.warning(
+            "%s and %s look alike in only %.0f%% of their overlap; check the join, since a "
+            "repeated pattern or a moved camera can mislead it",
+            *(photos[edge.first].name, photos[edge.second].name, 100 * edge.agreement),
+        )
+
+
+def _edges_within(graph: Graph, group: Sequence[int]) -> list[Edge]:
+    """Return a group's edges, with its photos numbered from zero."""
+    place = {photo: position for position, photo in enumerate(group)}
+    edges = (edge for edge in graph.edges.values() if edge.first in place)
+    return [replace(k, first=place[k.first], second=place[k.second]) for k in edges]
+
+
+def _drop_worst_edge(graph: Graph, group: Sequence[int], fitted: Fitted) -> bool:
+    """Drop an edge that the others contradict, as repeated windows or tiles can make."""
+    keys = [key for key in graph.edges if key[0] in group]
+    worst = int(fitted.errors.argmax())
+    size = radius(fitted.cameras[group.index(keys[worst][1])].size)
+    if fitted.errors[worst] < max(_STRAY_EDGE * size, _STRAY_RATIO * np.median(fitted.errors)):
+        return False
+    others = {key: edge for key, edge in graph.edges.items() if key != keys[worst]}
+    if list(group) not in replace(graph, edges=others).groups():
+        return False
+    graph.drop(keys[worst])
+    return True
