@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from robustcv.clouds.cloud import Cloud as Cloud
     from robustcv.clouds.files import read_cloud as read_cloud
+    from robustcv.clouds.files import read_scans as read_scans
     from robustcv.clouds.files import write_cloud as write_cloud
     from robustcv.clouds.merging import merge_clouds as merge_clouds
     from robustcv.errors import InputError as InputError
@@ -63,7 +64,7 @@ if TYPE_CHECKING:
 
 _EXPORTS = {
     "clouds.cloud": ("Cloud",),
-    "clouds.files": ("read_cloud", "write_cloud"),
+    "clouds.files": ("read_cloud", "read_scans", "write_cloud"),
     "clouds.merging": ("merge_clouds",),
     "registration.multiway.scans": ("register_scans",),
     "registration.api": ("register_clouds",),

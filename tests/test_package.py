@@ -14,7 +14,7 @@ PACKAGE = Path(robustcv.__file__).parent
 # do not import each other. A module that is not named is on a last line of its own package.
 LINES = {
     "": [
-        "stitch register view background __main__ __init__",
+        "stitch register odometry view background __main__ __init__",
         "cli",
         "compat sklearn warming",
         "panorama registration video",
@@ -26,7 +26,7 @@ LINES = {
     ],
     "registration": [
         "warming",
-        "multiway",
+        "multiway odometry",
         "api",
         "pipeline",
         "proposals",
@@ -37,7 +37,7 @@ LINES = {
         "coarse",
         "icp",
     ],
-    "clouds": ["files merging", "spatial", "formats"],
+    "clouds": ["recordings", "files merging", "spatial", "formats"],
     "panorama": ["warming", "api result grouping", "compositing", "adjustment", "matching"],
     "geometry": [
         "warming",
