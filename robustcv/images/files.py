@@ -4,7 +4,7 @@ import importlib
 import logging
 import os
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import ModuleType
 from typing import Protocol, TypeAlias
@@ -18,7 +18,9 @@ from robustcv.errors import InputError
 from robustcv.images.formats import heic, pillow, tags
 from robustcv.images.formats.exif import upright
 from robustcv.images.formats.header import damaged, profile_space
+from robustcv.images.formats.metadata import Capture, Metadata
 from robustcv.images.formats.pixels import standard_depth
+from robustcv.images.profiles import adobe_rgb
 from robustcv.reading import Bytes, describe, file_bytes, naming
 
 log = logging.getLogger(__name__)
@@ -46,6 +48,7 @@ class ImageInfo:
     height: int
     focal_pixels: float | None  # from EXIF, which editors can leave wrong: a first guess
     icc_profile: bytes | None = field(repr=False)
+    capture: Capture = field(default_factory=Capture, repr=False)
 
 
 def read_image(path: PathLike) -> np.ndarray:
@@ -104,12 +107,14 @@ def image_info(path: PathLike) -> ImageInfo:
     with file_bytes(path) as data:
         header = _reader(data).read_header(data)
     size = (header.width, header.height)
+    profile = header.icc_profile or (adobe_rgb() if header.exif.adobe_rgb else None)
     # CMYK and Lab are converted as they are read, so their profiles no longer apply.
-    usable = profile_space(header.icc_profile) in (b"RGB ", b"GRAY")
+    usable = profile_space(profile) in (b"RGB ", b"GRAY")
     return ImageInfo(
         *(size[::-1] if header.exif.orientation >= 5 else size),
         header.exif.focal_pixels(*size),
-        header.icc_profile if usable else None,
+        profile if usable else None,
+        header.exif.capture,
     )
 
 
@@ -130,7 +135,12 @@ def write_image(
     quality : int
         From 1 to 100, for JPEG, WebP and HEIC. WebP is lossless at 100.
     """
-    pixels = as_image(image, "image")
+    save_image(path, image, Metadata(icc_profile), quality)
+
+
+def save_image(path: PathLike, image: ImageLike, metadata: Metadata, quality: int) -> None:
+    """Do as `write_image` does, with EXIF and XMP too."""
+    pixels, icc_profile = as_image(image, "image"), metadata.icc_profile
     quality = whole_number(quality, "quality", 1, 100)
     file = check_image_output(path, size=(pixels.shape[1], pixels.shape[0]))
     name = _WRITERS[file.suffix.lower()]
@@ -140,12 +150,12 @@ def write_image(
     if icc_profile and profile_space(icc_profile) != space:
         wanted = space.decode().strip()
         log.warning("%s: the ICC profile is left out: it is not for %s", file, wanted)
-        icc_profile = None
+        metadata = replace(metadata, icc_profile=None)
     if pixels.dtype == np.uint16 and name not in ("png", "tiff"):
         bits = 10 if name == "heic" else 8
         log.warning("%s: written with %d bits; .png and .tif keep all 16", file, bits)
     with atomic_write(file) as stream, naming(file):
-        _codec(name).write(stream, pixels, icc_profile, quality)
+        _codec(name).write(stream, pixels, metadata, quality)
 
 
 def check_image_output(path: PathLike, *, size: tuple[int, int] | None = None) -> Path:

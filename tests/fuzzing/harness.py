@@ -51,6 +51,7 @@ def check_image(file):
     from robustcv.images.files import image_info, read_image
 
     info, image = image_info(file), read_image(file)
+    assert info.capture.exif().startswith(b"II")
     assert image.shape[:2] == (info.height, info.width)
     assert image.dtype in (np.uint8, np.uint16) and image.shape[2:] in ((), (3,), (4,))
 

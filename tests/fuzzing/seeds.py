@@ -63,10 +63,15 @@ def _images():
     rgb, deep = picture(size=(9, 17)), picture(4, np.uint16, (5, 6))
     exif = Image.Exif()
     exif[0x0112], exif[0x8769] = 6, {0xA405: 28, 0x920A: 4.0, 0xA20E: 100.0}
+    exif[0x010F], exif[0x8825] = "Maker", {1: "N", 2: (1.0, 2.0, 3.0), 4: (4.0, 5.0, 6.0)}
     files = [saved(rgb, kind, exif=exif.tobytes()) for kind in ("JPEG", "PNG", "WEBP")]
     files += [saved(rgb, "JPEG", progressive=True), saved(Image.new("CMYK", (8, 8)), "JPEG")]
     files += [saved(rgb, "TIFF", compression=name) for name in ("raw", "tiff_lzw", "jpeg")]
     files += [saved(Image.fromarray(rgb).quantize(4), kind) for kind in ("PNG", "TIFF")]
     files += [png(deep, 6), tiff(deep, planar=True, tile=16, predictor=2, tags={338: [1]})]
-    files += [saved(rgb, "WEBP", lossless=True)]
+    files += [saved(rgb, "WEBP", lossless=True), tiff(rgb, 6, tags={530: [1, 1]}), tiff(rgb, 8)]
+    files += [
+        tiff(rgb[..., :1], 1, tags={256: [11], 258: [12]}),
+        tiff(np.int16(rgb), tags={339: [2]}),
+    ]
     return [(".bin", content) for content in files]

@@ -73,7 +73,7 @@ def test_heic(tmp_path, channels, dtype):
 def test_heic_without_the_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pillow_heif", None)
     (tmp_path / "a.heic").write_bytes(b"\0\0\0\x18ftypheic")
-    with pytest.raises(InputError, match=r"a\.heic: .*pip install '\.\[heic\]'"):
+    with pytest.raises(InputError, match=r'a\.heic: .*pip install "\.\[heic\]"'):
         read_image(tmp_path / "a.heic")
 
 

@@ -11,6 +11,7 @@ from robustcv.extras import require
 from robustcv.images.formats import pillow
 from robustcv.images.formats.exif import parse_exif
 from robustcv.images.formats.header import Header
+from robustcv.images.formats.metadata import Metadata
 from robustcv.images.formats.pixels import swap_red_blue
 from robustcv.reading import Bytes
 
@@ -41,10 +42,12 @@ def decode(data: Bytes, header: Header) -> np.ndarray:
     return pixels[..., [0, 0, 0, 1]].copy() if pixels.shape[2:] == (2,) else pixels
 
 
-def write(file: BinaryIO, image: np.ndarray, profile: bytes | None, quality: int) -> None:
+def write(file: BinaryIO, image: np.ndarray, metadata: Metadata, quality: int) -> None:
     """Encode in 8 bits, or 16-bit pixels in 10."""
     mode = ("RGB", "RGBA")[image.shape[2] - 3] if image.ndim == 3 else "L"
     mode += ";16" if image.dtype == np.uint16 else ""
     size, pixels = (image.shape[1], image.shape[0]), swap_red_blue(image).tobytes()
-    extras = {"icc_profile": profile} if profile else {}
+    parts = {"icc_profile": metadata.icc_profile, "xmp": metadata.xmp}
+    parts["exif"] = metadata.exif and b"Exif\0\0" + metadata.exif
+    extras = {name: content for name, content in parts.items() if content}
     library().encode(mode, size, pixels, file, quality=quality, **extras)

@@ -1,29 +1,29 @@
-"""JPEG, decoded by simplejpeg.
+"""JPEG, decoded by simplejpeg, or by Pillow where that is not installed.
 
 On damaged data libjpeg only warns, and fills the rest with grey. OpenCV prints that warning and
 Pillow discards it; simplejpeg raises it.
 """
 
-import io
 import struct
 from typing import BinaryIO
 
 import numpy as np
-import simplejpeg
 
 from robustcv.errors import InputError
 from robustcv.images.formats import jpeg_markers as markers
-from robustcv.images.formats import pillow
+from robustcv.images.formats import jpeg_pillow
 from robustcv.images.formats.exif import parse_exif
 from robustcv.images.formats.header import Header, damaged
-from robustcv.images.formats.jpeg_faults import check_large_size, decode_untidy, ends_early, tidied
+from robustcv.images.formats.jpeg_faults import check_large_size, decode_untidy, simplejpeg, tidied
 from robustcv.images.formats.jpeg_markers import Layout, segment, segments
-from robustcv.images.formats.pixels import eight_bits, from_cmyk
+from robustcv.images.formats.metadata import Metadata
+from robustcv.images.formats.pixels import eight_bits, from_cmyk, from_pillow
 from robustcv.reading import Bytes, cut_off
 from robustcv.threads import parallel_map, spans
 
 MAX_SIDE = 65_500
 _ICC_MARK, _ICC_PART = b"ICC_PROFILE\0", 65_519
+_XMP_MARK = b"http://ns.adobe.com/xap/1.0/\0"
 _PIXELS_A_BYTE = 512  # at most: Huffman coding spends a bit on each 8x8 block
 _BAND_UNITS = 4096  # coded units that one thread encodes at a time, about a megapixel
 
@@ -65,26 +65,30 @@ def decode(data: Bytes, header: Header, factor: int = 1, grey: bool = False) -> 
     size = {"min_width": -(-header.width // factor), "min_height": -(-header.height // factor)}
     options = {"colorspace": space, **(size if factor > 1 else {})}
     check_large_size(data, header, factor)
-    try:
-        pixels = simplejpeg.decode_jpeg(data, **options)
-    except ValueError as error:
-        if "subsampling" in str(error):
-            return _decode_rare_layout(tidied(data, layout))
-        pixels = decode_untidy(tidied(data, layout), options)
+    pixels = _by_simplejpeg(data, layout, options)
+    if pixels is None:
+        image = jpeg_pillow.decode(tidied(data, layout), factor, grey)
+        if space == "CMYK":
+            return from_cmyk(np.asarray(image), header.icc_profile)
+        return from_pillow(image)
     if space == "CMYK":
         return from_cmyk(np.invert(pixels, out=pixels), header.icc_profile)
     return pixels.reshape(pixels.shape[:2]) if space == "GRAY" else pixels
 
 
-def _decode_rare_layout(data: bytes) -> np.ndarray:
-    """Decode with Pillow, where missing data shows only as the exact grey that replaces it."""
-    pixels = pillow.decode_as("JPEG", io.BytesIO(data))
-    if (pixels[-2:, -8:] == 128).all():
-        raise ends_early()
-    return pixels
+def _by_simplejpeg(data: Bytes, layout: Layout, options: dict[str, object]) -> np.ndarray | None:
+    """Return None if it is not installed, or does not know the subsampling."""
+    if (decoder := simplejpeg()) is None:
+        return None
+    try:
+        return decoder.decode_jpeg(data, **options)
+    except ValueError as error:
+        if "subsampling" in str(error):
+            return None
+    return decode_untidy(decoder, tidied(data, layout), options)
 
 
-def write(file: BinaryIO, image: np.ndarray, profile: bytes | None, quality: int) -> None:
+def write(file: BinaryIO, image: np.ndarray, metadata: Metadata, quality: int) -> None:
     """Encode bands of rows in parallel, and join them with restart markers."""
     height, width = image.shape[:2]
     side = 8 if image.ndim == 2 else 16  # of one coded unit
@@ -100,8 +104,8 @@ def write(file: BinaryIO, image: np.ndarray, profile: bytes | None, quality: int
         elif marker == markers.SCAN:
             file.write(segment(markers.RESTARTS, struct.pack(">H", across * down)))
         file.write(segment(marker, content))
-        if marker == markers.JFIF and profile:
-            file.write(_profile_segments(profile))
+        if marker == markers.JFIF:
+            file.write(_metadata_segments(metadata))
         elif marker == markers.SCAN:
             break
     for number, band in enumerate(coded):
@@ -118,11 +122,14 @@ def _encode(band: np.ndarray, quality: int) -> bytes:
     return cv2.imencode(".jpg", band, [cv2.IMWRITE_JPEG_QUALITY, quality])[1].tobytes()
 
 
-def _profile_segments(profile: bytes) -> bytes:
+def _metadata_segments(metadata: Metadata) -> bytes:
+    marked = {b"Exif\0\0": metadata.exif, _XMP_MARK: metadata.xmp}
+    start = b"".join(segment(markers.EXIF, mark + part) for mark, part in marked.items() if part)
+    profile = metadata.icc_profile or b""
     parts = spans(len(profile), _ICC_PART)
     if len(parts) > 255:
         raise InputError("the ICC profile is too large for a JPEG")
-    return b"".join(
+    return start + b"".join(
         segment(markers.ICC, _ICC_MARK + bytes([number, len(parts)]) + profile[start:stop])
         for number, (start, stop) in enumerate(parts, 1)
     )

@@ -1,26 +1,32 @@
 """Telling a JPEG's harmless faults from those that lose pixels."""
 
+import functools
+import importlib
 import itertools
 import re
 import struct
+from types import ModuleType
 
 import numpy as np
-import simplejpeg
 
-from robustcv.errors import InputError
 from robustcv.images.formats import jpeg_markers as markers
-from robustcv.images.formats import pillow
+from robustcv.images.formats import jpeg_pillow, pillow
 from robustcv.images.formats.header import Header, damaged
 from robustcv.images.formats.jpeg_markers import Layout, segment, segments
+from robustcv.images.formats.jpeg_pillow import ends_early
 from robustcv.reading import Bytes, cut_off
 
 _SLACK = 8  # stray bytes after a scan that sloppy encoders leave, too few to be lost blocks
 _CHEAP = 150_000_000  # bytes that may be spent on a size that the data has not borne out
 
 
-def ends_early() -> InputError:
-    """Return the error for a picture that libjpeg would finish in grey."""
-    return InputError("the image is cut off or damaged: its data ends before its last row")
+@functools.cache
+def simplejpeg() -> ModuleType | None:
+    """Import the strict decoder. It has no wheel for the newest Python."""
+    try:
+        return importlib.import_module("simplejpeg")
+    except (ImportError, ValueError):  # ValueError: it was built for another NumPy
+        return None
 
 
 def tidied(data: Bytes, layout: Layout) -> bytes:
@@ -45,10 +51,10 @@ def tidied(data: Bytes, layout: Layout) -> bytes:
     return b"".join([*parts, b"\xff\xd9"])
 
 
-def decode_untidy(data: bytes, options: dict[str, object]) -> np.ndarray:
+def decode_untidy(decoder: ModuleType, data: bytes, options: dict[str, object]) -> np.ndarray:
     """Decode a `tidied` file, accepting no fault but padding."""
     try:
-        return simplejpeg.decode_jpeg(data, **options)
+        return decoder.decode_jpeg(data, **options)
     except ValueError as error:
         message = str(error)
     if "premature end" in message.lower():
@@ -56,7 +62,7 @@ def decode_untidy(data: bytes, options: dict[str, object]) -> np.ndarray:
     stray = re.search(r"(\d+) extraneous bytes before marker 0x(d[0-79])", message)
     if stray and _only_padding(data, int(stray[1]), at_end=stray[2] == "d9"):
         with pillow.decoding():
-            return simplejpeg.decode_jpeg(data, strict=False, **options)
+            return decoder.decode_jpeg(data, strict=False, **options)
     raise damaged(message.removeprefix("Corrupt JPEG data: "))
 
 
@@ -78,8 +84,11 @@ def _only_padding(data: bytes, count: int, at_end: bool) -> bool:
 
 def check_complete(data: bytes) -> None:
     """Refuse a JPEG that libjpeg would fill with grey in part, by a decode at 1/8 size."""
+    if (decoder := simplejpeg()) is None:
+        jpeg_pillow.decode(data, 8, grey=True)
+        return
     try:
-        simplejpeg.decode_jpeg(data, "GRAY", min_width=1, min_height=1)
+        decoder.decode_jpeg(data, "GRAY", min_width=1, min_height=1)
     except ValueError as error:
         if "premature end" in str(error).lower():
             raise ends_early() from None

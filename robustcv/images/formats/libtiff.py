@@ -5,7 +5,7 @@ import ctypes
 import functools
 import io
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,33 +13,42 @@ import numpy as np
 from robustcv.errors import InputError
 from robustcv.images.formats import pillow
 from robustcv.images.formats.header import damaged
-from robustcv.images.formats.tags import Directory, file_start, pack_directory
+from robustcv.images.formats.tags import Value, file_start, pack_directory
+from robustcv.reading import Bytes
 
+START = 16  # bytes of a file's start, which `bare_file` writes over
+_LARGEST_CLASSIC = 0xFFF00000  # bytes, which leaves the directory room below 4 GB
 _lock = threading.Lock()
 _readers = 0
 _handler = None
 
 
-def load(source: Directory, tags: dict[int, np.ndarray]) -> Any:
-    """Return the Pillow image that `tags` describe, whose strips or tiles lie in `source`.
+class UnknownKind(InputError):
+    """Pillow has no mode for these samples."""
 
-    Pillow sees these tags alone, so it has no odd metadata to warn of and turns nothing.
-    """
+
+def bare_file(data: Bytes, tags: Mapping[int, Value], order: str) -> io.BytesIO:
+    """Return a TIFF with only these `tags`, whose strips or tiles lie in `data`."""
+    stream, offset = io.BytesIO(data), len(data) + len(data) % 2
+    big = offset > _LARGEST_CLASSIC  # only then, as Pillow cannot open a big-endian BigTIFF
+    longs = {k: v for k, v in tags.items() if isinstance(v, np.ndarray) and v.itemsize == 8}
+    narrow = {} if big else {tag: values.astype(np.uint32) for tag, values in longs.items()}
+    stream.write(file_start(order, big, offset))
+    stream.seek(offset)
+    stream.write(pack_directory({**tags, **narrow}, order, big, offset))
+    stream.seek(0)
+    return stream
+
+
+def load(stream: io.BytesIO) -> Any:
+    """Return the Pillow image of a `bare_file`, and close that."""
     from PIL import Image
 
-    stream, offset = io.BytesIO(source.data), len(source.data) + len(source.data) % 2
-    big = source.big or offset > 0xFFF00000
-    stream.write(file_start(source.order, big, offset))
-    stream.seek(offset)
-    stream.write(pack_directory(tags, source.order, big, offset))
-    stream.seek(0)
     with stream, _no_printing():
         try:
             image = pillow.open_as("TIFF", stream)
         except InputError as error:
-            raise InputError(
-                f"is damaged, or a kind of TIFF that is not supported ({error.__cause__})"
-            ) from None
+            raise UnknownKind(str(error)) from None
         image.im = Image.new(image.mode, image.size, None).im  # or load() applies Pillow's limit
         try:
             with pillow.decoding():

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from robustcv.errors import InputError
-from robustcv.images.formats.exif import ORIENTATION, parse_exif, upright
+from robustcv.images.formats.exif import parse_exif, upright
 from robustcv.images.formats.header import Header, damaged
+from robustcv.images.formats.metadata import ORIENTATION
 from robustcv.images.formats.pixels import from_pillow
 from robustcv.reading import Bytes, cut_off
 

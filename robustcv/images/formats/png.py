@@ -11,6 +11,7 @@ import numpy as np
 from robustcv.images.formats import pillow
 from robustcv.images.formats.exif import parse_exif
 from robustcv.images.formats.header import Header, check_size, damaged
+from robustcv.images.formats.metadata import Metadata
 from robustcv.images.formats.pixels import bands, from_pillow, swap_red_blue
 from robustcv.reading import Bytes, cut_off
 from robustcv.threads import parallel_map, spans, thread_count
@@ -147,14 +148,18 @@ def _chunk(name: bytes, content: bytes) -> bytes:
     return struct.pack(">I4s", len(content), name) + content + struct.pack(">I", checksum)
 
 
-def write(file: BinaryIO, image: np.ndarray, profile: bytes | None, quality: int) -> None:
+def write(file: BinaryIO, image: np.ndarray, metadata: Metadata, quality: int) -> None:
     """Deflate bands of rows in parallel, into one stream."""
     height, width = image.shape[:2]
     kind = _GREY if image.ndim == 2 else _RGB if image.shape[2] == 3 else _RGBA
     fields = struct.pack(">IIBBxxx", width, height, 8 * image.itemsize, kind)
     file.write(MARK + _chunk(b"IHDR", fields))
-    if profile:
-        file.write(_chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(profile)))
+    if metadata.icc_profile:
+        file.write(_chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc_profile)))
+    if metadata.exif:
+        file.write(_chunk(b"eXIf", metadata.exif))
+    if metadata.xmp:
+        file.write(_chunk(b"iTXt", b"XML:com.adobe.xmp" + bytes(5) + metadata.xmp))
     file.write(_chunk(b"IDAT", b"\x78\x01"))
     parts, checksum = bands(width, height), zlib.adler32(b"")
     for start, stop in spans(len(parts), 2 * thread_count()):

@@ -5,6 +5,7 @@ Pillow reads these too, but reports faults through `warnings`, which a thread ca
 
 import struct
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,6 +18,9 @@ _TYPES |= {10: "i4", 11: "f4", 12: "f8", 13: "u4", 16: "u8", 17: "i8", 18: "u8"}
 _FRACTIONS = (5, 10)
 _MOST_TAGS = 4096  # of one directory, as in libtiff
 _CODES = {"u1": 7, "u2": 3, "u4": 4, "u8": 16}
+BYTE, ASCII, RATIONAL = 1, 2, 5
+# Unsigned values; or a type and its values, two for each fraction.
+Value: TypeAlias = np.ndarray | tuple[int, np.ndarray]
 
 
 class Directory:
@@ -70,9 +74,23 @@ class Directory:
         values = self.values(tag)
         return float(values[0]) if len(values) and np.isfinite(values[0]) else default
 
+    def text(self, tag: int) -> bytes:
+        """Return a tag's text, without its padding."""
+        return self.values(tag).tobytes().partition(b"\0")[0].strip()
+
     def integer(self, tag: int, default: int = 0) -> int:
         """Return a tag's first value as an integer."""
         return int(self.number(tag, default))
+
+
+def shorts(values: Mapping[int, int | list[int]]) -> dict[int, np.ndarray]:
+    """Return tags of 16-bit values."""
+    return {tag: np.array(value, np.uint16, ndmin=1) for tag, value in values.items()}
+
+
+def longs(values: Mapping[int, int | list[int]]) -> dict[int, np.ndarray]:
+    """Return tags of 32-bit values."""
+    return {tag: np.array(value, np.uint32, ndmin=1) for tag, value in values.items()}
 
 
 def file_start(order: str, big: bool, offset: int) -> bytes:
@@ -83,15 +101,16 @@ def file_start(order: str, big: bool, offset: int) -> bytes:
     return mark + struct.pack(order + "HI", 42, offset)
 
 
-def pack_directory(tags: Mapping[int, np.ndarray], order: str, big: bool, offset: int) -> bytes:
-    """Return a last directory of unsigned arrays, to be placed at the even `offset`."""
+def pack_directory(tags: Mapping[int, Value], order: str, big: bool, offset: int) -> bytes:
+    """Return a last directory, to be placed at the even `offset`."""
     word, size = ("Q", 8) if big else ("I", 4)
     entries = struct.pack(order + ("Q" if big else "H"), len(tags))
     heap_start, heap = offset + len(entries) + len(tags) * (4 + 2 * size) + size, b""
-    for tag, values in sorted(tags.items()):
-        kind = values.dtype.str[1:]
-        content = values.astype(order + kind).tobytes()
-        entries += struct.pack(order + "HH" + word, tag, _CODES[kind], len(values))
+    for tag, value in sorted(tags.items()):
+        code, values = value if isinstance(value, tuple) else (_CODES[value.dtype.str[1:]], value)
+        content = values.astype(order + _TYPES[code]).tobytes()
+        count = len(values) // 2 if code in _FRACTIONS else len(values)
+        entries += struct.pack(order + "HH" + word, tag, code, count)
         if len(content) <= size:
             entries += content.ljust(size, b"\0")
         else:

@@ -10,6 +10,7 @@ from robustcv.errors import InputError
 from robustcv.images.formats import pillow
 from robustcv.images.formats.exif import parse_exif
 from robustcv.images.formats.header import Header, damaged
+from robustcv.images.formats.metadata import Metadata
 from robustcv.images.formats.pixels import eight_bits, swap_red_blue
 from robustcv.reading import Bytes, cut_off
 
@@ -60,7 +61,7 @@ def decode(data: Bytes, header: Header) -> np.ndarray:
     return pixels
 
 
-def write(file: BinaryIO, image: np.ndarray, profile: bytes | None, quality: int) -> None:
+def write(file: BinaryIO, image: np.ndarray, metadata: Metadata, quality: int) -> None:
     """Encode in 8 bits, and without loss at a `quality` of 100."""
     from PIL import Image
 
@@ -71,7 +72,9 @@ def write(file: BinaryIO, image: np.ndarray, profile: bytes | None, quality: int
             "WEBP",
             quality=quality if quality < 100 else _LOSSLESS_EFFORT,
             lossless=quality == 100,
-            icc_profile=profile or b"",
+            icc_profile=metadata.icc_profile or b"",
+            exif=metadata.exif,
+            xmp=metadata.xmp or b"",
             method=_METHOD,
         )
     except ValueError as error:  # the format's first partition overflows on large noisy pictures

@@ -31,6 +31,8 @@ def test_every_orientation(load, format, orientation):
 
 FILM, LENS, RESOLUTION, UNIT, WIDTH, HEIGHT = 0xA405, 0x920A, 0xA20E, 0xA210, 0xA002, 0xA003
 SENSOR = {LENS: 20.0, RESOLUTION: 3000.0, UNIT: 3, WIDTH: 7200, HEIGHT: 4800}
+DOWN = 0xA20F
+CANON = {LENS: 22.2758, RESOLUTION: IFDRational(3888000, 877), DOWN: IFDRational(2592000, 583)}
 
 
 @pytest.mark.parametrize(
@@ -47,6 +49,11 @@ SENSOR = {LENS: 20.0, RESOLUTION: 3000.0, UNIT: 3, WIDTH: 7200, HEIGHT: 4800}
         (SENSOR | {WIDTH: 72, HEIGHT: 48, RESOLUTION: 9000.0}, None),
         ({LENS: 22.2758, RESOLUTION: IFDRational(3888000, 877), WIDTH: 72, HEIGHT: 48}, 72),
         (SENSOR | {HEIGHT: 7200}, None),  # cropped
+        ({LENS: 20.0, RESOLUTION: 300.0, UNIT: 3}, None),  # an export that records no size
+        ({LENS: 20.0, RESOLUTION: 300.0, UNIT: 3, FILM: 50}, 100),
+        (CANON, 72),
+        (CANON | {DOWN: IFDRational(2916000, 583)}, None),  # cropped from 4:3
+        (CANON | {DOWN: IFDRational(2916000, 583), WIDTH: 72, HEIGHT: 48}, None),
     ],
 )
 def test_focal_length_in_pixels_of_this_copy(load, tags, expected):
@@ -61,3 +68,7 @@ def test_real_photos_in_every_orientation(shared):
     for photo in photos:
         assert photo.shape == (150, 225, 3)
         assert np.abs(photo.astype(int) - photos[0]).mean() < 3
+
+
+def test_a_real_export_that_was_cropped_and_shrunk_has_no_focal_length(shared):
+    assert image_info(shared / "files2" / "resized_export.jpg").focal_pixels is None
