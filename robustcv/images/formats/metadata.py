@@ -1,6 +1,7 @@
 """What a written image carries besides its pixels: a profile, EXIF 2.32 and XMP."""
 
 import contextlib
+import math
 import re
 from dataclasses import dataclass, field
 
@@ -97,20 +98,20 @@ def read_capture(main: Directory, camera: Directory) -> Capture:
 
 
 def photo_sphere(
-    projection: str, size: tuple[int, int], pixels_per_radian: float, horizon: float
+    projection: str, size: tuple[int, int], pixels_per_radian: float, ahead: tuple[float, float]
 ) -> bytes:
     """Return Google's Photo Sphere XMP for an "equirectangular" or "cylindrical" picture.
 
-    `horizon` is its distance in pixels below the picture's top edge. The picture is centred in
-    the full turn, so a viewer opens on it.
+    `ahead` is the middle of the full panorama, in pixels from the picture's top left corner.
     """
-    width, height = size
+    (width, height), (middle, horizon) = size, ahead
     full_width = max(round(2 * np.pi * pixels_per_radian), width)
+    # Halves are common here, and must all round one way, or a crop would move by a pixel.
     if projection == "cylindrical":  # which has no poles: its rows count from the horizon
-        full_height, top = height, -round(horizon)
+        full_height, top = height, math.ceil(-horizon - 0.5)
     else:
         full_height = max(round(full_width / 2), height)
-        top = min(max(round(full_height / 2 - horizon), 0), full_height - height)
+        top = min(max(math.ceil(full_height / 2 - horizon - 0.5), 0), full_height - height)
     values = {
         "UsePanoramaViewer": True,
         "StitchingSoftware": "robustcv",
@@ -119,7 +120,9 @@ def photo_sphere(
         "CroppedAreaImageHeightPixels": height,
         "FullPanoWidthPixels": full_width,
         "FullPanoHeightPixels": full_height,
-        "CroppedAreaLeftPixels": (full_width - width) // 2,
+        "CroppedAreaLeftPixels": min(
+            max(math.ceil(full_width / 2 - middle - 0.5), 0), full_width - width
+        ),
         "CroppedAreaTopPixels": top,
     }
     properties = "".join(f"<GPano:{k}>{v}</GPano:{k}>\n" for k, v in values.items())

@@ -14,7 +14,7 @@ from robustcv.images.profiles import adobe_rgb
 from tests.images.formats.builders import picture, saved
 
 SUFFIXES = [".jpg", ".png", ".tif", ".webp", ".heic"]
-SPHERE = photo_sphere("equirectangular", (70, 45), 100 / math.pi, 30)
+SPHERE = photo_sphere("equirectangular", (70, 45), 100 / math.pi, (35, 30))
 
 
 @pytest.fixture
@@ -58,4 +58,4 @@ def test_exiftool_finds_the_sphere_and_the_capture(tmp_path, capture, suffix):
 
 
 def test_a_cylinders_rows_count_from_the_horizon():
-    assert b"TopPixels>-30<" in photo_sphere("cylindrical", (200, 45), 100 / math.pi, 30)
+    assert b"TopPixels>-30<" in photo_sphere("cylindrical", (200, 45), 100 / math.pi, (100, 30))
