@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from robustcv import text
@@ -12,18 +12,18 @@ from robustcv.checks import PathLike
 from robustcv.errors import InputError
 from robustcv.reading import describe, file_bytes
 
-FORMAT = 1
+FORMAT = 1  # unless the fields name another
 
 
 def write_report(path: PathLike, fields: Mapping[str, object]) -> None:
-    """Write `fields` after ``"format": 1``. Arrays become lists, and NaN and infinity null."""
+    """Write `fields` after ``"format"``. Arrays become lists, and NaN and infinity null."""
     content = _layout(_plain({"format": FORMAT, **fields}), "") + "\n"
     with atomic_write(path) as file:
         # A file name that is not valid UTF-8 holds lone surrogates, which become JSON escapes.
         file.write(content.encode("utf-8", "backslashreplace"))
 
 
-def read_report(path: PathLike) -> dict[str, Any]:
+def read_report(path: PathLike, formats: Sequence[int] = (FORMAT,)) -> dict[str, Any]:
     """Read a report, in whatever encoding an editor has saved it since."""
     with file_bytes(path) as data:
         if kind := describe(data):
@@ -31,9 +31,10 @@ def read_report(path: PathLike) -> dict[str, Any]:
         report = text.parse_json(text.ascii_compatible(data))
         if "format" not in report:
             raise InputError('is not a robustcv report: it has no "format"')
-        if report["format"] != FORMAT:
+        if report["format"] not in formats:
             found = text.quoted(json.dumps(report["format"]))
-            raise InputError(f"is a report of format {found}; this robustcv reads format {FORMAT}")
+            known = " or ".join(map(str, formats))
+            raise InputError(f"is a report of format {found}; this robustcv reads format {known}")
         return report
 
 

@@ -24,13 +24,14 @@ DEFAULT_OUTPUT = "panorama.jpg"
 _CHOICES = {
     "--model": ("rotation homography affine", "a turning camera, or a flat subject (the last two)"),
     "--projection": ("plane cylinder sphere", "the surface for a turning camera's photos"),
+    "--warp": ("global mesh", "one model for each photo, or also a mesh that takes up parallax"),
     "--estimator": ("l1 l2", "l1 and l2 are plain fits of each pair, with no robust start"),
 }
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("photos", nargs="+", metavar="PHOTO", help="two or more photos in any order, or a folder")
+    add("photos", nargs="+", metavar="PHOTO", help="photos in any order, a folder, or a video")
     kinds = f".jpg, .png, .tif, .webp or .heic (default: {DEFAULT_OUTPUT}, or the next free name)"
     add("-o", "--output", metavar="FILE", help=kinds)
     add("--crop", action="store_true", help="keep the largest rectangle that is full of picture")
@@ -51,28 +52,32 @@ def run(arguments: argparse.Namespace) -> None:
     from robustcv.cli.head_start import compiling_ahead
     from robustcv.cli.stitch_outputs import Outputs
     from robustcv.panorama.api import Settings, panoramas
+    from robustcv.panorama.photos import list_photos
 
     looks = arguments.model, arguments.projection, arguments.scale, arguments.crop
     solver = SolverOptions(**solver_keywords(arguments))
-    settings = Settings(*looks, not arguments.no_exposure, arguments.estimator, solver)
-    photos = _photos(arguments)
-    outputs = Outputs(arguments, photos, DEFAULT_OUTPUT)
+    settings = Settings(
+        *looks, not arguments.no_exposure, arguments.estimator, solver, arguments.warp
+    )
+    files = _files(arguments)
+    outputs = Outputs(arguments, files, DEFAULT_OUTPUT)
     alignment = _alignment(arguments.alignment) if arguments.alignment else None
     with compiling_ahead("robustcv.panorama.warming", "warm_late"), progress_bar() as progress:
+        photos = list_photos(files)
         made = panoramas(photos, settings, alignment, progress, outputs.check_size)
         try:
             for number, panorama in enumerate(itertools.islice(made, None if arguments.all else 1)):
                 progress("saving", 0, 1)
-                path = outputs.write(panorama, number + 1)
+                path = outputs.write(panorama, photos, number + 1)
                 if number == 0:
-                    _name_the_rest(panorama, photos, arguments.all)
+                    _name_the_rest(panorama, [photo.name for photo in photos], arguments.all)
                 log.info("wrote %s: %s", path, _summary(panorama))
         except NoSolutionError as error:
-            outputs.write_matches(error.result or [])
+            outputs.write_matches(error.result or [], photos)
             raise
 
 
-def _photos(arguments: argparse.Namespace) -> list[Path]:
+def _files(arguments: argparse.Namespace) -> list[Path]:
     """Return the files named, with each folder replaced by its images."""
     from robustcv.images.files import image_files
 
@@ -97,20 +102,20 @@ def _is_earlier_result(file: Path) -> bool:
 
 def _alignment(path: str) -> "Alignment":
     from robustcv.cli.reports import read_report
-    from robustcv.panorama.alignment import read_alignment
+    from robustcv.panorama.alignment import FORMATS, read_alignment
 
-    report = read_report(path)
+    report = read_report(path, FORMATS)
     with naming(path):
         return read_alignment(report)
 
 
-def _name_the_rest(panorama: "Panorama", photos: list[Path], making_all: bool) -> None:
+def _name_the_rest(panorama: "Panorama", photos: list[str], making_all: bool) -> None:
     elsewhere = set(itertools.chain(*panorama.others))
     for index, reason in panorama.reasons.items():
         if index not in elsewhere:
             log.warning("left out %s: %s", photos[index], reason)
     for group in [] if making_all else panorama.others:
-        names = ", ".join(str(photos[index]) for index in group)
+        names = ", ".join(photos[index] for index in group)
         log.warning("left out %s: they form another panorama, which --all would make", names)
 
 

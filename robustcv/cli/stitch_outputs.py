@@ -14,8 +14,9 @@ from robustcv.atomic import check_writable, free_name
 from robustcv.checks import whole_number
 from robustcv.cli.reports import write_report
 from robustcv.errors import InputError
-from robustcv.images.files import check_image_output, read_image, write_image
+from robustcv.images.files import as_image, check_image_output, write_image
 from robustcv.panorama.matching.pair import Pair
+from robustcv.panorama.photos import Photo
 from robustcv.panorama.result import Panorama
 
 log = logging.getLogger(__name__)
@@ -26,9 +27,9 @@ _DEBUG_QUALITY = 90  # of JPEG: enough for thin lines and labels
 class Outputs:
     """The picture, the report and the debug folder. A second panorama gets ``-2``, and so on."""
 
-    def __init__(self, arguments: argparse.Namespace, photos: Sequence[Path], default: str) -> None:
-        self.photos, self.named = photos, arguments.output is not None
-        self.inputs = [*photos, *filter(None, [arguments.alignment])]
+    def __init__(self, arguments: argparse.Namespace, files: Sequence[Path], default: str) -> None:
+        self.named = arguments.output is not None
+        self.inputs = [*files, *filter(None, [arguments.alignment])]
         self.quality = whole_number(arguments.quality, "--quality", 1, 100)
         self.picture = Path(arguments.output) if self.named else free_name(default)
         check_image_output(check_writable(self.picture, inputs=self.inputs))
@@ -43,37 +44,38 @@ class Outputs:
         """Refuse a canvas that the picture's format cannot hold."""
         check_image_output(self.picture, size=size)
 
-    def write(self, panorama: Panorama, number: int) -> Path:
+    def write(self, panorama: Panorama, photos: Sequence[Photo], number: int) -> Path:
         """Write all the files of one panorama, and return the picture's name."""
         picture = self._numbered(self.picture, number)
         report = self.report and self._numbered(self.report, number)
         panorama.save(picture, quality=self.quality)
         if report:
-            write_report(report, {"images": self.photos, **panorama.report()})
+            write_report(report, {"images": [photo.name for photo in photos], **panorama.report()})
         if self.debug:
             from robustcv.views.stitching import draw_outlines, draw_seams
 
-            names = [photo.name for photo in self.photos]
+            names = [os.path.basename(photo.name) for photo in photos]
             suffix = f"-{number}.jpg" if number > 1 else ".jpg"
             self._write_debug(f"outlines{suffix}", draw_outlines(panorama, names=names))
             self._write_debug(f"seams{suffix}", draw_seams(panorama))
             if number == 1:
-                self.write_matches(panorama.pairs)
+                self.write_matches(panorama.pairs, photos)
         return picture
 
-    def write_matches(self, pairs: Sequence[Pair]) -> None:
+    def write_matches(self, pairs: Sequence[Pair], photos: Sequence[Photo]) -> None:
         """Draw each pair that was tried, if debug pictures were asked for."""
         if not self.debug:
             return
         from robustcv.views.stitching import draw_matches
 
-        read = functools.lru_cache(4)(read_image)
+        read = functools.lru_cache(4)(lambda index: as_image(photos[index].source, "photo"))
         for pair in pairs:
-            first, second = (self.photos[index] for index in pair.images)
             verdict = "not linked" if pair.matrix is None else "linked"
-            names = (f"{index}: {self.photos[index].name}" for index in pair.images)
+            names = (f"{index}: {os.path.basename(photos[index].name)}" for index in pair.images)
             title = f"{' and '.join(names)} ({verdict})"
-            drawn = draw_matches(read(first), read(second), pair, pair.inliers, title=title)
+            drawn = draw_matches(
+                read(pair.images[0]), read(pair.images[1]), pair, pair.inliers, title=title
+            )
             self._write_debug("matches-{}-{}.jpg".format(*pair.images), drawn)
         log.info("wrote the debug pictures to %s", self.debug)
 

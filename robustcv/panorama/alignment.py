@@ -9,9 +9,12 @@ import numpy as np
 
 from robustcv import checks
 from robustcv.errors import InputError
-from robustcv.panorama.cameras import MODELS, Camera, border
+from robustcv.panorama.cameras import LENSES, MODELS, Camera, border
 from robustcv.panorama.canvas import PROJECTIONS, Canvas, check_size, poles_seen
+from robustcv.panorama.mesh import STEEPEST, WarpedCamera, with_mesh
 
+WARPS = ("auto", "global", "mesh")
+FORMATS = (1, 2)  # of a report; the second has a mesh or an equidistant lens, which 1 would misread
 _LARGEST = 1e15  # of any number in a report: beyond it a float cannot count pixels
 _SINGULAR = 1e14  # the condition number at which a camera's matrix has no usable inverse
 _DISTORTIONS = -0.8, 0.25  # beyond these, the division model folds a photo's corners
@@ -47,14 +50,16 @@ class Alignment:
 
     def fields(self) -> dict[str, Any]:
         """Return the entries of a report that `read_alignment` needs."""
+        cameras = [_camera_fields(*each) for each in zip(self.used, self.cameras)]
         return {
+            "format": FORMATS[any("mesh" in camera or "lens" in camera for camera in cameras)],
             "used": list(self.used),
             "left_out": [index for index in range(self.count) if index not in self.used],
             "size": list(self.crop[2:] if self.crop else self.canvas.size),
             "model": self.model,
             "canvas": asdict(self.canvas),
             "crop": self.crop and list(self.crop),
-            "cameras": [_camera_fields(*each) for each in zip(self.used, self.cameras)],
+            "cameras": cameras,
         }
 
 
@@ -62,6 +67,8 @@ def read_alignment(report: object) -> Alignment:
     """Check a report, which may have been edited, and return its alignment."""
     if not isinstance(report, Mapping):
         raise InputError(f"expected a Panorama or its report, got {type(report).__name__}")
+    if report.get("format", 1) not in FORMATS:
+        raise InputError(f"is a report of format {report['format']!r}, from a later robustcv")
     try:
         count = len(report["used"]) + len(report["left_out"])
         used = tuple(_whole(index, "used", 0, count - 1) for index in report["used"])
@@ -79,7 +86,7 @@ def read_alignment(report: object) -> Alignment:
 
 
 def _camera_fields(index: int, camera: Camera) -> dict[str, Any]:
-    return {
+    fields = {
         "image": index,
         "size": list(camera.size),
         "matrix": camera.matrix.tolist(),
@@ -87,6 +94,11 @@ def _camera_fields(index: int, camera: Camera) -> dict[str, Any]:
         "focal": camera.focal,
         "rotation": None if camera.rotation is None else camera.rotation.tolist(),
     }
+    if camera.lens != LENSES[0]:
+        fields["lens"] = camera.lens
+    if isinstance(camera, WarpedCamera):
+        fields["mesh"] = np.moveaxis(camera.mesh, -1, 0).tolist()
+    return fields
 
 
 def _numbers(value: object, name: str, shape: tuple[int, ...]) -> np.ndarray:
@@ -121,11 +133,26 @@ def _read_camera(fields: Mapping[str, Any], canvas: Canvas) -> Camera:
     focal = None if fields["focal"] is None else checks.positive_number(fields["focal"], "focal")
     if np.linalg.cond(matrix) > _SINGULAR or not min(_DISTORTIONS) < distortion < max(_DISTORTIONS):
         raise InputError("a camera's matrix is singular, or its distortion is out of range")
-    camera = Camera(_size(fields["size"]), matrix, distortion, focal)
+    lens = checks.one_of(fields.get("lens", LENSES[0]), "lens", LENSES)
+    if lens != LENSES[0] and focal is None:
+        raise InputError(f"an {lens} lens needs a focal length")
+    camera = Camera(_size(fields["size"]), matrix, distortion, focal, lens)
+    if fields.get("mesh") is not None:
+        camera = _read_mesh(fields["mesh"], camera)
     behind = canvas.projection == "plane" and camera.rays(border(camera.size))[:, 2].min() <= 0
     if behind or (canvas.projection == "cylinder" and poles_seen(camera, canvas.vertical)):
         raise InputError(f"a camera looks past the edge of the {canvas.projection}")
     return camera
+
+
+def _read_mesh(value: object, camera: Camera) -> Camera:
+    shifts = checks.real_array(value, "mesh")
+    if shifts.ndim != 3 or min(shifts.shape) < 2:
+        raise InputError("mesh must hold two tables, of x and of y shifts, of at least 2 x 2")
+    warped = with_mesh(camera, np.moveaxis(_numbers(shifts, "mesh", (2, *shifts.shape[1:])), 0, -1))
+    if warped.steepness >= STEEPEST:
+        raise InputError("a camera's mesh folds its photo")
+    return warped
 
 
 def _read_crop(value: Iterable[object], canvas: Canvas) -> tuple[int, int, int, int]:

@@ -7,16 +7,16 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cv2
 
 from robustcv import checks
 from robustcv.checks import PathLike
 from robustcv.errors import InputError
-from robustcv.panorama.alignment import Alignment, read_alignment
+from robustcv.panorama.alignment import WARPS, Alignment, read_alignment
 from robustcv.panorama.cameras import MODELS
-from robustcv.panorama.canvas import PROJECTIONS
+from robustcv.panorama.canvas import PROJECTIONS, fit_canvas
 from robustcv.panorama.grouping import PhotoSet, link_photos
 from robustcv.panorama.photos import Photo, Source, fit_in_memory, list_photos, require_sizes
 from robustcv.panorama.result import Panorama
@@ -25,6 +25,9 @@ from robustcv.progress import Progress, silent
 from robustcv.reading import naming
 from robustcv.solver.options import AUTOMATIC, ESTIMATORS, SolverOptions
 from robustcv.threads import cap_opencv
+
+if TYPE_CHECKING:
+    from robustcv.panorama.compositing.plan import Plan
 
 log = logging.getLogger(__name__)
 
@@ -40,10 +43,12 @@ class Settings:
     exposure: bool = True
     estimator: str = "auto"
     solver: SolverOptions = AUTOMATIC
+    warp: str = "auto"
 
     def __post_init__(self) -> None:
         checks.one_of(self.model, "model", ("auto", *MODELS))
         checks.one_of(self.projection, "projection", ("auto", *PROJECTIONS))
+        checks.one_of(self.warp, "warp", WARPS)
         checks.one_of(self.estimator, "estimator", ESTIMATORS)
         checks.positive_number(self.scale, "scale")
         if self.solver.sketch_size is not None:  # a homography has eight unknowns
@@ -60,6 +65,7 @@ def stitch_images(
     *,
     model: str = "auto",
     projection: str = "auto",
+    warp: str = "auto",
     scale: float = 1.0,
     crop: bool = False,
     exposure: bool = True,
@@ -75,12 +81,15 @@ def stitch_images(
 
     Parameters
     ----------
-    images : list of paths or arrays, or the path of a folder
+    images : list of paths or arrays, or the path of a folder or a video
         Grey, BGR or BGRA, of 8 or 16 bits and any sizes. Alpha is a mask.
     model : {"auto", "rotation", "homography", "affine"}
         A camera that turned on the spot, or a flat subject with or without perspective.
     projection : {"auto", "plane", "cylinder", "sphere"}
         The last two need a turning camera, and so choose that model.
+    warp : {"auto", "global", "mesh"}
+        Whether photos are also bent by a mesh, to close the tears of parallax: where a seam is
+        torn and that clearly helps, never, or wherever it helps at all.
     scale : float
         The size of the result. At 1 it has the resolution of the photos.
     crop : bool
@@ -108,24 +117,24 @@ def stitch_images(
         If no two photos overlap, or no cameras fit them. Its `result` lists each `Pair` tried.
     """
     solver = SolverOptions(method, sketch, sketch_size, seed)
-    settings, saved = Settings(model, projection, scale, crop, exposure, estimator, solver), None
+    settings = Settings(model, projection, scale, crop, exposure, estimator, solver, warp)
+    saved = None
     if alignment is not None:
         with naming("alignment"):
             report = alignment.report() if isinstance(alignment, Panorama) else alignment
             saved = read_alignment(report)
-    return next(panoramas(images, settings, saved, progress or silent))
+    return next(panoramas(list_photos(images), settings, saved, progress or silent))
 
 
 def panoramas(
-    images: PathLike | Iterable[Source],
+    photos: Sequence[Photo],
     settings: Settings,
     alignment: Alignment | None = None,
     progress: Progress = silent,
     check_size: Callable[[tuple[int, int]], object] = lambda size: None,
 ) -> Iterator[Panorama]:
-    """Yield each panorama among `images`, the largest first. `check_size` may refuse a canvas."""
+    """Yield each panorama among `photos`, the largest first. `check_size` may refuse a canvas."""
     cap_opencv(cv2)
-    photos = list_photos(images)
     if alignment is not None:
         alignment, used = _adapted(alignment, photos, settings)
         if not (settings.crop or alignment.crop):
@@ -165,10 +174,9 @@ def _paint(
     progress: Progress,
 ) -> Panorama:
     from robustcv.panorama.compositing.cropping import largest_rectangle
-    from robustcv.panorama.compositing.plan import make_plan, render
+    from robustcv.panorama.compositing.plan import render
 
-    touches = settings.exposure, settings.estimator == "auto"  # a plain fit is shown unmended
-    plan = make_plan(photos, alignment.cameras, alignment.canvas, *touches, progress)
+    alignment, plan = _plan(alignment, photos, settings, progress, saved=found is None)
     image, mask = render(plan, photos, progress)
     if not mask.any():
         raise InputError("no photo reaches the canvas; check the scale and the alignment")
@@ -183,6 +191,30 @@ def _paint(
     picture = alignment.cropped(image), alignment.cropped(mask)
     pairs = found.pairs() if found else []
     return Panorama(*picture, reasons, others, pairs, _profile(photos), alignment, plan)
+
+
+def _plan(
+    alignment: Alignment,
+    photos: Sequence[Photo],
+    settings: Settings,
+    progress: Progress,
+    saved: bool,
+) -> tuple[Alignment, "Plan"]:
+    """Plan the picture, and plan it again with meshes if they close its tears."""
+    from robustcv.panorama.compositing.mesh_warp.guard import fit_meshes
+    from robustcv.panorama.compositing.plan import make_plan
+
+    robust, guarded = settings.estimator == "auto", settings.warp == "auto"
+    choices = settings.exposure, robust, settings.solver, progress  # a plain fit is shown unbent
+    plan = make_plan(photos, alignment.cameras, alignment.canvas, *choices)
+    if saved or settings.warp == "global" or (guarded and not robust):
+        return alignment, plan
+    cameras = fit_meshes(plan, photos, alignment.cameras, guarded, settings.solver, progress)
+    if cameras is None:
+        return alignment, plan
+    canvas = fit_canvas(cameras, alignment.canvas.projection, settings.scale)
+    warped = make_plan(photos, cameras, canvas, *choices)
+    return replace(alignment, cameras=tuple(cameras), canvas=canvas), warped
 
 
 def _profile(photos: Sequence[Photo]) -> bytes | None:

@@ -133,7 +133,7 @@ class Panorama:
         ]
         reasons = {str(index): reason for index, reason in self.reasons.items()}
         notes = {"reasons": reasons, "others": [list(group) for group in self.others]}
-        return {"format": 1, **self._alignment.fields(), "pairs": pairs, **notes}
+        return {**self._alignment.fields(), "pairs": pairs, **notes}
 
     def save(self, path: PathLike, *, quality: int = 95) -> None:
         """Write the picture and its ICC profile. All but JPEG is transparent outside `mask`."""

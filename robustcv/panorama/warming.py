@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from robustcv.panorama.alignment import Alignment
-from robustcv.panorama.api import Settings, panoramas, stitch_images
+from robustcv.panorama.api import stitch_images
 from robustcv.panorama.cameras import Camera
 from robustcv.panorama.canvas import Canvas
 from robustcv.panorama.matching.tracking import track_patches
@@ -26,7 +26,7 @@ def warm_late() -> None:
     shifts = (np.array([[1.0, 0, x], [0, 1, 0], [0, 0, 1]]) for x in (0, 100))
     cameras = tuple(Camera((300, 240), shift, 0.0, None) for shift in shifts)
     canvas = Canvas("plane", 1.0, (0.0, 0.0), (400, 240), False, False)
-    next(panoramas(halves, Settings(), Alignment(2, (0, 1), "affine", cameras, canvas)))
+    stitch_images(halves, alignment=Alignment(2, (0, 1), "affine", cameras, canvas).fields())
 
 
 def _halves() -> list[np.ndarray]:

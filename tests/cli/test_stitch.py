@@ -116,6 +116,8 @@ def test_alignment_places_frames_that_could_not_be_matched(command):
     ("edit", "message"),
     [
         (lambda r: r.pop("cameras"), "has no 'cameras'"),
+        (lambda r: r.update(format=3), "reads format 1 or 2"),
+        (lambda r: r["cameras"][0].update(lens="pinhole"), "lens must be"),
         (lambda r: r["cameras"].pop(), "one camera for each"),
         (lambda r: r.update(used=[0, 9]), "used must be"),
         (lambda r: r.update(crop=[0, 0, 9999, 5]), "inside the canvas"),
@@ -140,6 +142,18 @@ def test_debug_pictures(command, tmp_path):
     command("stitch", *PAIR, "--debug", "why/not")
     names = {path.name for path in (tmp_path / "why/not").iterdir()}
     assert names == {"matches-0-1.jpg", "outlines.jpg", "seams.jpg"}
+
+
+def test_a_video_names_its_frames_in_the_report_and_the_debug_pictures(command, tmp_path):
+    writer = cv2.VideoWriter("pan.avi", cv2.VideoWriter.fourcc(*"MJPG"), 25, (320, 240))
+    for left in range(0, 300, 12):
+        writer.write(texture()[:240, left : left + 320].copy())
+    writer.release()
+    assert command("stitch", "pan.avi", "--report", "r.json", "--debug", "why").code == 0
+    report = json.loads((tmp_path / "r.json").read_text())
+    assert len(report["images"]) == len(report["used"]) > 1
+    assert all(name.startswith("pan.avi frame ") for name in report["images"])
+    assert (tmp_path / "why/matches-0-1.jpg").exists()
 
 
 def test_unrelated_photos_leave_only_the_debug_pictures(command, tmp_path):

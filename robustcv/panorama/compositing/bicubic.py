@@ -45,7 +45,7 @@ def sample_row(
     levels: np.ndarray,
     tones: np.ndarray,
 ) -> None:
-    """Fill `tones` (3, count) with interpolated levels, looked up in `curves`.
+    """Fill `tones` (3, count) with interpolated levels, times `curves` at each pixel's largest.
 
     The rows of `places` hold the x and y of blocks of 4 x 4 pixels, which must lie inside
     `colour`, and then the x and y within each block. `mixed` and `levels` are scratch.
@@ -56,8 +56,9 @@ def sample_row(
     for k in range(3 * count):
         levels[k] = np.int32(min(max(mixed[k] + np.float32(0.5), np.float32(0)), top))
     for i in range(count):
+        largest = max(levels[3 * i], levels[3 * i + 1], levels[3 * i + 2])
         for c in range(3):
-            tones[c, i] = curves[c, levels[3 * i + c]]
+            tones[c, i] = curves[c, largest] * np.float32(np.int32(levels[3 * i + c]))
 
 
 @intrinsic

@@ -74,11 +74,12 @@ def number_edges(layers: Sequence[Layer], regions: Sequence[Region]) -> Edges:
 
 
 def seam_steps(
-    colours: Sequence[np.ndarray], grey: Sequence[bool], edges: Edges, white: int
+    colours: Sequence[np.ndarray], grey: Sequence[bool], spare: np.ndarray, edges: Edges, white: int
 ) -> list[np.ndarray]:
     """Return, for each region's edge, the ratios that bring its `colours` to the mean there.
 
-    Each is (n, 4): the weighted excess over 1 of three ratios, and the weight.
+    Each is (n, 4): the weighted excess over 1 of three ratios, and the weight. `spare` frames
+    are brought all the way to the others.
     """
     points, stretches = edges.points, edges.stretches
     levels = np.concatenate(colours) + _BLACK * white
@@ -86,8 +87,9 @@ def seam_steps(
     if any(grey):  # only brightness is matched to a grey photo, or it would drain the colour
         meets_grey = np.bincount(points, np.repeat(grey, lengths))[points] > 0
         levels[meets_grey] = (levels[meets_grey] * LUMA).sum(1, keepdims=True)
-    means = np.stack([np.bincount(points, channel)[points] for channel in levels.T], 1)
-    excess = np.clip(means / (count[:, None] * levels), 0.5, 2) - 1
+    say = np.repeat(np.where(spare, _SPARE_WEIGHT, 1), lengths)
+    means = np.stack([np.bincount(points, say * channel)[points] for channel in levels.T], 1)
+    excess = np.clip(means / (np.bincount(points, say)[points, None] * levels), 0.5, 2) - 1
     # A step unlike those beside it is an edge that the photos place apart, not a change of light.
     overall = excess.mean(1)
     unusual = overall - (np.bincount(stretches, overall) / np.bincount(stretches))[stretches]

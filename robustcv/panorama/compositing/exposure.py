@@ -1,174 +1,130 @@
-"""Evening out exposure, white balance, contrast and vignetting.
+"""Making photos agree where they overlap, in exposure, white balance, contrast and vignetting.
 
 Where two photos see the same spot, their corrected levels should agree. In logarithms that is a
 linear system: gain compensation (Brown and Lowe, 2007) for each channel of each photo, with two
-terms for the shape of its tone curve, and one vignetting that all photos share.
+terms for the shape of its tone curve, and one vignetting that all photos share. A curve is read
+at a pixel's largest channel and scales all three alike, so it keeps hue.
+
+The tiles of a stage have one exposure. Their whole correction is one shared flat field: gains
+would add up its slope, tile after tile, into a false ramp.
 """
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from robustcv.panorama.compositing.warp import Layer, coincident, colours_at, off_centre
-from robustcv.panorama.photos import LUMA, Photo
+from robustcv.panorama.compositing.samples import Overlaps
 from robustcv.solver.irls_step import fit_blocks
+from robustcv.solver.options import SolverOptions
 
-_SAMPLES_PER_PHOTO = 900  # nodes: far more than its five unknowns need
-_DARKEST, _BRIGHTEST = 0.02, 0.97  # of white; outside these, noise or clipping hides the level
 _TERMS = 5  # of one photo: three gains and two shapes
 # The pull to zero of each term, of vignetting and of each term's mean, against one photo's rows.
 _STIFFNESS, _VIGNETTING_STIFFNESS, _MEAN_STIFFNESS = (2e-4, 2e-4, 2e-4, 0.015, 0.01), 0.003, 100
+_SPARE_WEIGHT = 0.1  # of the rows of a spare frame, which must follow the others and not lead
 _CAUCHY_SCALES = (0.3, 0.1, 0.04, 0.02)  # log levels: from a third of a stop down to the noise
 _VIGNETTING = -0.1, 0.8  # the log gain from centre to corner that a lens can need
 _NEUTRAL_RADIUS = 0.25  # squared, in half-diagonals: undoing vignetting keeps the level here
 _MIDDLE_GREY, _TOE = 0.4, 0.05  # of white: where a tone curve pivots, and where its log flattens
-_TOP_RANK, _TOP_STRIDE = 200, 5  # highlights are the top level in 200, of every fifth pixel
-_BLOWN, _BLOWN_FROM = 0.99, 0.9  # of white: clipped highlights, and where levels rise back to it
-_FLAT_FROM = 0.9  # of that rise; it ends flat, not to magnify a JPEG's blocks of 254 and 255
-_OVERFLOW_DIMMING = 0.55  # of a rise above white, in stops, met by dimming and not by the knee
-_MOST_DIMMING = 0.85  # the least gain that makes room for brightened corners
-_KNEE = 0.7  # above this share of white, brightened highlights are eased down to fit
+_FIELD_TERMS = 5  # of a flat field: 1, r squared, x, y and xy, in half-diagonals
+_FIELD_STIFFNESS = 1e-4  # the pull of a flat field to zero, against all rows
+_FEWEST_TILES = 3  # between two, a slope of the light and a change of exposure look the same
+_STEEPEST_FIELD = 0.2  # log levels per half-diagonal; a steeper one is a drift of exposure
+_STEADY, _STEADY_SHARE = 0.025, 0.75  # a flat field leaves under 2.5% in this share of overlaps
 
 
 @dataclass(frozen=True, eq=False)
 class Exposure:
-    """The correction of every photo. Levels are shares of `white`."""
+    """The corrections that bring all photos to one exposure. Levels are shares of white."""
 
     terms: np.ndarray  # (photos, _TERMS)
-    vignetting: float
-    peak: float = 1.0  # the brightest corrected level
-    blown: frozenset[int] = frozenset()  # the photos with highlights that are clipped
-    dimming: float = 1.0  # leaves room for the highlights that `vignetting_gain` brightens
+    field: np.ndarray  # (_FIELD_TERMS, 3 or 1): the log gain across the frame, for each channel
 
-    def curves(self, index: int, dtype: np.dtype, white: int) -> np.ndarray:
-        """Return the (3, levels) float32 table of one photo's corrected levels."""
-        levels = np.arange(np.iinfo(dtype).max + 1) / white
-        toned = np.maximum.accumulate(_toned(self.terms[index], levels), axis=1)
-        if self.peak > 1:
-            over = np.maximum(toned - _KNEE, 0) / (1 - _KNEE)
-            bend = 1 - (1 - _KNEE) / (self.peak - _KNEE)
-            toned = np.minimum(toned, _KNEE) + (1 - _KNEE) * over / (1 + bend * over)
-        toned *= self.dimming
-        if index in self.blown:  # darkening must not turn their white to a tinted grey
-            rise = np.clip((levels - _BLOWN_FROM) / (1 - _BLOWN_FROM), 0, 1) ** 3
-            rise = np.sin(np.pi / 2 * np.minimum(rise / _FLAT_FROM, 1)) ** 2
-            toned += np.maximum(1 - toned[:, white, None], 0) * rise
-        return (toned * white).astype(np.float32)
+    def factors(self, index: int, tops: np.ndarray) -> np.ndarray:
+        """Return the (n, 3) factors for a photo's pixels whose largest channels are `tops`."""
+        terms, (shadows, highlights) = self.terms[index], _shapes(tops)
+        return np.exp(terms[3] * shadows + terms[4] * highlights)[:, None] * np.exp(terms[:3])
 
-    def vignetting_gain(self, where: np.ndarray, size: tuple[int, int]) -> np.ndarray:
-        """Return the factor that undoes vignetting at some pixels of a photo."""
-        return np.exp(self.vignetting * (off_centre(where, size) - _NEUTRAL_RADIUS))
+    def vignetting_gain(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return the (..., 3 or 1) factors that undo uneven light, at offsets in a frame."""
+        terms = _field_terms(x, y)
+        logs = [sum(k * t for k, t in zip(ks, terms) if k) for ks in self.field.T.tolist()]
+        return np.stack([np.exp(np.zeros_like(x) + log) for log in logs], -1)
 
 
 def unchanged(count: int) -> Exposure:
     """Return the correction that does nothing."""
-    return Exposure(np.zeros((count, _TERMS)), 0.0)
+    return Exposure(np.zeros((count, _TERMS)), np.zeros((_FIELD_TERMS, 1)))
 
 
-def fit_exposure(
-    photos: Sequence[Photo], layers: Sequence[Layer], whites: Sequence[int]
-) -> Exposure:
-    """Fit the corrections under a robust loss, so that things that moved do not count."""
-    owners, levels, radii = _shared_spots(photos, layers, whites)
-    if not len(owners):
-        return unchanged(len(photos))
-    values, columns, b = _rows(owners, levels, radii, len(photos))
-    penalty = _prior(len(photos), (values[..., 0] ** 2).sum() / len(photos))
-    x = np.zeros(len(penalty))
-    for scale in _CAUCHY_SCALES:
-        residuals = b - np.einsum("ngk,nk->ng", values, x[columns])
-        pull = -np.einsum("ij,j->i", penalty, x)
-        x += fit_blocks(values, columns, residuals, penalty, pull, scale=scale)
-    terms = x[:-1].reshape(-1, _TERMS)
-    tops = [_top_level(_sparse(photo)) / white for photo, white in zip(photos, whites)]
-    peak = max(_toned(row, np.array([top])).max() for row, top in zip(terms, tops))
-    # Keep the highlights about as bright as they were, and meet a rise above white part way.
-    gain = max(tops) / peak if peak < max(tops) else max(peak, 1) ** -_OVERFLOW_DIMMING
-    terms[:, :3] += math.log(gain)
-    blown = frozenset(index for index, top in enumerate(tops) if top > _BLOWN)
-    exposure = Exposure(terms, float(np.clip(x[-1], *_VIGNETTING)), float(peak * gain), blown)
-    whole = (index for index in range(len(photos)) if index not in blown)
-    top = max((_corrected_top(exposure, i, photos[i], whites[i]) for i in whole), default=1.0)
-    return replace(exposure, dimming=max(1 / max(top, 1.0), _MOST_DIMMING))
-
-
-def _sparse(photo: Photo) -> np.ndarray:
-    return photo.thumbnail[::_TOP_STRIDE, ::_TOP_STRIDE]
-
-
-def _top_level(levels: np.ndarray) -> float:
-    rank = -levels.size // _TOP_RANK
-    return max(float(np.partition(levels.ravel(), rank)[rank]), 1.0)
-
-
-def _corrected_top(exposure: Exposure, index: int, photo: Photo, white: int) -> float:
-    """Return a photo's top level after every correction, as a share of white."""
-    size = photo.thumbnail.shape[1], photo.thumbnail.shape[0]
-    where = np.dstack(np.meshgrid(*(np.arange(0, side, _TOP_STRIDE) for side in size))).astype("f4")
-    levels = np.minimum(_sparse(photo) * (255 / white), 255).astype(np.uint8)
-    toned = exposure.curves(index, levels.dtype, 255)[np.arange(3), levels]
-    return _top_level(toned * exposure.vignetting_gain(where, size)[..., None]) / 255
-
-
-def _shapes(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the two bends of a tone curve, which are about zero at a middle grey."""
-    levels = np.minimum(levels, 1)
-    return np.log((levels + _TOE) / (_MIDDLE_GREY + _TOE)), levels**2 - _MIDDLE_GREY**2
-
-
-def _toned(terms: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    shadows, highlights = _shapes(levels)
-    return levels * np.exp(terms[:3, None] + terms[3] * shadows + terms[4] * highlights)
-
-
-def _shared_spots(
-    photos: Sequence[Photo], layers: Sequence[Layer], whites: Sequence[int]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return (n, 2) photos that see one node, their (n, 2, 3) levels and (n, 2) radii squared."""
-    nodes = float(np.median([np.count_nonzero(layer.covered) for layer in layers]))
-    stride = max(1, round(math.sqrt(nodes / _SAMPLES_PER_PHOTO)))
-    parts = []
-    for index, (photo, layer, white) in enumerate(zip(photos, layers, whites)):
-        height, width = layer.grid.shape
-        lattice = np.outer(layer.rows % height % stride == 0, layer.columns % width % stride == 0)
-        spots = np.nonzero(lattice & layer.covered)
-        where = layer.where[spots]
-        seen = colours_at(photo, where) / white, off_centre(where, layer.size)
-        parts.append((layer.node_numbers(*spots), np.full(len(where), index), *seen))
-    numbers, owners, levels, radii = (np.concatenate(part) for part in zip(*parts))
-    pairs = coincident(numbers)
-    pairs = pairs[np.lexsort(owners[pairs].T)]
-    grey = np.array([photo.grey for photo in photos])[owners[pairs]].any(1)
-    levels = levels[pairs]
-    levels[grey] = (levels[grey] * LUMA).sum(-1, keepdims=True)
-    usable = ((levels > _DARKEST) & (levels < _BRIGHTEST)).all(1).any(1)
-    return owners[pairs][usable], levels[usable], radii[pairs][usable]
-
-
-def _rows(
-    owners: np.ndarray, levels: np.ndarray, radii: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the blocks of the system. Bright spots count more, as their logarithms are surer."""
-    usable = ((levels > _DARKEST) & (levels < _BRIGHTEST)).all(1)
-    weights = usable * np.sqrt(levels.mean(1))
+def fit_exposure(overlaps: Overlaps, spare: np.ndarray, options: SolverOptions) -> Exposure:
+    """Fit each photo's curves and the vignetting. `spare` marks the frames that only fill gaps."""
+    owners, count = overlaps.owners, len(spare)
     values = np.zeros((len(owners), 3, 2 * _TERMS + 1))
     for side, sign in enumerate((1, -1)):
-        first = side * _TERMS
+        first, shapes = side * _TERMS, np.stack(_shapes(overlaps.levels[:, side]), -1)
         values[:, :, first : first + 3] = sign * np.eye(3)
-        values[:, :, first + 3], values[:, :, first + 4] = sign * np.array(_shapes(levels[:, side]))
+        values[:, :, first + 3 : first + _TERMS] = sign * shapes
+    radii = np.minimum((overlaps.offsets**2).sum(-1), 1)
     values[:, :, -1] = (radii[:, 0] - radii[:, 1])[:, None]
-    columns = (owners[:, :, None] * _TERMS + np.arange(_TERMS)).reshape(len(owners), -1)
+    columns = (owners[:, :, None] * _TERMS + np.arange(_TERMS)).reshape(len(owners), 2 * _TERMS)
     columns = np.column_stack([columns, np.full(len(owners), count * _TERMS)])
-    logs = np.log(np.maximum(levels, _DARKEST))
-    return values * weights[..., None], columns, (logs[:, 1] - logs[:, 0]) * weights
+    weights = overlaps.weights * np.where(spare[owners].any(1), _SPARE_WEIGHT, 1)[:, None]
+    penalty = _prior(spare) * max((weights[:, 0] ** 2).sum() / np.count_nonzero(~spare), 1.0)
+    x = _robust_fit(values, columns, overlaps.log_ratios, weights, penalty, options)
+    field = np.zeros((_FIELD_TERMS, 1))
+    field[:2, 0] = np.clip(x[-1], *_VIGNETTING) * np.array([-_NEUTRAL_RADIUS, 1])
+    return Exposure(x[:-1].reshape(-1, _TERMS), field)
 
 
-def _prior(count: int, evidence: float) -> np.ndarray:
+def fit_flat_field(overlaps: Overlaps, count: int, options: SolverOptions) -> Exposure | None:
+    """Fit one field that keeps the level in the middle of each tile, if the overlaps allow it."""
+    if count < _FEWEST_TILES or not len(overlaps.owners):
+        return None
+    first, second = (np.stack(_field_terms(*overlaps.offsets[:, k].T)[1:], 1) for k in (0, 1))
+    values = np.einsum("nk,cd->nckd", first - second, np.eye(3)).reshape(len(first), 3, -1)
+    columns = np.tile(np.arange(values.shape[2]), (len(values), 1))
+    penalty = np.eye(values.shape[2]) * _FIELD_STIFFNESS * (overlaps.weights**2).sum() / 3
+    x = _robust_fit(values, columns, overlaps.log_ratios, overlaps.weights, penalty, options)
+    field = np.vstack([np.zeros(3), x.reshape(-1, 3)])
+    left = (overlaps.log_ratios - np.einsum("nck,k->nc", values, x)).mean(1)
+    links = np.split(left, np.flatnonzero(np.diff(overlaps.owners, axis=0).any(1)) + 1)
+    steady = np.mean([abs(np.median(link)) < _STEADY for link in links]) >= _STEADY_SHARE
+    if not steady or np.abs(field[2:4]).max() > _STEEPEST_FIELD:
+        return None
+    return Exposure(np.zeros((count, _TERMS)), field)
+
+
+def _robust_fit(
+    values: np.ndarray,
+    columns: np.ndarray,
+    b: np.ndarray,
+    weights: np.ndarray,
+    penalty: np.ndarray,
+    options: SolverOptions,
+) -> np.ndarray:
+    """Fit under a Cauchy loss, so that things that moved do not count."""
+    values, b, x = values * weights[..., None], b * weights, np.zeros(len(penalty))
+    for scale in _CAUCHY_SCALES:
+        x = fit_blocks(values, columns, b, penalty, start=x, scale=scale, options=options)
+    return x
+
+
+def _shapes(tops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two bends of a tone curve, which are zero at a middle grey."""
+    tops = np.minimum(tops, 1)
+    return np.log((tops + _TOE) / (_MIDDLE_GREY + _TOE)), tops**2 - _MIDDLE_GREY**2
+
+
+def _field_terms(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+    x, y = x.clip(-1, 1), y.clip(-1, 1)  # the nodes around a photo may lie anywhere
+    return np.ones_like(x), np.minimum(x * x + y * y, 1), x, y, x * y
+
+
+def _prior(spare: np.ndarray) -> np.ndarray:
     """Hold each term loosely at zero, and its mean firmly: else all would fade to one grey."""
-    penalty = np.zeros((count * _TERMS + 1,) * 2)
-    means = np.kron(np.full((count, count), _MEAN_STIFFNESS / count), np.eye(_TERMS))
-    penalty[:-1, :-1] = np.diag(np.tile(_STIFFNESS, count)) + means
-    penalty[-1, -1] = _VIGNETTING_STIFFNESS * count
-    return penalty * max(evidence, 1.0)
+    penalty, shown = np.zeros((len(spare) * _TERMS + 1,) * 2), np.count_nonzero(~spare)
+    means = np.kron(np.outer(~spare, ~spare) * (_MEAN_STIFFNESS / shown), np.eye(_TERMS))
+    own = np.outer(np.where(spare, _SPARE_WEIGHT**2, 1), _STIFFNESS).ravel()
+    penalty[:-1, :-1] = np.diag(own) + means
+    penalty[-1, -1] = _VIGNETTING_STIFFNESS * shown
+    return penalty

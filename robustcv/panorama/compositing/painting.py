@@ -21,7 +21,8 @@ class Brush:
 
     colour: np.ndarray  # (h, w, 3) uint8 or uint16, at least 4 x 4
     alpha: np.ndarray | None  # (h, w) uint8
-    curves: np.ndarray  # (3, levels) float32: the tone of each level of each channel
+    curves: np.ndarray  # (3, levels) float32: each channel's factor, by the largest's level
+    shoulder: tuple[float, float]  # the knee and the bend, as `ease` takes them
     nodes: np.ndarray  # (m, n, 3) float32: the photo's x and y, and its weight from 0 to 1
     gains: np.ndarray  # (m, n, 3) float32: the factor for each channel
     step: int
@@ -46,13 +47,15 @@ class Brush:
         scratch = reals, places, reals[16:].reshape(-1), places[4:].reshape(-1).view(np.uint32)
         photo = self.colour, _NO_ALPHA if self.alpha is None else self.alpha, self.curves
         grids, canvas = (self.nodes, self.gains), (image.reshape(len(image), -1), filled)
+        shoulder = np.array([*self.shoulder, self.curves.shape[1] - 1], np.float32)
         for corner in self.corners:
-            _paint(photo, TAPS, grids, corner, self.step, rows, scratch, canvas)
+            _paint(photo, shoulder, TAPS, grids, corner, self.step, rows, scratch, canvas)
 
 
 @kernel(calls=[sample_row], _nrt=False)
 def _paint(
     photo: tuple[np.ndarray, ...],
+    shoulder: np.ndarray,
     taps: np.ndarray,
     grids: tuple[np.ndarray, ...],
     corner: tuple[int, int],
@@ -64,7 +67,7 @@ def _paint(
     (colour, alpha, curves), (nodes, gains), (image, filled) = photo, grids, canvas
     (left, top), (start, stop), (reals, places, mixed, levels) = corner, rows, scratch
     fields, tones, shares = reals[:12], reals[12:15], reals[15]
-    cells, width, brightest = reals.shape[1] // step, filled.shape[1], curves.shape[1] - 1
+    cells, width = reals.shape[1] // step, filled.shape[1]
     for band in range(max((start - top) // step, 0), min(-((top - stop) // step), len(nodes) - 1)):
         cell, end = max(-left // step, 0), min(-((left - width) // step), nodes.shape[1] - 1)
         while cell < end:
@@ -84,7 +87,7 @@ def _paint(
                 down = np.float32((row - top - band * step) / step)
                 _locate(fields, down, colour, alpha, places, shares, filled[row, low:high])
                 sample_row(colour, curves, taps, places, high - low, mixed, levels, tones)
-                _mix(fields[6:], down, tones, shares, brightest, image[row, 3 * low : 3 * high])
+                _mix(fields[6:], down, tones, shares, shoulder, image[row, 3 * low : 3 * high])
 
 
 @kernel(**LEAN)
@@ -149,14 +152,28 @@ def _mix(
     down: float,
     tones: np.ndarray,
     shares: np.ndarray,
-    brightest: int,
+    shoulder: np.ndarray,
     pixels: np.ndarray,
 ) -> None:
-    count, limit, half = len(pixels) // 3, np.float32(brightest), np.float32(0.5)
+    count, knee, bend, limit = len(pixels) // 3, shoulder[0], shoulder[1], shoulder[2]
     for c in range(3):
         for i in range(count):
-            tones[c, i] = min(tones[c, i] * (gains[c, i] + down * gains[3 + c, i]), limit)
+            tones[c, i] *= gains[c, i] + down * gains[3 + c, i]
     for i in range(count):
+        slope, grey = ease(max(tones[0, i], tones[1, i], tones[2, i]), knee, bend, limit)
         for c in range(3):
             old = np.float32(pixels[3 * i + c])
-            pixels[3 * i + c] = np.int32(old + shares[i] * (tones[c, i] - old) + half)
+            mixed = old + shares[i] * (slope * tones[c, i] + grey - old)
+            pixels[3 * i + c] = np.int32(mixed + np.float32(0.5))
+
+
+@kernel(fastmath=True, _nrt=False, no_cpython_wrapper=True)
+def ease(top: float, knee: float, bend: float, limit: float) -> tuple[np.float32, np.float32]:
+    """Return the slope and offset that take a pixel's channels over the shoulder, up to `limit`.
+
+    `top` is the largest. The pixel keeps its hue, and pales as much as it is dimmed, as on film.
+    """
+    top = max(top, knee)
+    easing = np.float32(1) + bend * (top - knee)
+    factor = min(knee * easing + top - knee, limit * easing) / (top * easing)
+    return factor * factor, top * (factor - factor * factor)

@@ -1,7 +1,7 @@
 """From aligned photos to pixels: plan on the draft once, then paint any frames with the plan."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import cv2
@@ -10,13 +10,15 @@ import numpy as np
 from robustcv.panorama.cameras import Camera
 from robustcv.panorama.canvas import Canvas
 from robustcv.panorama.compositing import blending
-from robustcv.panorama.compositing.exposure import Exposure, fit_exposure, unchanged
 from robustcv.panorama.compositing.painting import Brush
+from robustcv.panorama.compositing.samples import sample_photos, top_channel
 from robustcv.panorama.compositing.seam_warp import warp_seams
-from robustcv.panorama.compositing.seams import NOBODY, find_seams
+from robustcv.panorama.compositing.seams import NOBODY, Draft, find_seams
+from robustcv.panorama.compositing.tone import Tone, as_shot, fit_tone
 from robustcv.panorama.compositing.warp import Layer, choose_grid, colours_at, look_up, make_layer
 from robustcv.panorama.photos import MEMORY_BUDGET, Photo
 from robustcv.progress import Progress
+from robustcv.solver.options import SolverOptions
 from robustcv.threads import parallel_map, spans
 
 _STRIPE = 96  # rows of the canvas in one task
@@ -31,13 +33,13 @@ class Part:
     layer: Layer
     region: blending.Region
     nodes: np.ndarray  # (rows, columns, 3) float32: x and y in the painted copy, and the weight
-    vignetting_gain: np.ndarray  # (rows, columns, 3) float32
+    gain: np.ndarray  # (rows, columns, 3) float32: undoes vignetting, and gives back the shade
     painted_size: tuple[int, int]
 
     @functools.cached_property
     def edge(self) -> tuple[np.ndarray, np.ndarray]:
-        """The photo's pixel and the `vignetting_gain` at each node on its seams."""
-        return self.layer.where[self.region.edge], self.vignetting_gain[self.region.edge]
+        """The photo's pixel and the `gain` at each node on its seams."""
+        return self.layer.where[self.region.edge], self.gain[self.region.edge]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +48,11 @@ class Plan:
 
     canvas: Canvas
     parts: Sequence[Part]
-    exposure: Exposure
+    tone: Tone
     owners: np.ndarray  # the part that each node of the draft belongs to
     edges: blending.Edges
     order: Sequence[int]  # the photo of each part
+    tears: Mapping[tuple[int, int], int]  # the torn patches on the seam between two parts
 
     def nearest_owners(self) -> np.ndarray:
         """Return `owners`, carried on to the nodes just outside the picture."""
@@ -67,6 +70,7 @@ def make_plan(
     canvas: Canvas,
     even_exposure: bool,
     seam_warp: bool,
+    options: SolverOptions,
     progress: Progress,
 ) -> Plan:
     """Settle the exposure and the seams of aligned photos."""
@@ -75,24 +79,28 @@ def make_plan(
     photos, cameras = [photos[i] for i in order], [cameras[i] for i in order]
     indices, grid = range(len(photos)), choose_grid(canvas, cameras)
     layers = parallel_map(lambda i: make_layer(grid, cameras[i], photos[i]), indices)
-    whites = _whites(photos)
-    exposure = fit_exposure(photos, layers, whites) if even_exposure else unchanged(len(photos))
+    whites, tone = _whites(photos), as_shot(len(photos))
+    if even_exposure:
+        tone = fit_tone(sample_photos(photos, layers, whites), cameras, layers, options)
+    coloured = not all(photo.grey for photo in photos)
 
-    def draft(i: int) -> tuple[np.ndarray, np.ndarray]:
-        photo, layer = photos[i], layers[i]
-        gain = cv2.merge([exposure.vignetting_gain(layer.where, layer.size)] * 3)
-        levels = look_up(photo.thumbnail, photo.factor, layer.where)
-        curves = exposure.curves(i, np.dtype(np.uint8), 255).T[None].copy()
-        toned = cv2.LUT(cv2.convertScaleAbs(levels, alpha=255 / whites[i]), curves)
-        return cv2.multiply(toned, gain, dtype=cv2.CV_8U), gain
+    def draft(i: int) -> tuple[Draft, np.ndarray]:
+        photo, gain = photos[i], tone.gains(layers[i])
+        levels = look_up(photo.thumbnail, photo.factor, layers[i].where)
+        levels = cv2.convertScaleAbs(levels, alpha=255 / whites[i])
+        tops, curves = top_channel(levels), tone.curves(i, levels.dtype, 255).T[None].copy()
+        factors = cv2.LUT(cv2.merge([tops] * 3), curves) * gain
+        ceiling = tone.exposure.factors(i, np.ones(1)).mean()
+        filler = bool(tone.spare[i]) or (photo.grey and coloured)
+        return Draft(cv2.multiply(levels, factors, dtype=cv2.CV_8U), tops, ceiling, filler), gain
 
     drafts, gains = zip(*parallel_map(draft, indices))
-    owners = find_seams(layers, drafts, [photo.grey for photo in photos], progress)
+    owners = find_seams(layers, drafts, progress)
     regions = blending.make_regions(layers, owners)
     edges = blending.number_edges(layers, regions)
-    layers = warp_seams(photos, layers, regions, edges.points) if seam_warp else layers
-    parts = [_part(*each) for each in zip(layers, regions, gains)]
-    return Plan(canvas, parts, exposure, owners, edges, order)
+    warped, tears = warp_seams(photos, layers, regions, edges.points)
+    parts = [_part(*each) for each in zip(warped if seam_warp else layers, regions, gains)]
+    return Plan(canvas, parts, tone, owners, edges, order, tears)
 
 
 class Tones:
@@ -100,14 +108,15 @@ class Tones:
 
     def __init__(self, plan: Plan, photos: Sequence[Photo]) -> None:
         self.plan, dtype, white = plan, common_type(photos), max(_whites(photos))
-        self.curves = [plan.exposure.curves(index, dtype, white) for index in range(len(photos))]
+        self.curves = [plan.tone.curves(index, dtype, white) for index in range(len(photos))]
         colours = [_edge_colours(*each) for each in zip(plan.parts, photos, self.curves)]
-        self.steps = blending.seam_steps(colours, [p.grey for p in photos], plan.edges, white)
+        grey, self.shoulder = [photo.grey for photo in photos], plan.tone.shoulder(white)
+        self.steps = blending.seam_steps(colours, grey, plan.tone.spare, plan.edges, white)
 
     def gains(self, index: int) -> np.ndarray:
-        """Return the factors at a part's nodes, which blend it and undo its vignetting."""
+        """Return the factors at a part's nodes, its own `gain` and those that blend it."""
         part = self.plan.parts[index]
-        return blending.fade_out(part.region, self.steps[index]) * part.vignetting_gain
+        return blending.fade_out(part.region, self.steps[index]) * part.gain
 
 
 def render(
@@ -120,9 +129,9 @@ def render(
 
     def brush(index: int) -> Brush:
         part = plan.parts[index]
-        source = painted_copy(photos[index], part, dtype)
-        place = part.layer.grid.step, part.layer.corners()
-        return Brush(*source, tones.curves[index], part.nodes, tones.gains(index), *place)
+        colour, alpha = painted_copy(photos[index], part, dtype)
+        grids = part.nodes, tones.gains(index), part.layer.grid.step, part.layer.corners()
+        return Brush(colour, alpha, tones.curves[index], tones.shoulder, *grids)
 
     for batch in _batches(photos):
         _paint_batch(parallel_map(brush, batch), image, filled)
@@ -162,7 +171,7 @@ def _edge_colours(part: Part, photo: Photo, curves: np.ndarray) -> np.ndarray:
     where, gain = part.edge
     deepening = curves.shape[1] // (256**photo.dtype.itemsize - 1)
     levels = colours_at(photo, where).astype(np.intp) * deepening
-    return curves.take(levels + np.arange(3) * curves.shape[1]) * gain
+    return levels * curves.T[top_channel(levels)] * gain
 
 
 def painted_copy(photo: Photo, part: Part, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray | None]:

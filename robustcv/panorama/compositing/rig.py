@@ -10,6 +10,7 @@ import numpy as np
 from robustcv.jit import kernel
 from robustcv.panorama.cameras import inside
 from robustcv.panorama.compositing import plan as planning
+from robustcv.panorama.compositing.painting import ease
 from robustcv.panorama.compositing.plan import Part, Plan, Tones
 from robustcv.panorama.photos import Photo
 from robustcv.progress import silent
@@ -17,7 +18,7 @@ from robustcv.threads import parallel_map, spans
 
 _STRIPE = 64  # rows of the canvas in one task
 _INSET = 1.02  # pixels: remap is much slower wherever it has to look past the border
-_MOST_PIXELS = 40_000_000  # of a canvas whose maps, at 9 bytes a pixel, are worth holding
+_MOST_PIXELS = 40_000_000  # of a canvas whose maps, at 7 bytes a pixel, are worth holding
 _LONGEST_SIDE = 32_766  # that remap accepts
 
 
@@ -31,7 +32,7 @@ class _Tile:
     skipped: tuple[int, int]  # the rows and columns of that box before the tile starts
     pixels: tuple[slice, slice]
     maps: tuple[np.ndarray, np.ndarray]  # for remap, in fixed point
-    shares: np.ndarray  # uint8, one for each value of the tile
+    shares: np.ndarray  # uint8, one for each pixel of the tile
 
 
 class Rig:
@@ -57,14 +58,15 @@ class Rig:
                 return [cv2.remap(sources[t.part], *t.maps, cv2.INTER_LINEAR) for t in tiles]
             tones = Tones(self.plan, photos)
             blank = np.zeros((*self.plan.canvas.size[::-1], 3), dtype)
-            return tones.curves, [tones.gains(index) for index in range(len(parts))], blank
+            return tones, [tones.gains(index) for index in range(len(parts))], blank
 
         # The tones take mostly Python, so one thread finds them while the others start warping.
-        (curves, gains, image), *warped = parallel_map(prepare, [None, *self.stripes])
+        (tones, gains, image), *warped = parallel_map(prepare, [None, *self.stripes])
+        shoulder = np.array([*tones.shoulder, np.iinfo(dtype).max], np.float32)
 
         def paint_stripe(index: int) -> None:
             for tile, pixels in zip(self.stripes[index], warped[index]):
-                _paint(tile, pixels, curves[tile.part], gains[tile.part], image)
+                _paint(tile, pixels, tones.curves[tile.part], shoulder, gains[tile.part], image)
 
         parallel_map(paint_stripe, range(len(warped)))
         return planning.finished(image, photos)
@@ -106,7 +108,7 @@ def _tile(
     maps = cv2.convertMaps(places, None, cv2.CV_16SC2)
     nodes = band, slice(xs[0] // step, xs[-1] // step + 2)
     skipped = ys[0] % step, xs[0] % step
-    return _Tile(index, step, nodes, skipped, pixels, maps, shares.repeat(3, 1))
+    return _Tile(index, step, nodes, skipped, pixels, maps, shares)
 
 
 def _interpolated(nodes: np.ndarray, places: np.ndarray, step: int) -> np.ndarray:
@@ -115,25 +117,32 @@ def _interpolated(nodes: np.ndarray, places: np.ndarray, step: int) -> np.ndarra
 
 
 def _paint(
-    tile: _Tile, warped: np.ndarray, curves: np.ndarray, gains: np.ndarray, image: np.ndarray
+    tile: _Tile,
+    warped: np.ndarray,
+    curves: np.ndarray,
+    shoulder: np.ndarray,
+    gains: np.ndarray,
+    image: np.ndarray,
 ) -> None:
     gains = cv2.resize(gains[tile.nodes], None, fx=tile.step, fy=1)
     _tone_and_mix(
-        warped.reshape(tile.shares.shape),
+        warped.reshape(len(warped), -1),
         curves,
+        shoulder,
         gains.reshape(len(gains), -1),
         (int(tile.skipped[0]), 3 * (int(tile.skipped[1]) + tile.step // 2), tile.step),
         tile.shares,
-        np.empty(tile.shares.shape[1], np.float32),
+        np.empty((3, tile.shares.shape[1]), np.float32),
         image[tile.pixels[0]].reshape(len(warped), -1),
         3 * int(tile.pixels[1].start),
     )
 
 
-@kernel(fastmath=True, _nrt=False)
+@kernel(calls=[ease], fastmath=True, _nrt=False)
 def _tone_and_mix(
     warped: np.ndarray,
     curves: np.ndarray,
+    shoulder: np.ndarray,
     gains: np.ndarray,
     layout: tuple[int, int, int],
     shares: np.ndarray,
@@ -143,15 +152,24 @@ def _tone_and_mix(
 ) -> None:
     """`gains` has a row for every `step` rows of the tile, which starts some way into it."""
     skipped_rows, skipped_values, step = layout
-    limit, count = np.float32(curves.shape[1] - 1), len(tones)
+    count, knee, bend, limit = tones.shape[1], shoulder[0], shoulder[1], shoulder[2]
     for row in range(len(warped)):
-        for i in range(count // 3):
+        levels = warped[row]
+        for i in range(count):
+            largest = max(levels[3 * i], levels[3 * i + 1], levels[3 * i + 2])
             for c in range(3):
-                tones[3 * i + c] = curves[c, warped[row, 3 * i + c]]
+                tones[c, i] = curves[c, largest]
         band, down = (row + skipped_rows) // step, np.float32((row + skipped_rows) % step / step)
         upper, lower = gains[band, skipped_values:], gains[band + 1, skipped_values:]
+        for i in range(count):
+            for c in range(3):
+                k = 3 * i + c
+                tones[c, i] *= np.float32(levels[k]) * (upper[k] + down * (lower[k] - upper[k]))
         values = stripe[row, start:]
-        for k in range(count):
-            new = min(tones[k] * (upper[k] + down * (lower[k] - upper[k])), limit)
-            old, share = np.float32(values[k]), np.float32(shares[row, k]) * np.float32(1 / 255)
-            values[k] = np.int32(old + share * (new - old) + np.float32(0.5))
+        for i in range(count):
+            slope, grey = ease(max(tones[0, i], tones[1, i], tones[2, i]), knee, bend, limit)
+            share = np.float32(shares[row, i]) * np.float32(1 / 255)
+            for c in range(3):
+                old = np.float32(values[3 * i + c])
+                mixed = old + share * (slope * tones[c, i] + grey - old)
+                values[3 * i + c] = np.int32(mixed + np.float32(0.5))

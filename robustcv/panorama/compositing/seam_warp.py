@@ -9,9 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from robustcv.panorama.cameras import inside
 from robustcv.panorama.compositing.blending import Region, spread
 from robustcv.panorama.compositing.warp import Layer, coincident
-from robustcv.panorama.matching.tracking import grey_factors, track_photos
+from robustcv.panorama.matching.tracking import SIDE, grey_factors, track_photos
 from robustcv.panorama.photos import Photo
 from robustcv.threads import parallel_map
 
@@ -23,29 +24,35 @@ _SMALLEST_CELL = 0.1  # square pixels of a photo; cells shrink to nothing at a p
 _LONGEST_SHIFT = 0.9  # cells: as far as a photo's neighbours are ready to fill in behind it
 _UNSEEN = 0.5  # pixels: a smaller tear is left alone
 _STRONG, _STRONGEST = 12.0, 36.0  # grey levels of a patch's deviation: weight 1, and the most
+_UNLIKE = 0.7  # the correlation below which a strong patch shows as a tear
 _BASE, _LEVELS = 8, 3  # the shifts vary over 8 nodes, and fade over some 40
 
 
 def warp_seams(
     photos: Sequence[Photo], layers: Sequence[Layer], regions: Sequence[Region], points: np.ndarray
-) -> list[Layer]:
-    """Return the layers, shifted near their seams. `points` are those of their `Edges`."""
+) -> tuple[list[Layer], dict[tuple[int, int], int]]:
+    """Return the layers, shifted near their seams. `points` are those of their `Edges`.
+
+    Also return, for each two layers that meet, how many patches of their seam stay torn. One
+    stands for about an eightieth of a photo's diagonal.
+    """
     owners = np.repeat(np.arange(len(layers)), [len(region.edge[0]) for region in regions])
     nodes = np.concatenate([np.transpose(region.edge) for region in regions])
     meetings = coincident(points)
     seams = owners[meetings[:, 0]] * len(layers) + owners[meetings[:, 1]]
-    shifts = np.zeros((len(owners), 3))
+    shifts, tears = np.zeros((len(owners), 3)), {}
 
-    def measure(ends: np.ndarray) -> np.ndarray:
+    def measure(ends: np.ndarray) -> tuple[np.ndarray, int]:
         a, b = owners[ends[0]]
         first, second = (_local_map(layers[i], nodes[ends[:, k]]) for k, i in enumerate((a, b)))
         return _half_shifts(photos[a], photos[b], first, second)
 
     jobs = [meetings[seams == seam][::_EVERY] for seam in np.unique(seams)]
-    for ends, halves in zip(jobs, parallel_map(measure, jobs)):
-        shifts[ends] = halves
+    for ends, (halves, torn) in zip(jobs, parallel_map(measure, jobs)):
+        a, b = owners[ends[0]].tolist()
+        shifts[ends], tears[a, b] = halves, torn
     mine = [(shifts[:, 2] > 0) & (owners == index) for index in range(len(layers))]
-    return [_shifted(layer, nodes[own], shifts[own]) for layer, own in zip(layers, mine)]
+    return [_shifted(layer, nodes[own], shifts[own]) for layer, own in zip(layers, mine)], tears
 
 
 def _local_map(layer: Layer, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -58,14 +65,14 @@ def _local_map(layer: Layer, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 def _half_shifts(
     a: Photo, b: Photo, first: tuple[np.ndarray, np.ndarray], second: tuple[np.ndarray, np.ndarray]
-) -> np.ndarray:
-    """Return (n, 2, 3): for each node and both photos, the shift of its pixel, and a weight."""
+) -> tuple[np.ndarray, int]:
+    """Return (n, 2, 3) shifts and weights, by node and photo, and how many patches stay torn."""
     (src, src_cell), (dst, dst_cell) = first, second
     shifts = np.zeros((len(src), 2, 3))
     areas = np.abs(np.linalg.det([src_cell, dst_cell]))
     sound = (areas > _SMALLEST_CELL).all(0)
     if not sound.any():
-        return shifts
+        return shifts, 0
     src, dst, to_nodes = src[sound], dst[sound], np.linalg.inv(src_cell[sound])
     linear, (cell, other) = dst_cell[sound] @ to_nodes, np.sqrt(np.median(areas[:, sound], axis=1))
     factors = grey_factors(a, b, other / cell, cell / _PIXELS_PER_CELL)
@@ -79,7 +86,11 @@ def _half_shifts(
     # Tears show in strong edges, so those lead. A patch that was not found asks to be left alone.
     strength = (np.minimum(tracks.contrasts, _STRONGEST) / _STRONG) ** 2
     shifts[sound, :, 2] = (strength * np.where(found, 1, 0.5))[:, None]
-    return shifts
+    searched = inside(dst, b.size, (SIDE / 2 + _SEARCH_RADIUS + 1) * factors[1])
+    closed = (tracks.scores > _UNLIKE) & (length[:, 0] / 2 < _LONGEST_SHIFT * cell)
+    # A patch too near the border to be looked for may be torn or not.
+    torn = np.where(searched, 1, 0.5)[~closed & (tracks.contrasts > _STRONG)].sum()
+    return shifts, int(torn)
 
 
 def _shifted(layer: Layer, nodes: np.ndarray, shifts: np.ndarray) -> Layer:

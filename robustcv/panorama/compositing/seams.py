@@ -1,6 +1,7 @@
 """Graph-cut seams (Kwatra et al., 2003): each node goes to one photo, joined where they agree."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import cv2
 import numpy as np
@@ -10,42 +11,63 @@ from robustcv.panorama.compositing.warp import Layer
 from robustcv.progress import Progress
 
 NOBODY = -1
-_GREY_MARGIN = 4  # nodes inside a coloured photo's border that a grey one may take
+_FILLER_MARGIN = 4  # nodes inside a photo's border that one which only fills gaps may take
+_CLIPPED, _UNCLIPPED = 250, 235  # of 255: the largest channel of a blown node, and of a sound one
+_AS_BRIGHT = 0.8  # of the level at which one photo clips, the other shows if it sees the same thing
+_BLOWN_AREA = np.ones((9, 9), np.uint8)  # nodes: a smaller highlight does not move a seam
+_BLENDING_ROOM = 10  # nodes inside the sound photo's border that are left free for the seam
 _LENGTH_COST = 2.0  # of any node on a seam, in grey levels of difference
 _BORDER_COST = 60.0  # of a node on a photo's border, where there is no room to blend
 _SMOOTH_SIDE, _SMOOTH_HIDDEN = 15, 0.6  # blending hides this share of a difference 15 nodes wide
 _GLARING = 30  # grey levels of difference at which its square costs as much as itself
 
 
-def find_seams(
-    layers: Sequence[Layer], drafts: Sequence[np.ndarray], grey: Sequence[bool], progress: Progress
-) -> np.ndarray:
-    """Return the layer that owns each node. `drafts` are the layers' corrected uint8 colours.
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """One photo's look at the nodes of its layer."""
+
+    colours: np.ndarray  # (rows, columns, 3) uint8, corrected
+    tops: np.ndarray  # uint8: the largest channel, as shot
+    ceiling: float  # the corrected level at which the photo clips
+    filler: bool  # a grey photo among coloured ones, or a spare frame: it only fills gaps
+
+
+def find_seams(layers: Sequence[Layer], drafts: Sequence[Draft], progress: Progress) -> np.ndarray:
+    """Return the layer that owns each node.
 
     The photos are laid down in one sweep, each cut against all that came before. A thing that
-    moved differs between photos, so the cheapest cut passes round it. `grey` photos among
-    coloured ones only fill the gaps.
+    moved differs between photos, so the cheapest cut passes round it. What is blown in one photo
+    and sound in the other goes to the other.
     """
+    fillers = np.array([draft.filler for draft in drafts])
+    ceilings = np.array([draft.ceiling for draft in drafts], np.float32)
     shape = layers[0].grid.shape
     owners = np.full(shape, NOBODY, np.int16)
     colours, depths = np.zeros((*shape, 3), np.uint8), np.zeros(shape, np.float32)
+    tops = np.zeros(shape, np.uint8)
     for done, index in enumerate(_sweep(layers), 1):
-        layer, window = layers[index], layers[index].window
+        layer, draft, window = layers[index], drafts[index], layers[index].window
         depth = cv2.distanceTransform(layer.covered.view(np.uint8), cv2.DIST_L2, 3)
         taken = owners[window] != NOBODY
         won = layer.covered & ~taken
         box = _box_around(layer.covered & taken)
         if box is not None:
-            room = np.minimum(depth[box], depths[window][box])
-            cost = _cost(drafts[index][box], colours[window][box], room)
+            old_depth, old_owners = depths[window][box], owners[window][box]
+            room = np.minimum(depth[box], old_depth)
+            cost = _cost(draft.colours[box], colours[window][box], room)
             sides = _sides(layer.covered[box], taken[box])
-            unlike = (sides == FREE) & (np.take(grey, owners[window][box]) != grey[index])
-            colour_depth = depths[window][box] if grey[index] else depth[box]
-            sides[unlike & (colour_depth > _GREY_MARGIN)] = SECOND if grey[index] else FIRST
+            free = sides == FREE
+            new, old = (draft.tops[box], draft.ceiling), (tops[window][box], ceilings[old_owners])
+            sides[_blown(*new, *old, free & (old_depth > _BLENDING_ROOM))] = SECOND
+            sides[_blown(*old, *new, free & (depth[box] > _BLENDING_ROOM))] = FIRST
+            if fillers.any():
+                inside = (old_depth if draft.filler else depth[box]) > _FILLER_MARGIN
+                unlike = free & (fillers[old_owners] != draft.filler)
+                sides[unlike & inside] = SECOND if draft.filler else FIRST
             won[box] = cut_grid(cost, sides)
-        for whole, part in ((owners, index), (depths, depth)):
+        for whole, part in ((owners, index), (depths, depth), (tops, draft.tops)):
             whole[window] = np.where(won, part, whole[window])
-        colours[window] = cv2.copyTo(drafts[index], won.view(np.uint8), colours[window].copy())
+        colours[window] = cv2.copyTo(draft.colours, won.view(np.uint8), colours[window].copy())
         progress("finding seams", done, len(layers))
     return owners
 
@@ -64,6 +86,21 @@ def _box_around(mask: np.ndarray) -> tuple[slice, slice] | None:
 
 def _sides(covered: np.ndarray, taken: np.ndarray) -> np.ndarray:
     return np.array([ABSENT, FIRST, SECOND, FREE], np.uint8)[covered + np.uint8(2) * taken]
+
+
+def _blown(
+    tops: np.ndarray,
+    ceiling: float | np.ndarray,
+    other_tops: np.ndarray,
+    other_ceiling: float | np.ndarray,
+    allowed: np.ndarray,
+) -> np.ndarray:
+    """Return the broad areas that are clipped in one photo, and that the other shows well."""
+    lost = allowed & (tops >= _CLIPPED) & (other_tops < _UNCLIPPED)
+    if not lost.any():
+        return lost
+    lost &= other_tops * other_ceiling >= _AS_BRIGHT * 255 * ceiling
+    return cv2.morphologyEx(lost.view(np.uint8), cv2.MORPH_OPEN, _BLOWN_AREA).view(bool)
 
 
 def _cost(new: np.ndarray, old: np.ndarray, room: np.ndarray) -> np.ndarray:

@@ -112,10 +112,10 @@ def coincident(numbers: np.ndarray) -> np.ndarray:
     return np.stack([order[:-1], order[1:]], axis=1)[np.diff(numbers[order]) == 0]
 
 
-def off_centre(where: np.ndarray, size: tuple[int, int]) -> np.ndarray:
-    """Return each pixel's squared distance from the middle of its photo, 1 at the corners."""
-    x, y = (where[..., axis] - float(centre(size)[axis]) for axis in (0, 1))
-    return np.minimum((x * x + y * y) / radius(size) ** 2, 1)
+def from_centre(where: np.ndarray, size: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the x and y of some pixels from the middle of their photo, in half-diagonals."""
+    x, y = ((where[..., axis] - float(centre(size)[axis])) / radius(size) for axis in (0, 1))
+    return x, y
 
 
 def _span(grid: Grid, axis: int, low: float, high: float) -> np.ndarray:

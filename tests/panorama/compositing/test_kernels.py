@@ -89,17 +89,23 @@ def test_painting_is_bicubic_then_toned(dtype, step):
     v, u = np.mgrid[: 40 + step : step, : 300 + step : step].astype(np.float32)
     nodes = np.dstack([0.875 * u + v / 8 - 5, v - u / 64 - 2, np.ones_like(u)])
     gains = np.dstack([1 + u / 600] * 3)
-    curves = np.outer([1, 0.5, 0.75], np.arange(top + 1)).astype(np.float32)
+    curves = np.outer([1, 0.5, 0.75], 0.5 + np.arange(top + 1) / top).astype(np.float32)
+    knee, bend = 0.4 * top, 2 / top
     image, filled = np.zeros((35, 290, 3), dtype), np.zeros((35, 290), np.uint8)
     for rows in ((0, 17), (17, 35)):
-        Brush(source, None, curves, nodes, gains, step, [(-step, -1)]).paint(image, filled, rows)
+        brush = Brush(source, None, curves, (knee, bend), nodes, gains, step, [(-step, -1)])
+        brush.paint(image, filled, rows)
     for row, column in np.ndindex(35, 29):
         v, u = row + 1, 10 * column + step
         x, y = 0.875 * u + v / 8 - 5, v - u / 64 - 2
         assert bool(filled[row, 10 * column]) == (-0.5 <= x <= 259.5 and -0.5 <= y <= 29.5)
         if 1 <= x < 258 and 1 <= y < 28:
-            expected = cubic_reference(source, x, y) * (1, 0.5, 0.75) * (1 + u / 600)
-            assert difference(image[row, 10 * column], expected).max() < 1.3
+            levels = cubic_reference(source, x, y)
+            toned = levels * (1, 0.5, 0.75) * (0.5 + levels.max() / top) * (1 + u / 600)
+            over = max(toned.max() - knee, 0)
+            dimming = 1 - (over - over / (1 + bend * over)) / toned.max()
+            expected = dimming * (toned.max() - dimming * (toned.max() - toned))
+            assert difference(image[row, 10 * column], expected).max() < 1.5
 
 
 def test_patches_are_found_under_a_turn_and_a_change_of_light():

@@ -1,0 +1,1 @@
+"""The guarded l1 mesh warp, which closes the tears that parallax leaves at a seam."""

@@ -1,0 +1,86 @@
+"""Which seams get a mesh.
+
+Unguarded, a mesh tilts the walls behind a near object, drags the background after a large thing
+that moved, and changes mild pairs for no gain that can be seen. So it is tried only where a seam
+is torn, and kept only where the whole overlap becomes clearly more alike.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from robustcv.panorama.cameras import Camera, inside
+from robustcv.panorama.compositing.mesh_warp.frame import DIAGONAL, frame_around
+from robustcv.panorama.compositing.plan import Plan
+from robustcv.panorama.compositing.seams import NOBODY
+from robustcv.panorama.matching.tracking import grey_factors, track_photos
+from robustcv.panorama.photos import Photo
+from robustcv.progress import Progress
+from robustcv.solver.options import SolverOptions
+
+_TORN = 4  # patches of a seam, a twentieth of a photo's diagonal, from which a mesh is tried
+_PROBES = 150  # patches across an overlap that tell parallax from water and leaves
+_PROBE_RADIUS = 12  # pixels of a copy of about `DIAGONAL`, within which they are looked for
+_CONTRAST, _CORRELATION = 6.0, 0.85  # grey levels of a probe that counts; its score when found
+_DISPLACED, _DISPLACED_SHARE = 1.2, 0.06  # parallax moves this share of probes by over 1.2 pixels
+_LEAST_GAIN = 0.1  # of the overlap's SSIM
+
+
+def fit_meshes(
+    plan: Plan,
+    photos: Sequence[Photo],
+    cameras: Sequence[Camera],
+    guarded: bool,
+    options: SolverOptions,
+    progress: Progress,
+) -> list[Camera] | None:
+    """Return the cameras with a mesh fitted at each seam, the worst first; None if none is kept."""
+
+    def worth_trying(seam: tuple[int, int]) -> bool:
+        a, b = (plan.order[part] for part in seam)
+        torn = plan.tears[seam] >= _TORN
+        return torn and _displaced(photos[a], photos[b], cameras[a], cameras[b]) >= _DISPLACED_SHARE
+
+    seams = [seam for seam in plan.tears if not guarded or worth_trying(seam)]
+    if not seams:
+        return None
+    from robustcv.panorama.compositing.mesh_warp.pair import warp_pair  # loads SciPy
+
+    warped, least_gain = list(cameras), _LEAST_GAIN if guarded else 0.0
+    for done, seam in enumerate(sorted(seams, key=lambda seam: -plan.tears[seam])):
+        progress("closing tears", done, len(seams))
+        a, b = (plan.order[part] for part in seam)
+        pair, elsewhere = (warped[a], warped[b]), functools.partial(_elsewhere, plan, seam)
+        if frame := frame_around(pair, plan.canvas):
+            found = warp_pair((photos[a], photos[b]), pair, frame, elsewhere, least_gain, options)
+            warped[a], warped[b] = found or pair
+    return None if warped == list(cameras) else warped
+
+
+def _displaced(a: Photo, b: Photo, first: Camera, second: Camera) -> float:
+    """Return the share of an overlap that is found again, but beside its place."""
+    sides = (np.linspace(0, side - 1, 2 * math.isqrt(_PROBES)) for side in a.size)
+    src = np.dstack(np.meshgrid(*sides)).reshape(-1, 2)
+    dst, *beside = second.pixels(first.rays(src + np.array([[0, 0], [1, 0], [0, 1]])[:, None]))
+    probes = np.flatnonzero(inside(dst, b.size))
+    if not len(probes):
+        return 0.0
+    probes = probes[np.unique(np.linspace(0, len(probes) - 1, _PROBES).astype(int))]
+    src, dst, linear = src[probes], dst[probes], np.stack([p - dst for p in beside], 2)[probes]
+    zoom, pixel = np.median(np.abs(np.linalg.det(linear))) ** 0.5, math.hypot(*a.size) / DIAGONAL
+    factors = grey_factors(a, b, zoom, pixel)
+    tracks = track_photos(a, b, factors, src, dst, linear, _PROBE_RADIUS, edges=True)
+    gaps = tracks.dst - dst - np.einsum("nij,nj->ni", linear, tracks.src - src)
+    found = (tracks.scores > _CORRELATION) & (tracks.contrasts > _CONTRAST)
+    moved = found & (np.hypot(*gaps.T) > _DISPLACED * zoom * pixel)
+    return int(moved.sum()) / max(int((tracks.contrasts > _CONTRAST).sum()), 1)
+
+
+def _elsewhere(plan: Plan, seam: tuple[int, int], rays: np.ndarray) -> np.ndarray:
+    """Return at which rays the panorama shows neither photo of a seam, but another."""
+    grid = plan.parts[0].layer.grid
+    nodes = np.rint(plan.canvas.pixels(rays) / grid.step).astype(np.intp)
+    x, y = (nodes[..., k].clip(0, grid.count(k) - 1) for k in (0, 1))
+    return ~np.isin(plan.owners[y, x], (NOBODY, *seam))

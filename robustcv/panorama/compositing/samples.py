@@ -1,0 +1,80 @@
+"""The levels of each photo on one sparse lattice of the canvas, from which its light is judged."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustcv.panorama.compositing.warp import Layer, coincident, colours_at, from_centre
+from robustcv.panorama.photos import LUMA, Photo
+
+_SAMPLES_PER_PHOTO = 900  # nodes: far more than its five unknowns need
+_DARKEST, _BRIGHTEST = 0.02, 0.97  # of white; outside these, noise or clipping hides the level
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """What one photo shows on the lattice."""
+
+    nodes: np.ndarray  # (n,) the grid's numbers
+    where: np.ndarray  # (n, 2) pixels
+    offsets: np.ndarray  # (n, 2) the same from the middle, in half-diagonals
+    levels: np.ndarray  # (n, 3) shares of white
+    grey: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Overlaps:
+    """The spots that two photos see, sorted by those two."""
+
+    owners: np.ndarray  # (n, 2)
+    offsets: np.ndarray  # (n, 2, 2)
+    levels: np.ndarray  # (n, 2, 3)
+    log_ratios: np.ndarray  # (n, 3) of the second photo's levels to the first's
+    weights: np.ndarray  # (n, 3) of rows: the logarithm of a bright level is surer
+
+
+def sample_photos(
+    photos: Sequence[Photo], layers: Sequence[Layer], whites: Sequence[int]
+) -> list[Samples]:
+    """Return each photo's samples, given its level of white."""
+    nodes = float(np.median([np.count_nonzero(layer.covered) for layer in layers]))
+    stride = max(1, round(math.sqrt(nodes / _SAMPLES_PER_PHOTO)))
+    found = []
+    for photo, layer, white in zip(photos, layers, whites):
+        height, width = layer.grid.shape
+        lattice = np.outer(layer.rows % height % stride == 0, layer.columns % width % stride == 0)
+        spots = np.nonzero(lattice & layer.covered)
+        where = layer.where[spots]
+        seen = np.stack(from_centre(where, layer.size), -1), colours_at(photo, where) / white
+        found.append(Samples(layer.node_numbers(*spots), where, *seen, photo.grey))
+    return found
+
+
+def find_overlaps(samples: Sequence[Samples], last: np.ndarray) -> Overlaps:
+    """Pair each sample with the next on its node. The photos marked `last` do not come between."""
+    order = np.argsort(last, kind="stable")
+    owners = np.repeat(order, [len(samples[index].nodes) for index in order])
+    nodes, offsets, levels = (
+        np.concatenate([getattr(samples[index], name) for index in order])
+        for name in ("nodes", "offsets", "levels")
+    )
+    pairs = coincident(nodes)
+    pairs = pairs[np.lexsort(owners[pairs].T)]
+    levels, tops = levels[pairs], top_channel(levels)[pairs]
+    grey = np.array([each.grey for each in samples])[owners[pairs]].any(1)
+    levels[grey] = (levels[grey] * LUMA).sum(-1, keepdims=True)
+    # One clipped channel spoils the others too: the camera has mixed them.
+    usable = (np.minimum(levels[:, 0], levels[:, 1]) > _DARKEST) & (tops < _BRIGHTEST).all(1)[
+        :, None
+    ]
+    kept = usable.any(1)
+    pairs, levels, logs = pairs[kept], levels[kept], np.log(np.maximum(levels[kept], _DARKEST))
+    weights = usable[kept] * np.sqrt((levels[:, 0] + levels[:, 1]) / 2)
+    return Overlaps(owners[pairs], offsets[pairs], levels, logs[:, 1] - logs[:, 0], weights)
+
+
+def top_channel(levels: np.ndarray) -> np.ndarray:
+    """Return the largest of the three channels."""
+    return np.maximum(np.maximum(levels[..., 0], levels[..., 1]), levels[..., 2])

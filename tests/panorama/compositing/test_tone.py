@@ -1,0 +1,85 @@
+"""Light and colour, on crops of one picture that are placed exactly."""
+
+import cv2
+import numpy as np
+import pytest
+
+from robustcv import stitch_images
+from robustcv.panorama.alignment import Alignment
+from robustcv.panorama.cameras import Camera
+from robustcv.panorama.canvas import Canvas
+from tests.panorama.scenes import difference, texture
+
+HEIGHT, WIDTH = 200, 300
+
+
+def crops(scene, lefts):
+    return [scene[:, left : left + WIDTH] for left in lefts]
+
+
+def joined(photos, lefts):
+    shifts = (np.array([[1.0, 0, left], [0, 1, 0], [0, 0, 1]]) for left in lefts)
+    cameras = tuple(Camera((WIDTH, HEIGHT), shift) for shift in shifts)
+    canvas = Canvas("plane", 1.0, (0.0, 0.0), (max(lefts) + WIDTH, HEIGHT))
+    report = Alignment(len(lefts), tuple(range(len(lefts))), "affine", cameras, canvas).fields()
+    shot = [np.rint(photo).clip(0, 255).astype(np.uint8) for photo in photos]
+    return stitch_images(shot, alignment=report)
+
+
+def scene(width):
+    return texture(1800)[:HEIGHT, :width] * 0.5 + 50
+
+
+def hue(colour):
+    return cv2.cvtColor(np.array([[colour]], np.float32), cv2.COLOR_BGR2HSV)[0, 0, 0]
+
+
+def test_shade_that_the_camera_opened_up_for_stays_bright():
+    lefts, light = range(0, 1000, 200), np.geomspace(1, 0.15, 1100)[:, None]
+    photos = [crop * 120 / crop.mean() for crop in crops(scene(1100) * light, lefts)]
+    image = joined(photos, lefts).image
+    assert min(crop.mean() for crop in crops(image, lefts)) > 0.8 * 120  # 0.4 at one exposure
+    gain = np.log(image.mean((0, 2)) / (scene(1100) * light).mean((0, 2)))
+    assert np.abs(gain[5:] - gain[:-5]).max() < 0.03  # the photos are 0.35 apart
+
+
+@pytest.mark.parametrize("colour", [(255, 235, 205), (190, 230, 255)])
+def test_a_clipped_channel_gives_no_false_colour(colour):
+    left, right = crops(scene(500), (0, 200))
+    left, right = left * 1.3, right * 0.6
+    left[:60, :120] = colour
+    shown = joined([left, right], (0, 200)).image[30, 60]
+    assert hue(shown) == pytest.approx(hue(colour), abs=3)
+    assert np.ptp(shown) <= np.ptp(colour) + 2
+
+
+@pytest.mark.parametrize("gains", [(1.6, 1), (1, 1.6)])
+def test_what_one_photo_blew_out_comes_from_the_other(gains):
+    whole = scene(400)
+    whole[60:140, 150:250] = 170 + 50 * (np.arange(100) // 10 % 2)[:, None]
+    photos = [crop * gain for crop, gain in zip(crops(whole, (0, 100)), gains)]
+    panorama = joined(photos, (0, 100))
+    assert (panorama.sources()[65:135, 155:245] == gains.index(1)).all()
+    assert np.ptp(panorama.image[100, 160:240, 1]) > 15
+
+
+def test_of_bracketed_frames_the_best_exposed_are_shown():
+    lefts, whole = [0, 0, 0, 200, 200, 200], scene(500)
+    photos = [crop * gain for crop, gain in zip(crops(whole, lefts), [0.4, 1, 2.2] * 2)]
+    panorama = joined(photos, lefts)
+    assert set(np.unique(panorama.sources())) == {1, 4}
+    assert difference(panorama.image, whole).mean() < 2
+
+
+def test_uneven_light_on_tiles_is_one_field_and_no_ramp():
+    lefts, whole = range(0, 1500, 250), scene(1550)
+    y, x = np.mgrid[-1 : 1 : HEIGHT * 1j, -1 : 1 : WIDTH * 1j]
+    light = np.exp(0.05 * x - 0.04 * (x * x + y * y * (HEIGHT / WIDTH) ** 2))[..., None]
+    image = joined([crop * light for crop in crops(whole, lefts)], lefts).image
+    assert image.mean(0) / whole.mean(0) == pytest.approx(1, abs=0.015)
+
+
+def test_tiles_whose_exposures_differ_are_still_evened_out():
+    lefts, whole = range(0, 1000, 250), scene(1050)
+    photos = [crop * gain for crop, gain in zip(crops(whole, lefts), (1, 0.8, 0.95, 0.7))]
+    assert np.ptp(joined(photos, lefts).image.mean((0, 2)) / whole.mean((0, 2))) < 0.04
