@@ -14,7 +14,15 @@ from robustcv.errors import NoSolutionError
 from robustcv.images.features import Features
 from robustcv.panorama.alignment import Alignment
 from robustcv.panorama.canvas import fit_canvas
-from robustcv.panorama.matching.looks import CLOSER, CLOSEST, FIRST, PLAIN, Look, look_at
+from robustcv.panorama.matching.looks import (
+    CLOSER,
+    CLOSEST,
+    FIRST,
+    PLAIN,
+    Look,
+    look_at,
+    worth_closest_look,
+)
 from robustcv.panorama.matching.pair import Pair
 from robustcv.panorama.photos import Photo, fit_in_memory
 from robustcv.panorama.stages import counted_map
@@ -112,7 +120,11 @@ def link_photos(
     positions = sorted(range(len(photos)), key=lambda i: photos[i].fingerprint)
     ordered, features = [photos[i] for i in positions], [features[i] for i in positions]
     graph, tiles = Graph(len(photos), progress), Tiles(ordered)
-    for look in looks if len(photos) <= _FEW_PHOTOS else looks[:2]:
+    for look in looks:
+        if look is CLOSEST and (
+            len(photos) > _FEW_PHOTOS or not worth_closest_look(ordered, features, graph.failed())
+        ):
+            break
         if look.effort:
             search = functools.partial(look_at, look=look)
             features = counted_map(search, ordered, "looking closer", progress)

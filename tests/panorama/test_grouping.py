@@ -60,6 +60,20 @@ def test_a_stamp_neither_joins_unrelated_photos_nor_hides_an_overlap():
     assert stitch_images([stamped(photo(0)), stamped(photo(25))]).image.shape[1] > 580
 
 
+def test_unrelated_photos_are_refused_without_the_closest_look():
+    stages = []
+    with pytest.raises(NoSolutionError, match="do not overlap"):
+        stitch_images([texture(seed=1), texture(seed=2)], progress=lambda *at: stages.append(at))
+    assert stages.count(("looking closer", 2, 2)) == 1
+
+
+def test_a_detail_six_times_as_large_is_found_by_the_closest_look(shared):
+    whole = cv2.imread(str(shared / "stitching/river/boat1.jpg"))
+    detail = cv2.resize(whole[1296:1728, 1296:1944], (3888, 2592), interpolation=cv2.INTER_CUBIC)
+    panorama = stitch_images([whole, detail], scale=0.02)
+    assert panorama.locate(1, [0, 0]) == pytest.approx(panorama.locate(0, [1296, 1296]), abs=1)
+
+
 def test_the_same_photo_twice_gives_that_photo():
     assert np.array_equal(stitch_images([photo(0), photo(0)]).image, photo(0))
 

@@ -16,6 +16,7 @@ from robustcv.progress import Progress
 
 _VOTERS = 300  # the strongest features of a photo, which vote for its likeliest neighbours
 _FULL_VOTE = 100  # photos: with more, each has fewer voters, so that time grows only in proportion
+_BATCH = 32  # photos that search all others at once, since each search first copies those
 _VOTE_BITS = 120  # a nearest descriptor farther than this casts no vote
 _TRIES = 2  # pairs of each group in each round: a photo in a row has two neighbours
 _PATIENCE = 4  # rounds without a new edge, after which the groups are taken to be apart
@@ -45,6 +46,11 @@ class Graph:
         """Return the sets of photos that edges join."""
         labels = self.labels()
         return sorted(np.flatnonzero(labels == label).tolist() for label in set(labels.tolist()))
+
+    def failed(self) -> list[Pair]:
+        """Return the attempts to match photos of different groups."""
+        labels = self.labels()
+        return [pair for (a, b), pair in self.pairs.items() if labels[a] != labels[b]]
 
     def join_groups(self, matcher: Matcher) -> None:
         """Let each group try its likeliest outside pairs, round by round, while edges turn up."""
@@ -114,10 +120,22 @@ def _votes(features: Sequence[Features]) -> np.ndarray:
     voters = [each.descriptors[:strongest] for each in features]
     homes = np.repeat(np.arange(count), [len(each) for each in voters])
     everyone = np.concatenate(voters)
-    for photo in range(count if count > _TRIES + 1 else 0):
-        others = homes != photo
-        if others.any() and not others.all():
-            nearest, distances, _ = two_nearest(voters[photo], everyone[others])
-            strength = np.maximum(_VOTE_BITS - distances, 0) ** 2
-            votes[photo] = np.bincount(homes[others][nearest], strength, count)
+
+    def nearest(queries: np.ndarray, among: np.ndarray) -> np.ndarray:
+        """Return the distance to each query's nearest descriptor `among` all, and its photo."""
+        if not (len(queries) and among.any()):
+            return np.full((2, len(queries)), [[_VOTE_BITS], [0]])
+        found, distances, _ = two_nearest(queries, everyone[among])
+        return np.array([distances, homes[among][found]])
+
+    for start in range(0, count if count > _TRIES + 1 else 0, _BATCH):
+        batch = (homes >= start) & (homes < start + _BATCH)
+        outside = nearest(everyone[batch], ~batch)
+        for photo in range(start, min(start + _BATCH, count)):
+            far, near = (
+                outside[:, homes[batch] == photo],
+                nearest(voters[photo], batch & (homes != photo)),
+            )
+            distances, choices = np.where(far[0] < near[0], far, near)
+            votes[photo] = np.bincount(choices, np.maximum(_VOTE_BITS - distances, 0) ** 2, count)
     return votes + votes.T
