@@ -13,6 +13,9 @@ import numpy as np
 from robustcv.checks import PathLike, readable_file
 from robustcv.errors import InputError
 from robustcv.images.files import ImageLike, as_image, image_files, image_info
+from robustcv.images.formats.header import profile_space
+from robustcv.images.formats.metadata import Capture
+from robustcv.images.profiles import common_profile, converted
 from robustcv.images.video import Video
 from robustcv.panorama.alignment import Alignment
 from robustcv.panorama.keyframes import choose_frames
@@ -51,7 +54,7 @@ class Photo:
     name: str
     size: tuple[int, int]
     focal: float | None = None  # from EXIF, in pixels
-    icc_profile: bytes | None = None
+    icc_profile: bytes | None = None  # of the pixels as they are handed on
     position: int = 0  # in the input
     grey: bool = False
     white: int = 255  # the top level: above 255 for 16 bits, and 4095 where only 12 are used
@@ -60,6 +63,8 @@ class Photo:
     opaque: np.ndarray | None = None  # uint8 mask of the thumbnail
     greys: dict[int, np.ndarray] = field(default_factory=dict)  # uint8 copies by their factor
     kept: tuple[np.ndarray, np.ndarray | None] | None = None
+    stored_profile: bytes | None = None  # of the file
+    capture: Capture = field(default_factory=Capture)
 
     @property
     def dtype(self) -> np.dtype:
@@ -67,7 +72,7 @@ class Photo:
 
     def decode(self) -> None:
         """Read the full-size pixels, which stand in for the thumbnail until there is one."""
-        image = as_image(self.source, self.name)
+        image = self._read()
         self.grey, self.kept = image.ndim == 2, _split(image)
         self.thumbnail = self.kept[0]
         if image.dtype == np.uint16:
@@ -89,7 +94,7 @@ class Photo:
 
     def pixels(self) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the full-size BGR pixels, and their mask (0 or 255) if any is transparent."""
-        colour, alpha = self.kept or _split(as_image(self.source, self.name))
+        colour, alpha = self.kept or _split(self._read())
         if colour.shape[1::-1] != self.size:
             raise InputError(f"{self.name}: the file changed while it was being stitched")
         return colour, alpha
@@ -98,6 +103,9 @@ class Photo:
     def fingerprint(self) -> int:
         """A number that depends on the content alone, to put photos in an order of their own."""
         return zlib.crc32(self.thumbnail[::4].tobytes())
+
+    def _read(self) -> np.ndarray:
+        return converted(as_image(self.source, self.name), self.stored_profile, self.icc_profile)
 
     def _to_grey(self, colour: np.ndarray) -> np.ndarray:
         grey = cv2.cvtColor(colour, cv2.COLOR_BGR2GRAY)
@@ -130,7 +138,10 @@ def list_photos(images: PathLike | Iterable[Source], name: str = "images") -> li
         photos = [_describe(frame.image, f"{video.name} frame {frame.index}") for frame in frames]
     else:
         photos = [_describe(source, f"{name}[{index}]") for index, source in enumerate(sources)]
+    profile = common_profile([photo.icc_profile for photo in photos])
     for position, photo in enumerate(photos):
+        if profile_space(photo.icc_profile) != b"GRAY":
+            photo.stored_profile, photo.icc_profile = photo.icc_profile, profile
         photo.position = position
         if min(photo.size) < _SHORTEST_SIDE:
             raise InputError(f"{photo.name}: {photo.size[0]} x {photo.size[1]} pixels is too small")
@@ -183,7 +194,8 @@ def _describe(source: Source, name: str) -> Photo:
     if isinstance(source, str | os.PathLike):
         info = image_info(source)
         size = (info.width, info.height)
-        return Photo(source, os.fspath(source), size, info.focal_pixels, info.icc_profile)
+        known = info.focal_pixels, info.icc_profile
+        return Photo(source, os.fspath(source), size, *known, capture=info.capture)
     array = as_image(source, name)
     return Photo(array, name, (array.shape[1], array.shape[0]))
 
