@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -27,22 +28,7 @@ _FINEST_GREY_PIXELS = 3_200_000  # at most: patches on more are no more precise
 _COARSEST_GREY_PIXELS = 200_000  # at most: the first search for features needs half of it
 _SHORTEST_SIDE = 8  # pixels: interpolation and masks need as many
 _LEAST_WHITE = 1023  # of a 16-bit photo: no camera has under 10 bits, so it is only dark
-_VIDEO_SUFFIXES = [
-    ".3gp",
-    ".avi",
-    ".flv",
-    ".m2ts",
-    ".m4v",
-    ".mkv",
-    ".mov",
-    ".mp4",
-    ".mpeg",
-    ".mpg",
-    ".mts",
-    ".ogv",
-    ".webm",
-    ".wmv",
-]
+_VIDEO_NAME = re.compile(r"\.(3gp|avi|flv|m2?ts|m4v|mkv|mov|mp4|mpe?g|ogv|webm|wmv)$", re.I)
 Source = ImageLike
 
 
@@ -152,7 +138,7 @@ def is_video(source: object) -> TypeGuard[PathLike]:
     """Return whether `source` is a path that is named as a video is."""
     if not isinstance(source, str | os.PathLike) or os.path.isdir(source):
         return False
-    return os.path.splitext(source)[1].lower() in _VIDEO_SUFFIXES
+    return _VIDEO_NAME.search(os.fsdecode(source)) is not None
 
 
 def require_sizes(photos: Sequence[Photo], alignment: Alignment) -> list[Photo]:
