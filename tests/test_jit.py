@@ -3,8 +3,11 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
+
+from robustcv import jit
 
 KERNELS = """
 from robustcv.jit import kernel
@@ -23,8 +26,11 @@ def start(tmp_path):
     (tmp_path / "callee.py").write_text(CALLEE.format(1))
     environment = {name: value for name, value in os.environ.items() if "NUMBA" not in name}
 
-    def call(argument, **variables):
-        script = f"from kernels import shifted as f; print(f({argument}), len(f.stats.cache_hits))"
+    def call(argument, before="", **variables):
+        script = (
+            before
+            + f"from kernels import shifted as f; print(f({argument}), len(f.stats.cache_hits))"
+        )
         words = [sys.executable, "-B", "-c", script]
         return subprocess.Popen(
             words, cwd=tmp_path, env=environment | variables, stdout=subprocess.PIPE
@@ -83,3 +89,26 @@ def test_a_first_run_gives_the_bits_of_later_ones(tmp_path):
         subprocess.check_output([sys.executable, "-c", script], env=environment) for _ in "12"
     )
     assert first == later
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("change", "cached"),
+    [
+        ("del caching.FunctionCache", True),  # Numba keeps its own reference
+        ("del caching.IndexDataCacheFile._save_data", False),
+    ],
+)
+def test_a_changed_numba_costs_at_most_the_cache(start, change, cached):
+    before = f"from numba.core import caching, ccallback; {change}; "
+    assert [outcome(start("2", before)) for _ in "12"] == [("3", False), ("3", cached)]
+
+
+def test_a_long_compilation_shows_its_progress(monkeypatch, caplog):
+    seconds = iter([0, 1, 3, 3, 4])
+    monkeypatch.setattr(jit, "time", SimpleNamespace(monotonic=lambda: next(seconds)))
+    monkeypatch.setattr(jit, "_misses", 0)
+    with caplog.at_level("INFO", "robustcv"):
+        for _ in range(4):
+            jit._report_miss()
+    assert caplog.messages[1:] == ["compiling kernel 3"]

@@ -40,7 +40,7 @@ def test_the_helper_starts_at_the_first_miss_and_does_not_outlive_the_job(
         "from robustcv.jit import kernel\n@kernel\ndef f(): return 1"
     )
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(jit._Cache, "announced", False)
+    monkeypatch.setattr(jit, "_misses", 0)
     threads(2)
     with compiling_ahead("slow", "work"):
         assert __import__("fresh").f() == 1

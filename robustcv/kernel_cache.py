@@ -1,0 +1,73 @@
+"""The disk cache of kernels, built on Numba's private classes. `jit` does without it if need be."""
+
+import hashlib
+import logging
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from numba import config
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
+
+log = logging.getLogger(__name__)
+
+
+def attach(compiled: Any, calls: Iterable[Any], on_miss: Callable[[], None]) -> None:
+    """Give a dispatcher its cache. `RuntimeError` means that no folder is writable."""
+    compiled._cache = _Cache(compiled.py_func, calls, on_miss)
+    # Numba would read every installed package's metadata, for extensions that no kernel uses.
+    compiled._compilation_chain_init_hook = lambda: None
+
+
+class _CacheFiles(IndexDataCacheFile):
+    """Names each compiled version after its signature.
+
+    Numba numbers them, so two processes that compile different signatures at once can both take
+    number 1, and leave an index that points at the other one's code.
+    """
+
+    def save(self, key: object, data: object) -> None:
+        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        name = self._data_name_pattern.replace("{number:d}", digest)
+        self._save_data(name, data)
+        try:
+            index = self._load_index()
+        except Exception:  # a damaged index is replaced
+            index = {}
+        self._save_index({**index, key: name})
+
+
+class _Cache(FunctionCache):
+    """A cache whose faults cost a compilation, never the job."""
+
+    def __init__(
+        self, function: Callable[..., Any], calls: Iterable[Any], on_miss: Callable[[], None]
+    ) -> None:
+        super().__init__(function)
+        self._on_miss = on_miss
+        self._cache_file.__class__ = _CacheFiles
+        for callee in calls:
+            stamp = callee._cache._cache_file._source_stamp
+            self._cache_file._source_stamp = (self._cache_file._source_stamp, stamp)
+
+    def _index_key(self, signature: object, codegen: object) -> tuple[object, ...]:
+        # Numba leaves this out, and would serve unchecked code to a run that asks for checks.
+        return (*super()._index_key(signature, codegen), bool(config.BOUNDSCHECK))
+
+    def load_overload(self, signature: object, target_context: object) -> object:
+        try:
+            # Numba would first import all that it needs to compile, which takes 0.3 s.
+            rtsys.initialize(target_context)
+            loaded = self._load_overload(signature, target_context)
+        except Exception as error:  # unpickling a damaged file can raise anything
+            log.debug("ignoring a damaged kernel cache: %s", error)
+            loaded = None
+        if loaded is None:
+            self._on_miss()
+        return loaded
+
+    def save_overload(self, signature: object, data: object) -> None:
+        try:
+            super().save_overload(signature, data)
+        except Exception as error:  # a full disk, a read-only folder, or a changed Numba
+            log.debug("a kernel is not cached: %s", error)
