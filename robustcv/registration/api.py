@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from robustcv.checks import positive_number, whole_number
 from robustcv.clouds.cloud import as_pose
-from robustcv.clouds.spatial.resampling import as_walls, with_faces_sampled
+from robustcv.clouds.spatial.outline import as_outline
+from robustcv.clouds.spatial.resampling import with_faces_sampled
 from robustcv.clouds.spatial.scan import Scan
 from robustcv.errors import InputError, NoSolutionError
 from robustcv.registration.coarse.starts import local_start
@@ -68,9 +69,10 @@ def register_clouds(
     motion : {"free", "planar", "upright", "translation"}
         How the pose may differ from the start, along the target's axes: in any way; by x, y and
         yaw; by x, y, z and yaw; or by x, y and z.
-    metric : {"symmetric", "plane", "point"}
+    metric : {"symmetric", "plane", "point", "color"}
         The distance that is minimised: along both clouds' normals, along the target's, or from
-        point to point.
+        point to point. "color" adds the difference in brightness to "symmetric". The first two
+        do so too where both clouds have colours or intensities and the shape leaves a motion free.
     estimator : {"auto", "l1", "l2"}
         "auto" fits the pairs within a shrinking distance, in l1, and polishes. "l1" and "l2" are
         plain ICP, in which every source point is paired however far its neighbour is.
@@ -128,9 +130,14 @@ def warn_of_doubt(source: Scan, target: Scan, found: Hypothesis) -> None:
 
 def _problem(given: list[Scan], matrix: np.ndarray, options: Options, budget: Budget) -> Problem:
     """Return the scans to work on, and the start between their local frames."""
+    for scan in given if options.metric == "color" else ():
+        if scan.shades is None:
+            raise InputError(
+                f"{scan.name} has no colours or intensities, which metric 'color' needs"
+            )
     source, target = with_faces_sampled(given)
     stays_level = source.level and target.level and abs(matrix[2, :2]).max() < 1e-9
-    if stays_level and (ours := as_walls(source)) and (theirs := as_walls(target)):
+    if stays_level and (ours := as_outline(source)) and (theirs := as_outline(target)):
         matrix = matrix.copy()
         if options.motion != "planar":
             matrix[2, 3] = target.origin[2] - matrix[2, 2] * source.origin[2]

@@ -13,7 +13,7 @@ from robustcv.errors import InputError
 from robustcv.geometry.sim3 import MOTIONS, SCALE
 from robustcv.solver.options import AUTOMATIC, ESTIMATORS, SolverOptions
 
-METRICS = ("symmetric", "plane", "point")
+METRICS = ("symmetric", "plane", "point", "color")
 _AXES = np.eye(7)
 
 

@@ -1,6 +1,7 @@
 """From one start to one hypothesis: ICP, the fine steps, and the evidence for where they end."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,7 +11,9 @@ from robustcv.geometry.sim3 import Pivot, scale_of
 from robustcv.registration.coarse.starts import remoteness
 from robustcv.registration.hypothesis import Hypothesis
 from robustcv.registration.icp import fine
+from robustcv.registration.icp.color import ColorCue
 from robustcv.registration.icp.correspondences import Pairing, pair_scans
+from robustcv.registration.icp.cues import Cue, Held, PoleCue, hold, without
 from robustcv.registration.icp.degeneracy import Degeneracy, rewind, surface_degeneracy
 from robustcv.registration.icp.fine import Contact, Weighted
 from robustcv.registration.icp.loop import Limits, coarse_to_fine, first_distance, icp
@@ -57,6 +60,12 @@ class _Fine(NamedTuple):
     degeneracy: Degeneracy
     weighted: Weighted
     converged: bool
+
+    def held(self, pose: np.ndarray) -> Held:
+        free = self.degeneracy.unconstrained
+        return Held(
+            pose, free, without(fine.information(self.weighted, self.contact.repeats), free)
+        )
 
 
 class Refiner:
@@ -109,6 +118,9 @@ class Refiner:
                 pairing = self.pairing_at(pose)
                 pivot = pairing.pivot(pose)
             pose, last = self._fine_steps(pose, pairing, pivot, _FINE_ROUNDS if by_means else 0)
+        held = None
+        if last is not None and by_means:
+            pose, last, held = self._by_cues(pose, pairing, pivot, last)
         if last is None:
             given_up = Unfinished(agreement=votes, extent=votes.extent)
             return Hypothesis(pose, pairing, pivot, given_up, converged)
@@ -116,7 +128,11 @@ class Refiner:
         evidence = _verify(pose, pairing, pivot, last, None if stale else votes)
         information = fine.information(last.weighted, last.contact.repeats)
         converged, free = converged or last.converged, last.degeneracy.unconstrained
+        if held is not None:
+            pose, free, information = held
+            evidence = replace(evidence, free_motions=len(free))
         found = Hypothesis(pose, pairing, pivot, evidence, converged, free, information)
+        by_means = by_means and held is None
         if by_means and found.trusted and not self.budget.spent and evidence.misfit <= _DISTORTED:
             return self._perfect(found, evidence, last.weighted, last.degeneracy.constrained)
         return found
@@ -182,6 +198,39 @@ class Refiner:
             if step < _SETTLED:
                 break
         return pose, _Fine(contact, degeneracy, weighted, step < _SETTLED)
+
+    def _by_cues(
+        self, pose: np.ndarray, pairing: Pairing, pivot: Pivot, last: _Fine
+    ) -> tuple[np.ndarray, _Fine, Held | None]:
+        """Let poles or colours hold the motions that the surfaces leave free."""
+        free, start, spacing = (
+            last.degeneracy.unconstrained,
+            self.problem.start,
+            pairing.spacing(pose),
+        )
+        if not len(free) and self.options.metric != "color":
+            return pose, last, None
+        basis, budget, slid = self.options.basis(), self.budget, pose
+        if len(free) and remoteness(pose, start, pivot.lever) < 1:
+            slid = rewind(pose, start, free, pivot)
+        for cue in self._cues(pose, spacing):
+            rough = hold(cue, cue.scales, last.held(slid), pivot, basis, spacing, budget)
+            if rough is None:
+                continue
+            # The surfaces are paired anew where the cue has led, and then the two agree on a pose.
+            moved, again = self._fine_steps(rough.T_target_source, pairing, pivot, _FINE_ROUNDS)
+            if again is not None and (
+                held := hold(cue, cue.scales[-1:], again.held(moved), pivot, basis, spacing, budget)
+            ):
+                return moved, again, held
+        return pose, last, None
+
+    def _cues(self, pose: np.ndarray, spacing: float) -> Iterator[Cue]:
+        source, target = self._scans
+        if target.shades is not None and source.shading and target.shading:
+            yield ColorCue(source, source.shading, target.shading, scale_of(pose))
+        if not source.upright and len(source.poles.points):
+            yield PoleCue(source.poles, target.poles, spacing)
 
     def _perfect(
         self, found: Hypothesis, evidence: Surfaces, weighted: Weighted, basis: np.ndarray

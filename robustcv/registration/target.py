@@ -7,6 +7,7 @@ import numpy as np
 
 from robustcv.clouds.files import CloudLike, as_cloud
 from robustcv.clouds.spatial.scan import Scan
+from robustcv.clouds.spatial.shading import shades_of
 
 
 class Target:
@@ -30,7 +31,8 @@ class Target:
         is_own = isinstance(cloud, str | os.PathLike)
         points = read.points.view() if is_own else np.array(read.points, order="C")
         points.flags.writeable = False
-        self._scan = Scan(points, name, read.faces)
+        shades = shades_of(read)
+        self._scan = Scan(points, name, read.faces, None if shades is None else shades.copy())
 
     @property
     def points(self) -> np.ndarray:
@@ -55,7 +57,7 @@ def as_scan(cloud: ScanLike, name: str) -> Scan:
         return cloud._scan
     name = _name_of(cloud, name)
     read = as_cloud(cloud, name)
-    return Scan(read.points, name, read.faces)
+    return Scan(read.points, name, read.faces, shades_of(read))
 
 
 def _name_of(cloud: CloudLike, otherwise: str) -> str:

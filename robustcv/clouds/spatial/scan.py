@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from robustcv.clouds.cloud import Column
+from robustcv.clouds.spatial.poles import FINER, Poles, find_poles
+from robustcv.clouds.spatial.shading import Shading
 from robustcv.clouds.spatial.surface import Surface
-from robustcv.clouds.spatial.surfels import is_flat
+from robustcv.clouds.spatial.surfels import RADIUS, THICKNESS, WIDTH, is_flat
 from robustcv.clouds.spatial.voxels import thin
 from robustcv.errors import InputError
 from robustcv.geometry.sim3 import IDENTITY
@@ -29,6 +31,7 @@ _DIMENSION = 0.55  # power of the excess: a half for a surface, and more so as n
 _DIVISIBLE, _MOST_REFINING = 2.5, 0.25  # points in a cell, from which a finer voxel shows more
 _SAMPLE, _FLAT_SAMPLE = 400, 100  # points, for medians and for shares
 _PROBE = 400_000  # points that suffice to choose a voxel
+_SHADED, _CELLS_PER_AREA = 200_000, 1.5  # points whose colours are used; to a squared voxel
 _PREVIEW = 6000  # points drawn in a notebook
 _FINEST, _LEVEL, _FARTHEST = 1e-4, 1e-6, 1e8  # radii: a voxel in float32; rounding; a damaged point
 _FEW = 100  # points, among which several at the origin are not missing returns
@@ -46,6 +49,8 @@ class Scan:
 
     Attributes
     ----------
+    shades : (n,) or (n, 3) array or None
+        The points' intensities or colours, in any unit.
     origin : (3,) array
         The median point.
     radius : float
@@ -58,9 +63,17 @@ class Scan:
         The points fill a volume, or are too few to show a surface.
     """
 
+    upright = False
+
     @serial_blas()
-    def __init__(self, points: np.ndarray, name: str, faces: Column | None = None) -> None:
-        self.points, self.name, self.faces = points, name, faces
+    def __init__(
+        self,
+        points: np.ndarray,
+        name: str,
+        faces: Column | None = None,
+        shades: np.ndarray | None = None,
+    ) -> None:
+        self.points, self.name, self.faces, self.shades = points, name, faces, shades
         sample, self._skip_zeros = _distinct_sample(points, name)
         self.origin = np.array([median(values) for values in sample.T])
         offsets = sample - self.origin
@@ -87,12 +100,16 @@ class Scan:
             self._surfaces = surfaces
         return surfaces[rung]
 
+    def feature_surface(self, voxel: float) -> Surface:
+        """Return the surface on which descriptors are computed."""
+        return self.surface(voxel)
+
     def thinned(self, voxel: float, pose: np.ndarray = IDENTITY) -> Surface:
         """Return a new surface, on the grid of the frame that `pose` leads to."""
         points, counts = thin(self.points, self.origin, pose, voxel, self._skip_zeros)
         if self._has_strays:
             points, counts = _without_light_cells(points, counts)
-        return Surface(points, counts, voxel)
+        return Surface(points, counts, voxel, self.upright)
 
     def raw(self, most: int) -> Surface:
         """Return about `most` of the distinct points, or all of them, not averaged."""
@@ -102,6 +119,27 @@ class Scan:
         if len(surface) < 3:
             raise InputError(f"{self.name}: its points lie in fewer than 3 distinct places")
         return surface
+
+    @cached_property
+    def poles(self) -> Poles:
+        """The things that are too thin for the base level to show their surface."""
+        fine = self.thinned(self.base_level.spacing / FINER)
+        return find_poles(self.base_level, fine, np.zeros(3))
+
+    @cached_property
+    def shading(self) -> Shading | None:
+        """The brightness of the points, if they have any that varies."""
+        if self.shades is None:
+            return None
+        points, shades = (even_sample(rows, _SHADED) for rows in (self.points, self.shades))
+        brightness = shades.reshape(len(shades), -1).mean(axis=1, dtype=np.float64)
+        usable = self.usable(points) & np.isfinite(brightness)
+        if not usable.any() or not np.ptp(brightness[usable]):
+            return None
+        base = self.base_level
+        crowd = median(base.counts) * len(points) / len(self.points)
+        unit = base.spacing / math.sqrt(max(_CELLS_PER_AREA * crowd, 1))
+        return Shading(points[usable] - self.origin, brightness[usable], unit)
 
     @cached_property
     def preview(self) -> np.ndarray:
@@ -210,7 +248,9 @@ def _distinct_sample(points: np.ndarray, name: str) -> tuple[np.ndarray, bool]:
 
 
 def _flat_share(surface: Surface, indices: np.ndarray) -> float:
-    return np.count_nonzero(is_flat(surface.surfels(indices))) / len(indices)
+    surfels = surface.surfels(indices)
+    scan_lines = (surfels[:, WIDTH] == 0) & (surfels[:, THICKNESS] < surfels[:, RADIUS] / 4)
+    return np.count_nonzero(is_flat(surfels) | scan_lines) / len(indices)
 
 
 def _light_limit(counts: np.ndarray) -> float:

@@ -8,6 +8,8 @@ import numpy as np
 from robustcv.clouds.spatial import queries
 from robustcv.clouds.spatial.kdtree import build_tree
 from robustcv.clouds.spatial.surfels import COLUMNS, NORMAL, POINT, fit_surfels
+from robustcv.clouds.spatial.voxels import thin
+from robustcv.geometry.sim3 import IDENTITY
 from robustcv.solver.quantiles import quantile
 
 _BALL = 1.8  # spacings: about a dozen points of a surface
@@ -32,10 +34,14 @@ class Surface:
         How many of the cloud's points each one stands for.
     spacing : float
         The typical distance between neighbours, and at least the voxel.
+    upright : bool
+        The points trace walls at one height, so normals are level.
     """
 
-    def __init__(self, points: np.ndarray, counts: np.ndarray, voxel: float) -> None:
-        self.voxel = voxel
+    def __init__(
+        self, points: np.ndarray, counts: np.ndarray, voxel: float, upright: bool = False
+    ) -> None:
+        self.voxel, self.upright = voxel, upright
         heavy = quantile(counts[:: 1 + len(counts) // _WEIGHT_SAMPLE], _HEAVY)
         weights = np.minimum(counts, _HEAVIEST * heavy)
         self._tree, order = build_tree(points, weights, voxel)
@@ -43,10 +49,15 @@ class Surface:
         boxes = self._tree.boxes.compress(self._tree.links < 0, axis=0)
         sides = boxes[:, 3:] - boxes[:, :3]
         diagonal = math.sqrt(quantile(np.einsum("ij,ij->i", sides, sides), _DENSE_LEAVES))
-        self.spacing = voxel * max(1.0, diagonal / _LEAF_DIAGONAL)
+        self.spacing = voxel if upright else voxel * max(1.0, diagonal / _LEAF_DIAGONAL)
         self._radius = np.array([_BALL * self.spacing])
         self._surfels = np.empty((len(points), COLUMNS))
         self._fitted = np.zeros(len(points), bool)
+
+    @classmethod
+    def of(cls, points: np.ndarray, voxel: float, upright: bool = False) -> "Surface":
+        """Thin points in their own frame."""
+        return cls(*thin(points, np.zeros(3), IDENTITY, voxel, False), voxel, upright)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -81,7 +92,9 @@ class Surface:
         missing = indices[~self._fitted.take(indices)]
         if len(missing):
             points = self.points.take(missing, axis=0)
-            fitted = fit_surfels(self._tree, self.voxel, points, self._radius, _GROWTHS)
+            fitted = fit_surfels(
+                self._tree, self.voxel, points, self._radius, _GROWTHS, self.upright
+            )
             fitted[:, POINT] = points
             self._surfels.view(_ROW)[missing] = fitted.view(_ROW)
             self._fitted[missing] = True
@@ -91,4 +104,5 @@ class Surface:
         self, centres: np.ndarray, radii: np.ndarray | float, growths: int = 0
     ) -> np.ndarray:
         """Return the surfel through the mean of the points in each ball."""
-        return fit_surfels(self._tree, self.voxel, centres, np.array(radii, ndmin=1), growths)
+        radii = np.array(radii, ndmin=1)
+        return fit_surfels(self._tree, self.voxel, centres, radii, growths, self.upright)

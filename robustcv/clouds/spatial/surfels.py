@@ -2,6 +2,10 @@
 
 The columns are a point, the unit normal (of either sign), the RMS thickness along it, the RMS
 width across the surfel's narrow side, the radius of the ball it came from, and its points' weight.
+
+A LiDAR's scan lines make planes of their own: any two lines, or one that runs round a corner, look
+flat. Those planes travel with the sensor. So a plane through few points must also hold in a ball
+twice as wide, and a surfel whose plane does not has a width of zero, as a line has.
 """
 
 import numpy as np
@@ -15,21 +19,31 @@ POINT, NORMAL = slice(0, 3), slice(3, 6)
 THICKNESS, WIDTH, RADIUS, MASS = 6, 7, 8, 9
 COLUMNS = 10
 _FEWEST = 6.5  # points, in effect, that a ball must hold to have a normal
+_FEWEST_UPRIGHT, _WALL = 3.8, 0.2  # the same on an outline; its variance in z, in squared radii
 _GROWTH = 1.45  # of the radius, which doubles the area
 _FLAT = 0.45  # thickness over width; a volume gives about 0.8
 _DISC = 0.08  # the minors over the squared trace, which are 1/4 for a disc and 0 for a line
+_BROAD = 0.26  # width over radius, which scan lines alone do not reach in the first ball
+_MORE_LINES = 2.7  # times the points in a ball of twice the radius: a curve gives 2, a surface 4
+_BENT = 0.18  # radii that the wider ball's points may lie off the plane, RMS
 
 
 def fit_surfels(
-    tree: Tree, unit: float, centres: np.ndarray, radii: np.ndarray, growths: int
+    tree: Tree,
+    unit: float,
+    centres: np.ndarray,
+    radii: np.ndarray,
+    growths: int,
+    upright: bool = False,
 ) -> np.ndarray:
     """Return the surfel through the mean of each ball, for a tree in `unit`s.
 
     `radii` has one entry, or one for each ball. A ball that holds few points, or only a line of
-    them, grows up to `growths` times.
+    them, grows up to `growths` times. With no growths, a plane is not checked in a wider ball.
+    With `upright`, the points lie at one height and each stands for a vertical line.
     """
     surfels = np.empty((len(centres), COLUMNS))
-    _fit(*tree, np.empty(STACK, np.int64), unit, centres, radii, growths, surfels)
+    _fit(*tree, np.empty(STACK, np.int64), unit, centres, radii, growths, upright, surfels)
     return surfels
 
 
@@ -81,8 +95,10 @@ def _fit(
     centres: np.ndarray,
     radii: np.ndarray,
     growths: int,
+    upright: bool,
     out: np.ndarray,
 ) -> None:
+    fewest = _FEWEST_UPRIGHT if upright else _FEWEST
     for i in range(len(centres)):
         # Rounded as the tree's points were, so that offsets from the centre are exact.
         u, v, w = centres[i, 0] / unit, centres[i, 1] / unit, centres[i, 2] / unit
@@ -94,9 +110,10 @@ def _fit(
             x, y, z = sums[2] * per, sums[3] * per, sums[4] * per
             xx, yy, zz = sums[5] * per - x * x, sums[6] * per - y * y, sums[7] * per - z * z
             xy, xz, yz = sums[8] * per - x * y, sums[9] * per - x * z, sums[10] * per - y * z
+            zz += upright * _WALL * radius * radius
             minors = xx * yy + xx * zz + yy * zz - xy * xy - xz * xz - yz * yz
             trace = max(xx + yy + zz, 1e-30)
-            if turn == growths or (sums[0] > _FEWEST and minors > _DISC * trace * trace):
+            if turn == growths or (sums[0] > fewest and minors > _DISC * trace * trace):
                 break
             radius *= _GROWTH
         out[i, 0], out[i, 1], out[i, 2] = (u + x) * unit, (v + y) * unit, (w + z) * unit
@@ -106,6 +123,16 @@ def _fit(
         thickness, width = np.sqrt(least * trace), np.sqrt(middle * trace)
         if not (length > 1e-5 and trace > 1e-5 * radius * radius):  # a line, or a lone point
             x, y, z, length, thickness, width = 0.6, 0.48, 0.64, 1.0, radius / 2, 0.0
-        out[i, 3], out[i, 4], out[i, 5] = x / length, y / length, z / length
+        x, y, z = x / length, y / length, z / length
+        sparse = turn > 0 or width < _BROAD * radius
+        if growths and sparse and not upright and thickness < _FLAT * width:
+            wider = ball_moments(leaves, boxes, links, stack, (u, v, w, 2 * radius))
+            mean = (x * wider[2] + y * wider[3] + z * wider[4]) / wider[1]
+            squares = x * x * wider[5] + y * y * wider[6] + z * z * wider[7]
+            squares += 2 * (x * y * wider[8] + x * z * wider[9] + y * z * wider[10])
+            bent = squares / wider[1] - mean * mean > (_BENT * radius) ** 2
+            if bent or minors < _DISC * trace * trace or wider[0] < _MORE_LINES * sums[0]:
+                width = 0.0
+        out[i, 3], out[i, 4], out[i, 5] = x, y, z
         out[i, THICKNESS], out[i, WIDTH] = thickness * unit, width * unit
         out[i, RADIUS], out[i, MASS] = radius * unit, sums[1]

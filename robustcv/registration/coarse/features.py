@@ -34,10 +34,10 @@ def rough_poses(
     if budget.spent:
         return
     voxel = coarseness * min(scale * source.base_level.voxel, target.base_level.voxel)
-    ours, theirs = source.surface(voxel / scale), target.surface(voxel)
+    ours, theirs = source.feature_surface(voxel / scale), target.feature_surface(voxel)
     spacing = max(scale * ours.spacing, theirs.spacing)
     if spacing > _SPARSER * voxel:
-        ours, theirs = source.surface(spacing / scale), target.surface(spacing)
+        ours, theirs = source.feature_surface(spacing / scale), target.feature_surface(spacing)
     if len(ours) <= len(theirs):
         a, b = _match(ours, theirs, _RADIUS * spacing / scale, _RADIUS * spacing)
     else:

@@ -94,7 +94,7 @@ class Pairing:
         pool = self.query.surfels(self.query.spread(_POOL))
         jacobian = plane_rows(pool, pool, IDENTITY, Pivot(self._centre, self._lever), 0.0).jacobian
         squares = pool[:, WIDTH] ** 2
-        flatness = squares / (squares + 2 * pool[:, THICKNESS] ** 2)
+        flatness = squares / (squares + 2 * pool[:, THICKNESS] ** 2 + 1e-300)
         jacobian = jacobian[:6] * flatness
         hessian = gram(jacobian, np.ones(len(pool))) + _RIDGE * len(pool) * np.eye(6)
         leverage = ((np.linalg.inv(hessian) @ jacobian) * jacobian).sum(axis=0)

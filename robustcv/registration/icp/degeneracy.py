@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustcv.clouds.spatial.surfels import POINT, is_flat
+from robustcv.clouds.spatial.surfels import POINT, THICKNESS, WIDTH, is_flat
 from robustcv.geometry.sim3 import SCALE, Pivot, apply, inverse
 from robustcv.registration.icp.fine import Contact
 from robustcv.registration.icp.residuals import plane_rows
 from robustcv.solver.linalg import gram
+from robustcv.solver.quantiles import quantile
 
 _NOT_SHIFT = np.array([0, 1, 2, SCALE])
 _NOISE_MARGIN = 2.0  # times what the normals' noise alone would resist
@@ -22,6 +23,9 @@ _FAR_OUT, _REWIND_STEPS = 20, 30  # levers; a step turns half a radian at most
 _TURNS_FIRST = (5, 5, 5, 1, 1, 1, 5)  # pivoting weights, which leave the shifts in the last rows
 _ALONG_AXIS = 0.9995  # a cosine, of about two degrees
 _LEAST_SLOPE = 0.01  # RMS slope of the surface along a motion, below which the motion is free
+_FIRM_SLOPE = 0.15  # more than the sampling of edges can feign
+_EDGE_TILT = 1.0  # times a surfel's thickness beyond the noise, over its width
+_SMOOTH = 0.4  # the quantile of the thicknesses that is taken for the noise
 
 
 class Degeneracy(NamedTuple):
@@ -39,6 +43,8 @@ def surface_degeneracy(
 
     Noise tilts the normals of a plane too, but differently in each scan. So a motion is held
     only if the mean of the two normals resists it by much more than half their difference does.
+    A surfel across an edge tilts with the sampling, alike in both scans, so its slopes count only
+    where they exceed that tilt.
     """
     step = 1 + len(contact.source) // _SURFELS
     source, target = contact.source[::step].copy(), contact.target[::step].copy()
@@ -47,14 +53,26 @@ def surface_degeneracy(
     weights = 1e-6 + mean.cosines**_ALIKE * (
         is_flat(source) & is_flat(target) & (mean.tangential < _BESIDE)
     )
-    hessian = gram(mean.jacobian, weights) - _NOISE_MARGIN * gram(noise, weights)
+    weights /= weights.sum()
     travel = _travel(target[:: 1 + len(target) // _TRAVELLERS, POINT], pivot)
-    return _split(hessian / weights.sum(), travel, basis, _LEAST_SLOPE**2)
+    hessian = gram(mean.jacobian, weights) - _NOISE_MARGIN * gram(noise, weights)
+    strengths, twists = _principal(hessian, travel, basis)
+    if strengths[0] < _FIRM_SLOPE**2:
+        squares = target[:, THICKNESS] ** 2
+        excess = np.sqrt(np.maximum(squares - quantile(squares, _SMOOTH), 0))
+        slopes = twists @ mean.jacobian
+        real = abs(slopes) * target[:, WIDTH] > _EDGE_TILT * excess
+        hessian = gram(slopes * real, weights) - _NOISE_MARGIN * gram(
+            twists @ noise * real, weights
+        )
+        strengths, mixes = np.linalg.eigh(hessian)
+        twists = mixes.T @ twists
+    return _split(strengths, twists, basis, _LEAST_SLOPE**2)
 
 
 def point_degeneracy(points: np.ndarray, pivot: Pivot, basis: np.ndarray) -> Degeneracy:
     """Split the twists by whether they move matched points: a line may turn about itself."""
-    return _split(_travel(points, pivot), np.eye(7), basis, _LEAST_TRAVEL)
+    return _split(*_principal(_travel(points, pivot), np.eye(7), basis), basis, _LEAST_TRAVEL)
 
 
 def rewind(pose: np.ndarray, start: np.ndarray, free: np.ndarray, pivot: Pivot) -> np.ndarray:
@@ -114,11 +132,19 @@ def _travel(points: np.ndarray, pivot: Pivot) -> np.ndarray:
     return gram(moves, np.full(moves.shape[1], 1 / len(points)))
 
 
-def _split(hessian: np.ndarray, travel: np.ndarray, basis: np.ndarray, limit: float) -> Degeneracy:
+def _principal(
+    hessian: np.ndarray, travel: np.ndarray, basis: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the strengths, weakest first, and their twists, each of unit travel."""
     whiten = np.linalg.inv(np.linalg.cholesky(basis @ travel @ basis.T + 1e-6 * np.eye(len(basis))))
     twists = whiten @ basis
     strengths, mixes = np.linalg.eigh(twists @ hessian @ twists.T)
+    return strengths, mixes.T @ twists
+
+
+def _split(
+    strengths: np.ndarray, twists: np.ndarray, basis: np.ndarray, limit: float
+) -> Degeneracy:
     if strengths[0] > limit:
         return Degeneracy(basis, basis[:0], float(strengths[0]) ** 0.5)
-    twists = mixes.T @ twists
     return Degeneracy(twists[strengths > limit], twists[strengths <= limit], 0.0)

@@ -21,7 +21,7 @@ from robustcv.registration.options import Budget, Options
 from robustcv.solver.irls_step import fit_rows
 from robustcv.solver.linalg import gram
 from robustcv.solver.losses import cauchy_weight
-from robustcv.solver.quantiles import median, quantile
+from robustcv.solver.quantiles import MAD_TO_SIGMA, median, quantile
 
 SMALL_SPREAD = 0.42  # noise alone gives about 0.3, and a real scanner's distortion 0.5 or more
 _THIN = 0.2  # spacings; in thicker surfels noise limits the accuracy
@@ -104,8 +104,6 @@ def _contact(
         repeats = max(3 * (radius / spacing) ** 2 * len(points) / len(query), 1)
         own = query.surfels_in(points, radius / scale, 3)
         other = fixed.surfels_in(apply(T_fixed_query, points), scale * own[:, RADIUS])
-        both = ((other[:, MASS] > 0.5) & (other[:, WIDTH] > 0)).nonzero()[0]
-        own, other = own.take(both, axis=0), other.take(both, axis=0)
     else:  # too sparse to average
         sample = query.surfels(query.spread(3 * sites))
         own, other, _, _ = Pairing(query, fixed, scale, False).pairs(
@@ -114,6 +112,8 @@ def _contact(
         own[:, MASS] = other[:, MASS] = _SINGLE_MASS
         if scale * query.spacing > _SPARSER * fixed.spacing:
             share = 1.0 if pairing.swapped else 0.0
+    both = ((other[:, MASS] > 0.5) & (other[:, WIDTH] > 0) & (own[:, WIDTH] > 0)).nonzero()[0]
+    own, other = own.take(both, axis=0), other.take(both, axis=0)
     own = own if T_scan_query is IDENTITY else moved(own, T_scan_query)
     source, target = (other, own) if pairing.swapped else (own, other)
     return Contact(source, target, repeats, share)
@@ -133,7 +133,7 @@ def weigh(contact: Contact, pose: np.ndarray, pivot: Pivot) -> Weighted:
     # What that leaves unexplained is the scans' distortion, which all rows share.
     typical, residuals = median(variances), abs(rows.residuals)
     variances += max(
-        (1.48 * median(residuals)) ** 2 - typical,
+        (MAD_TO_SIGMA * median(residuals)) ** 2 - typical,
         _LEAST_DISTORTION * typical,
         (1e-7 * pivot.lever) ** 2,
     )
@@ -141,7 +141,7 @@ def weigh(contact: Contact, pose: np.ndarray, pivot: Pivot) -> Weighted:
     breadth = np.minimum(_BROAD * target[:, WIDTH] / target[:, RADIUS], 1)
     trust = ((rows.cosines * breadth) ** 2) ** 2 * (rows.tangential < 1)
     return Weighted(
-        rows, precisions, trust, max(1.48 * median(residuals * precisions), _LEAST_SPREAD)
+        rows, precisions, trust, max(MAD_TO_SIGMA * median(residuals * precisions), _LEAST_SPREAD)
     )
 
 

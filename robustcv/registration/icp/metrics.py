@@ -68,6 +68,7 @@ class PointToPlane(NamedTuple):
 
 METRICS: dict[str, PointToPlane | PointToPoint] = {
     "symmetric": PointToPlane(0.5),
+    "color": PointToPlane(0.5),  # `color.ColorCue` adds its rows once the surfaces meet
     "plane": PointToPlane(0.0),
     "point": PointToPoint(),
 }

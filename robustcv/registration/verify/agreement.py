@@ -23,6 +23,7 @@ from robustcv.solver.linalg import gram
 _MAX_DISTANCE, _TOLERANCE = 6.0, 0.6  # spacings: to lie over a surface; the deviation of one on it
 # Taken to disagree, besides those that do, so that few votes prove little: a share, and at most.
 _DOUBT, _MOST_DOUBT = 0.025, 30
+_SCAN_LINE = 1e-3  # the weight of a point that shows no surface, and so casts no doubt
 _RIGID_PART = 0.05  # of a free twist; with less it is a change of scale, which is not judged
 _COMMON, _COMMON_DETAIL = 0.01, 0.003  # of the surface; a plane that holds this much counts half
 _PARALLEL = 0.95  # cosine between the normals of coplanar surfels
@@ -52,6 +53,8 @@ def agreement(pairing: Pairing, pose: np.ndarray, free: np.ndarray, count: int) 
         return NO_AGREEMENT
     doubt = min(_DOUBT * sum(vote.asked for vote in votes) + 2, _MOST_DOUBT) / len(weights)
     judged = np.eye(6)
+    if pairing.query.upright:
+        free = np.vstack([free, np.eye(7)[[0, 1, 5]]])  # an outline says nothing of tilt or height
     if len(free):
         _, sizes, axes = np.linalg.svd(free[:, :SCALE])
         judged = axes[
@@ -88,7 +91,7 @@ def _votes(way: Pairing, pairing: Pairing, pose: np.ndarray, count: int) -> _Vot
     pairs = way.pairs(sample, pose, _MAX_DISTANCE * spacing)
     own = pairs.target if way.swapped else moved(pairs.source, pose)
     rarity = np.ones(len(sample)) if pairing.borrows else _rarity(sample, way.query, _COMMON)
-    weights = rarity.take(pairs.asked)
+    weights = rarity.take(pairs.asked) * np.where(own[:, WIDTH] > 0, 1, _SCAN_LINE)
     rows = plane_rows(pairs.source, pairs.target, pose, pivot, 0.5)
     over = weights * ((rows.tangential < 1) & is_flat(own))
     on = over * np.exp(

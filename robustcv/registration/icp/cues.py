@@ -1,0 +1,137 @@
+"""Holding the motions that the surfaces leave free, by a second kind of row: poles or colour."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from robustcv.clouds.spatial.poles import Poles
+from robustcv.geometry.sim3 import Pivot, apply, scale_of
+from robustcv.registration.options import Budget
+from robustcv.solver.irls_step import fit_rows
+from robustcv.solver.linalg import gram
+from robustcv.solver.losses import cauchy_weight
+
+_STEPS, _IRLS_STEPS, _SETTLED = 8, 4, 0.02  # at each scale; for each fit; of the scale
+_DAMPING = 2.0  # deviations that a step as long as the scale costs
+_CAUCHY = 3.0  # deviations
+_NOISE_MARGIN = 2.0  # times what the noise in the rows' slopes alone would resist
+_HELD = 0.3  # spacings: a motion that is known to this deviation is held
+_PARALLEL = 0.9  # cosine between the axes of one pole in two scans
+_POLE_SCALES = (2.0, 0.7)  # spacings within which poles are paired
+_POLE_ERROR = 0.5  # breadths: a few rays sample a pole, and meet it elsewhere in each scan
+_MOST_PIECES = 300  # of the source; a bound on the table of distances
+
+
+class CueRows(NamedTuple):
+    """``twist @ jacobian`` should equal `residuals`, whose expected deviation is 1."""
+
+    jacobian: np.ndarray  # (7, n)
+    residuals: np.ndarray
+    weights: np.ndarray  # rows that share their points, and so their errors, count as one
+    noise: np.ndarray  # (7, n): a sample of the error in `jacobian`
+
+
+class Cue(Protocol):
+    """A metric beside the surfaces' own."""
+
+    scales: Sequence[float]  # the distances over which its rows reach, the coarsest first
+
+    def rows(self, pose: np.ndarray, pivot: Pivot, scale: float) -> CueRows | None:
+        """Return the rows, or None if the scans share nothing of this kind."""
+
+
+class Held(NamedTuple):
+    """A pose, the twists that are still free, and the information of a twist."""
+
+    T_target_source: np.ndarray
+    unconstrained: np.ndarray
+    information: np.ndarray
+
+
+def hold(
+    cue: Cue,
+    scales: Sequence[float],
+    before: Held,
+    pivot: Pivot,
+    basis: np.ndarray,
+    spacing: float,
+    budget: Budget,
+) -> Held | None:
+    """Fit a cue along `basis`, with what is known as a prior. None means that it adds nothing."""
+    pose, free, known = before
+    strengths, axes = np.linalg.eigh(basis @ known @ basis.T)
+    prior = axes * np.sqrt(np.maximum(strengths, 0))
+    moved, held = np.zeros(len(basis)), None
+    for scale in scales:
+        for _ in range(_STEPS):
+            if budget.spent or (found := cue.rows(pose, pivot, scale)) is None:
+                return None
+            rows = found
+            # A pull to zero keeps the steps short along what nothing holds.
+            rest = np.hstack([prior, np.eye(len(basis)) * (_DAMPING / scale)])
+            columns = np.hstack([basis @ rows.jacobian, rest])
+            residuals = np.concatenate([rows.residuals, -moved @ prior, np.zeros(len(basis))])
+            weights = np.concatenate([rows.weights, np.ones(rest.shape[1])])
+            x = fit_rows(columns, residuals, weights, scale=1.0, steps=_IRLS_STEPS)
+            pose, moved = pivot.motion(x @ basis) @ pose, moved + x
+            budget.iterations += 1
+            if np.linalg.norm(x) < _SETTLED * scale:
+                break
+        left = rows.residuals - x @ basis @ rows.jacobian
+        weights = rows.weights * cauchy_weight(left**2, _CAUCHY) ** 2
+        weak = _still_free(rows, weights, free, spacing)
+        held = Held(pose, weak, known + gram(rows.jacobian, weights))
+    return None if held is None or 0 < len(free) == len(held.unconstrained) else held
+
+
+def without(information: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Return the information without what noisy normals add along the `free` twists."""
+    if not len(free):
+        return information
+    keep = np.eye(7) - np.linalg.pinv(free) @ free
+    return keep @ information @ keep
+
+
+class PoleCue:
+    """Two rows for each piece of a pole: its offsets from the axis of the nearest other."""
+
+    def __init__(self, source: Poles, target: Poles, spacing: float) -> None:
+        step = 1 + len(source.points) // _MOST_PIECES
+        self._source, self._target = Poles(*(column[::step] for column in source)), target
+        self.scales: Sequence[float] = [factor * spacing for factor in _POLE_SCALES]
+        self._length = _POLE_SCALES[0] * spacing
+
+    def rows(self, pose: np.ndarray, pivot: Pivot, scale: float) -> CueRows | None:
+        source, target = self._source, self._target
+        if not len(source.points) or not len(target.points):
+            return None
+        points = apply(pose, source.points)
+        offsets = target.points - points[:, None]
+        nearest = np.einsum("ijk,ijk->ij", offsets, offsets).argmin(axis=1)
+        gaps, axes = target.points[nearest] - points, target.axes[nearest]
+        along = np.einsum("ij,ij->i", gaps, axes)
+        gaps -= along[:, None] * axes
+        own_axes = source.axes @ pose[:3, :3].T / scale_of(pose)
+        paired = abs(np.einsum("ij,ij->i", own_axes, axes)) > _PARALLEL
+        paired &= (np.linalg.norm(gaps, axis=1) < scale) & (abs(along) < self._length)
+        if not paired.any():
+            return None
+        points, gaps, axes = points[paired], gaps[paired], axes[paired]
+        errors = _POLE_ERROR * np.hypot(source.breadths * scale_of(pose), target.breadths[nearest])
+        errors = errors[paired]
+        apart = np.linalg.norm(np.cross(points - points[:, None], axes[:, None]), axis=2)
+        weights = 1 / np.count_nonzero(apart < self._length / 2, axis=1)
+        moves = pivot.velocities(points)
+        moves -= (moves * axes.T).sum(axis=1, keepdims=True) * axes.T
+        jacobian = (moves / errors).reshape(7, -1)
+        return CueRows(jacobian, (gaps.T / errors).ravel(), np.tile(weights, 3), 0 * jacobian)
+
+
+def _still_free(rows: CueRows, weights: np.ndarray, free: np.ndarray, length: float) -> np.ndarray:
+    """Return the part of the `free` twists that the rows do not hold to a share of `length`."""
+    if not len(free):
+        return free
+    hessian = gram(rows.jacobian, weights) - _NOISE_MARGIN * gram(rows.noise, weights)
+    strengths, mixes = np.linalg.eigh(free @ hessian @ free.T)
+    return mixes.T[strengths * (_HELD * length) ** 2 < 1] @ free
