@@ -13,7 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from robustcv.errors import InputError, RobustCVError
-from robustcv.geometry.api import find_homography, find_transform
+from robustcv.geometry.api import (
+    TightThresholdError,
+    find_homography,
+    find_transform,
+    least_squares_homography,
+)
 from robustcv.geometry.estimate import Estimate
 from robustcv.geometry.inputs import point_rows
 
@@ -92,6 +97,9 @@ def findHomography(
     if len(src) < 4:
         raise InputError(f"too few points: a homography needs at least 4 matches, got {len(src)}")
     options = _options(params or method, ransacReprojThreshold)
+    if options["estimator"] == "l2":
+        del options["estimator"]
+        return _answer(least_squares_homography, src, dst, mask, options)
     return _answer(find_homography, src, dst, mask, options)
 
 
@@ -175,11 +183,13 @@ def _answer(
     if not (np.isfinite(src).all() and np.isfinite(dst).all()):
         usable = np.isfinite(src).all(axis=1) & np.isfinite(dst).all(axis=1)
     try:
-        estimate = find(src[usable], dst[usable], **options)
+        estimate: Estimate | None = find(src[usable], dst[usable], **options)
+    except RobustCVError as error:
+        estimate = error.result if isinstance(error, TightThresholdError) else None
+    matrix = None
+    if estimate is not None:
         matrix = estimate.matrix[:2] if "model" in options else estimate.matrix
         mask[usable, 0] = estimate.inliers
-    except RobustCVError:
-        matrix = None
     writable = isinstance(out, np.ndarray) and out.dtype == np.uint8 and out.flags.writeable
     if writable and out.shape in (mask.shape, mask.shape[:1]):
         out[...] = mask.reshape(out.shape)

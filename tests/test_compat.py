@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from robustcv import InputError, compat
-from tests.geometry.planted import apply, gap, planted
+from robustcv import InputError, NoSolutionError, compat, find_homography, find_transform
+from tests.geometry.planted import H, apply, distances, gap, planted
 
 MODELS = {
     "findHomography": "homography",
@@ -49,6 +49,73 @@ def test_positional_arguments(rest):
 
 def test_the_default_is_least_squares():
     assert_alike(compat.findHomography(*points(wrong=0)), cv2.findHomography(*points(wrong=0)))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_method_0_is_refined_in_a_steep_view(seed):
+    rng = np.random.default_rng(seed)
+    src = rng.uniform(0, 1000, (8 + 5 * seed, 2))
+    dst = apply([[1, 0.1, 0], [0, 1, 0], [0, 0.015, 1]], src) + rng.normal(size=src.shape)
+    ours, theirs = (distances(m.findHomography(src, dst)[0], src, dst) for m in (compat, cv2))
+    assert np.linalg.norm(ours) <= 1.00001 * np.linalg.norm(theirs)
+
+
+FACE = np.array([(105, 112), (148, 109), (131, 138), (111, 158), (147, 156)], float)
+TEMPLATE = np.array([(38, 52), (74, 52), (56, 72), (42, 92), (71, 92)], float)
+
+
+def test_five_landmarks_of_a_face_give_opencvs_similarity():
+    expected = cv2.estimateAffinePartial2D(FACE, TEMPLATE, method=cv2.LMEDS)
+    ours = compat.estimateAffinePartial2D(FACE, TEMPLATE, method=cv2.LMEDS)
+    assert_allclose(ours[0], expected[0], atol=1e-6)
+    assert_array_equal(ours[1], expected[1])
+    matrix = find_transform(FACE, TEMPLATE, model="similarity").matrix
+    assert_allclose(matrix[:2], expected[0], atol=1e-6)
+
+
+@pytest.mark.parametrize("method", [cv2.RANSAC, cv2.LMEDS])
+def test_rough_faces_are_all_aligned(method):
+    rng = np.random.default_rng(0)
+    for _ in range(50):
+        face = 2 * (TEMPLATE + rng.normal(0, 2.5, (5, 2))) + 100
+        matrix = compat.estimateAffinePartial2D(face, TEMPLATE, method=method)[0]
+        assert distances(np.vstack([matrix, [0, 0, 1]]), face, TEMPLATE).mean() < 6
+
+
+def test_a_wrong_landmark_among_good_ones_is_left_out():
+    face = 2 * TEMPLATE + np.random.default_rng(0).normal(0, 0.3, (5, 2))
+    face[2] += 15
+    mask = compat.estimateAffinePartial2D(face, TEMPLATE, method=cv2.LMEDS)[1]
+    assert mask.ravel().tolist() == [1, 1, 0, 1, 1]
+
+
+@pytest.mark.parametrize("count", [8, 12, 20])
+def test_clicks_rougher_than_the_threshold_give_a_matrix(count):
+    rng, ours, theirs = np.random.default_rng(0), [], []
+    for _ in range(20):
+        src = rng.uniform(0, (640, 480), (count, 2))
+        dst = apply(H, src) + rng.normal(0, 3, src.shape)
+        matrix, mask = compat.findHomography(src, dst, cv2.RANSAC)
+        assert_array_equal(mask.ravel(), distances(matrix, src, dst) <= 3)
+        ours.append(gap(matrix, H, src))
+        theirs.append(gap(cv2.findHomography(src, dst, cv2.RANSAC)[0], H, src))
+    assert np.mean(ours) < np.mean(theirs)
+
+
+def test_a_threshold_that_leaves_no_inlier():
+    src, dst, truth = planted(8, 0, 3)
+    matrix, mask = compat.findHomography(src, dst, cv2.RANSAC, 0.01)
+    assert gap(matrix, truth, src) < 5
+    assert not mask.any()
+    with pytest.raises(NoSolutionError, match="raise the threshold"):
+        find_homography(src, dst, threshold=0.01)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_few_random_matches_give_none_whatever_the_threshold(name):
+    for seed, count in enumerate([5, 6, 8, 12] * 4):
+        src, dst = np.random.default_rng(seed).uniform(0, 640, (2, count, 2))
+        assert getattr(compat, name)(src, dst, method=cv2.RANSAC)[0] is None
 
 
 def test_four_corners():

@@ -13,11 +13,15 @@ from robustcv.geometry.models.affine import AFFINE
 from robustcv.geometry.models.homography import HOMOGRAPHY
 from robustcv.geometry.models.model import Model
 from robustcv.geometry.models.similarity import RIGID, SIMILARITY
-from robustcv.geometry.ransac.pipeline import fit_plainly, fit_robustly
+from robustcv.geometry.ransac.pipeline import GEOMETRIC, fit_plainly, fit_robustly
 from robustcv.geometry.ransac.scoring import squared_errors
-from robustcv.solver.options import ESTIMATORS, SolverOptions
+from robustcv.solver.options import AUTOMATIC, ESTIMATORS, SolverOptions
 
 MODELS = {"rigid": RIGID, "similarity": SIMILARITY, "affine": AFFINE}
+
+
+class TightThresholdError(NoSolutionError):
+    """The model in `result` is sound, but the caller's threshold leaves it no inlier."""
 
 
 def find_homography(
@@ -65,6 +69,7 @@ def find_homography(
         If the matches look like noise, or those that agree are collinear.
     """
     raw, options = matched_points(src, dst, (2,)), SolverOptions(method, sketch, sketch_size, seed)
+    one_of(estimator, "estimator", ESTIMATORS)
     return _estimate(HOMOGRAPHY, raw, scores, threshold, estimator, reflections, options)
 
 
@@ -110,7 +115,14 @@ def find_transform(
     raw = matched_points(src, dst, (2, 3))
     options = SolverOptions(method, sketch, sketch_size, seed)
     kind = MODELS[one_of(model, "model", MODELS)][raw.shape[1] // 2]
+    one_of(estimator, "estimator", ESTIMATORS)
     return _estimate(kind, raw, scores, threshold, estimator, reflections, options)
+
+
+def least_squares_homography(src: ArrayLike, dst: ArrayLike, threshold: float) -> Estimate:
+    """Fit the homography with the least sum of squared distances, over all matches."""
+    raw = matched_points(src, dst, (2,))
+    return _estimate(HOMOGRAPHY, raw, None, threshold, GEOMETRIC, True, AUTOMATIC)
 
 
 def _estimate(
@@ -122,7 +134,6 @@ def _estimate(
     reflections: bool,
     options: SolverOptions,
 ) -> Estimate:
-    one_of(estimator, "estimator", ESTIMATORS)
     require_enough(model, len(raw))
     limit = math.inf if threshold is None else positive_number(threshold, "threshold")
     settings = Settings(match_scores(scores, len(raw)), limit, bool(reflections), options)
@@ -140,7 +151,11 @@ def _estimate(
     if outcome.refusal:
         raise NoSolutionError(outcome.refusal, result)
     if estimator == "auto" and np.count_nonzero(result.inliers) < model.sample_size:
-        raise NoSolutionError(f"rounding errors exceed the threshold of {limit:g}", result)
+        if limit < normalization.resolution(model) * normalization.units[1]:
+            raise NoSolutionError(f"rounding errors exceed the threshold of {limit:g}", result)
+        if not result.inliers.any():
+            advice = "raise the threshold, or leave it out"
+            raise TightThresholdError(f"the matches agree, but not to {limit:g}; {advice}", result)
     return result
 
 

@@ -6,14 +6,14 @@ import math
 
 import numpy as np
 
-from robustcv.geometry.inputs import Settings
 from robustcv.geometry.models.model import Model
 from robustcv.jit import LEAN, kernel
 from robustcv.solver.irls_step import fit_rows
-from robustcv.solver.options import AUTOMATIC
+from robustcv.solver.options import AUTOMATIC, SolverOptions
 
 _TURNS, _SKETCHED_TURNS, _STEPS = 50, 8, 20  # linearisations (sketches never rest); IRLS in each
 _SMOOTHING, _SETTLED = 1e-9, 1e-10  # of the half-width: a residual, and a step, that count as none
+_WILD, _SHARES = 1e60, (1, 0.3, 0.1, 0.01, 0.001)  # a step that would overflow; see `least_squares`
 _LEAST_H33 = 1e-3  # of the last row's largest entry, for h33 to be held at 1
 
 
@@ -25,22 +25,24 @@ def improve(
     loss: str,
     scale: float,
     steps: int,
-    settings: Settings | None = None,
+    options: SolverOptions = AUTOMATIC,
 ) -> tuple[np.ndarray, float]:
     """Take one linearised step on the matches ``points[chosen]``, as `fit_rows` weighs them.
 
     Returns the new matrix, and about how far the step moved the points.
     """
     jacobian, residuals = rows(model, matrix, points, chosen)
-    options = settings.options if settings else AUTOMATIC
     x = fit_rows(jacobian, residuals, loss=loss, scale=scale, steps=steps, options=options)
-    step = x.dot(model.generators.reshape(len(x), -1)).reshape(matrix.shape)
-    moved = matrix + step.dot(matrix)
-    if not math.isfinite(sum(moved.ravel().tolist())):
-        return matrix, 0.0
+    length = math.hypot(*x.tolist())
+    return (_moved(model, matrix, x), length) if length < _WILD else (matrix, 0.0)
+
+
+def _moved(model: Model, matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
+    moved = x.dot(model.generators.reshape(len(x), -1)).reshape(matrix.shape).dot(matrix)
+    moved += matrix
     if model.nearest is not None:
         moved[:-1, :-1] = model.nearest(moved[:-1, :-1])
-    return moved, math.hypot(*x.tolist())
+    return moved
 
 
 def rows(
@@ -83,15 +85,34 @@ def _linearise(
                 jacobian[k, j, i] = a * x + b * y + c * z + shift - mapped[j, i] * (g * x + h * y)
 
 
-def plain_fit(model: Model, points: np.ndarray, loss: str, settings: Settings) -> np.ndarray:
+def plain_fit(model: Model, points: np.ndarray, loss: str, options: SolverOptions) -> np.ndarray:
     """Return the matrix that fits all normalised matches, the rows of `points`, under `loss`."""
     if model.projective:
-        return _direct_linear_transform(points, loss, settings)
+        return _direct_linear_transform(points, loss, options)
     matrix, every = _rough_motion(model, points), np.arange(len(points))
-    turns = _TURNS if settings.options.automatic else _SKETCHED_TURNS
+    if loss == "l2" and model.nearest is not None and options.automatic:
+        return matrix
+    turns = _TURNS if options.automatic else _SKETCHED_TURNS
     for _ in range(turns):
-        matrix, moved = improve(model, matrix, points, every, loss, _SMOOTHING, _STEPS, settings)
+        matrix, moved = improve(model, matrix, points, every, loss, _SMOOTHING, _STEPS, options)
         if moved < _SETTLED:
+            break
+    return matrix
+
+
+def least_squares(model: Model, points: np.ndarray, turns: int = _TURNS) -> np.ndarray:
+    """Return the matrix with the least sum of squared distances, which the DLT only approaches."""
+    matrix, every = plain_fit(model, points, "l2", AUTOMATIC), np.arange(len(points))
+    jacobian, residuals = rows(model, matrix, points, every)
+    for _ in range(turns if model.projective else 0):
+        x, cost = fit_rows(jacobian, residuals, loss="l2"), np.square(residuals).sum()
+        for share in _SHARES:  # of the step: near the horizon a whole one overshoots
+            moved = _moved(model, matrix, share * x)
+            jacobian, residuals = rows(model, moved, points, every)
+            if (gain := cost - np.square(residuals).sum()) >= 0:
+                matrix = moved
+                break
+        if not gain > _SETTLED * cost:
             break
     return matrix
 
@@ -111,9 +132,9 @@ def _pinned_entry(columns: np.ndarray) -> int:
     return 8 if last_row[2] > _LEAST_H33 * last_row.max() else 6 + int(last_row.argmax())
 
 
-def _direct_linear_transform(points: np.ndarray, loss: str, settings: Settings) -> np.ndarray:
+def _direct_linear_transform(points: np.ndarray, loss: str, options: SolverOptions) -> np.ndarray:
     columns = _dlt_rows(points)
-    pinned, options = _pinned_entry(columns), settings.options
+    pinned = _pinned_entry(columns)
     columns, b = np.delete(columns, pinned, axis=0), -columns[pinned]
     if loss == "l2" and options.automatic:
         entries = fit_rows(columns, b, loss="l2")
@@ -127,7 +148,7 @@ def _direct_linear_transform(points: np.ndarray, loss: str, settings: Settings) 
 
 
 def _rough_motion(model: Model, points: np.ndarray) -> np.ndarray:
-    """Return a start from the cross-covariance. For a rotation, that is the least-squares one."""
+    """Return the identity, or for a rotation the least-squares fit (Umeyama, 1991)."""
     dim = model.dim
     matrix = np.eye(dim + 1)
     if model.nearest is not None:

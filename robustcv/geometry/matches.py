@@ -1,7 +1,8 @@
 """Matches made ready for the search: normalised, shuffled, thinned, and with local densities."""
 
 import math
-from dataclasses import dataclass
+from random import Random
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,7 @@ _PIXEL_PROBES, _LEAST_PIXELS = 6, 50
 _CROWD = 3  # so many points in one cell may be luck, and do not raise its density
 
 
-@dataclass(frozen=True, eq=False)
-class Pairs:
+class Pairs(NamedTuple):
     """Matches in normalised units, where most coordinates lie between -1 and 1.
 
     The first `distinct` matches are in random order, so any run of them is a uniform sketch.
@@ -35,7 +35,7 @@ class Pairs:
 
     def subset(self, kept: np.ndarray) -> "Pairs":
         """Return some of the distinct matches."""
-        columns = np.ascontiguousarray(self.columns[:, kept])
+        columns = self.columns.take(kept, axis=1)
         scores = None if self.scores is None else self.scores[kept]
         return Pairs(self.points[kept], columns, len(kept), scores, self.max_distance, self.pixel)
 
@@ -45,7 +45,7 @@ def prepare(
     raw: np.ndarray,
     norm: Normalization,
     settings: Settings,
-    rng: np.random.Generator,
+    rng: Random,
 ) -> Pairs:
     """Prepare finite matches: an (n, 2 dim) float64 array of source, then target coordinates."""
     n, dim = len(raw), model.dim
@@ -54,7 +54,7 @@ def prepare(
     table = np.zeros(1 << (2 * n + 1024).bit_length(), np.int32)
     distinct = _arrange(
         raw,
-        rng.random(n),
+        rng.getrandbits(62),
         norm.centre,
         norm.units,
         norm.halves,
@@ -76,7 +76,7 @@ def prepare(
 @kernel(_nrt=False)
 def _arrange(
     raw: np.ndarray,
-    uniform: np.ndarray,
+    state: int,
     centre: np.ndarray,
     units: tuple[float, float],
     halves: tuple[float, float],
@@ -104,7 +104,8 @@ def _arrange(
             order[last] = i
         else:
             table[slot] = mark
-            place = int(uniform[i] * (distinct + 1))
+            state = state * 6364136223846793005 + 1442695040888963407  # Knuth's 64-bit generator
+            place = ((state >> 33) & 0x7FFFFFFF) * (distinct + 1) >> 31
             order[distinct] = order[place]
             order[place] = i
             distinct += 1

@@ -1,5 +1,6 @@
 """Normalised units after Hartley (1997), from quantiles, and the way back to the caller's."""
 
+from operator import sub, truediv
 from typing import NamedTuple
 
 import numpy as np
@@ -30,21 +31,23 @@ class Normalization(NamedTuple):
     def restore(self, matrix: np.ndarray) -> np.ndarray:
         """Return what a `matrix` between normalised points is in the caller's units."""
         dim = len(matrix) - 1
-        into, out = np.zeros((2, dim + 1, dim + 1))
-        for axis, (source, target) in enumerate(zip(self.centre[:dim], self.centre[dim:])):
-            into[axis, axis], into[axis, dim] = 1, -source
-            out[axis, axis], out[axis, dim] = self.units[1], target
-        into[dim, dim], out[dim, dim] = self.units[0], 1
-        result = out.dot(matrix).dot(into)
-        terms = max(map(abs, matrix[dim].tolist())) * max(map(abs, into[:, dim].tolist()))
-        if abs(result[dim, dim]) > _ZERO * terms or not matrix[dim, :dim].any():
-            return result / result[dim, dim]
+        centre, (source_unit, target_unit) = self.centre.tolist(), self.units
+        into, out = np.zeros((dim + 1, dim + 1)), np.zeros((dim + 1, dim + 1))
+        for axis in range(dim):
+            into[axis, axis], into[axis, dim] = 1, -centre[axis]
+            out[axis, axis], out[axis, dim] = target_unit, centre[dim + axis]
+        into[dim, dim], out[dim, dim] = source_unit, 1
+        result, last_row = out.dot(matrix).dot(into), matrix[dim].tolist()
+        terms = max(map(abs, last_row)) * max(source_unit, *map(abs, centre[:dim]))
+        if abs(corner := result.item(-1)) > _ZERO * terms or not any(last_row[:dim]):
+            return result / corner
         return result / np.linalg.norm(result)
 
     def resolution(self, model: Model) -> float:
         """Return the error that rounding may cause: of float32 input, or in a restored matrix."""
-        offsets = self.centre.reshape(2, -1).tolist()
-        source, target = (1 + max(map(abs, side)) / unit for side, unit in zip(offsets, self.units))
+        offsets = [abs(middle) for middle in self.centre.tolist()]
+        source = 1 + max(offsets[: model.dim]) / self.units[0]
+        target = 1 + max(offsets[model.dim :]) / self.units[1]
         return _FLOAT32 + _FLOAT64 * (source * target if model.projective else source + target)
 
 
@@ -57,16 +60,14 @@ def likely_normalizations(model: Model, raw: np.ndarray) -> list[Normalization]:
     sample = raw[:: len(raw) // _SAMPLE + 1].T.copy()
     sample.sort()
     count = sample.shape[1]
-    usual, *others = (
-        (sample[:, skip].tolist(), sample[:, -1 - skip].tolist())
-        for skip in ((count + 12) // 20, count * 3 // 10, 0)  # 5%, 30% and none of each end
-    )
-    sizes = [side[-1] for side in _sides(*usual)]
-    if not all(sizes):
+    usual, inner = (count + 12) // 20, count * 3 // 10  # 5% and 30% are left out at each end
+    ends = sample.take((usual, -1 - usual, inner, -1 - inner, 0, -1), axis=1).T.tolist()
+    sizes = _sizes(model.dim, *ends[:2])
+    if min(sizes) <= _NOTHING:
         return [_from_box(model, raw.min(axis=0).tolist(), raw.max(axis=0).tolist())]
-    found = [_from_box(model, *usual)]
-    for box in others if count > 8 else ():
-        ratios = [side[-1] / size for side, size in zip(_sides(*box), sizes)]
+    found = [_from_box(model, *ends[:2])]
+    for box in (ends[2:4], ends[4:]) if count > 8 else ():
+        ratios = list(map(truediv, _sizes(model.dim, *box), sizes))
         if 0 < min(ratios) < _FAR_SMALLER or max(ratios) > _FAR_LARGER:
             found.append(_from_box(model, *box))
     return found
@@ -77,20 +78,17 @@ def is_suitable(spreads: list[float]) -> bool:
     return min(spreads) > _FAR_SMALLER and max(spreads) < _FAR_LARGER
 
 
-def _sides(low: list[float], high: list[float]) -> tuple[list[float], list[float]]:
-    """Return the half-widths of the source's box and of the target's, ascending."""
-    widths = [(b - a) / 2 if b - a > _NOTHING else 0.0 for a, b in zip(low, high)]
-    dim = len(low) // 2
-    return sorted(widths[:dim]), sorted(widths[dim:])
+def _sizes(dim: int, low: list[float], high: list[float]) -> tuple[float, float]:
+    """Return the longest side of the source's box, and of the target's."""
+    sides = list(map(sub, high, low))
+    return max(sides[:dim]), max(sides[dim:])
 
 
 def _from_box(model: Model, low: list[float], high: list[float]) -> Normalization:
-    source, target = _sides(low, high)
+    halves = [side / 2 if side > _NOTHING else 0.0 for side in map(sub, high, low)]
+    source, target = sorted(halves[: model.dim]), sorted(halves[model.dim :])
     a, b = source[-1] or 1.0, target[-1] or 1.0
     units = (min(a, b), min(a, b)) if model.keeps_size else (a, b)
-    return Normalization(
-        centre=np.array([(a + b) / 2 for a, b in zip(low, high)]),
-        units=units,
-        halves=(a / units[0], b / units[1]),
-        aspects=(max(source[-2] / a, _THINNEST), max(target[-2] / b, _THINNEST)),
-    )
+    aspects = max(source[-2] / a, _THINNEST), max(target[-2] / b, _THINNEST)
+    centre = np.array([(start + end) / 2 for start, end in zip(low, high)])
+    return Normalization(centre, units, (a / units[0], b / units[1]), aspects)

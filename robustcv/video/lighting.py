@@ -124,7 +124,8 @@ class LightModel:
             columns = np.array([b, b * x.flat[kept], b * y.flat[kept], np.full(len(b), not plain)])
             fit = fit_rows(columns, seen - b, scale=self.level, steps=_STEPS, options=self.options)
             rest = seen - b - fit @ columns
-            fit += fit_rows(columns, rest, loss="cauchy", scale=_CAUCHY * self.level)
+            scale = _CAUCHY * self.level
+            fit += fit_rows(columns, rest, loss="cauchy", scale=scale, options=self.options)
             gain[..., c], offset[c] = 1 + fit[0] + fit[1] * x + fit[2] * y, fit[3]
         return gain, offset
 

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from robustcv.geometry.models.model import Model, motions
+from robustcv.geometry.sim3 import nearest_rotation
 from robustcv.jit import kernel
 
 _STRETCH = 1.25**2  # by more than this, no squared side of a right sample strays from its scale
@@ -74,10 +75,8 @@ def _propose_spatial(
 
 def _nearest(linear: np.ndarray, rigid: bool) -> np.ndarray:
     """Return the nearest proper rotation, times the best scale unless `rigid`."""
-    left, sizes, right = np.linalg.svd(linear)
-    if np.linalg.det(left @ right) < 0:
-        left[:, -1] *= -1
-    return left @ right * (1.0 if rigid else sizes.mean())
+    rotation = nearest_rotation(linear)
+    return rotation if rigid else rotation * (np.vdot(rotation, linear) / len(linear))
 
 
 def _model(dim: int, rigid: bool) -> Model:

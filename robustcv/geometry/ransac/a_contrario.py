@@ -10,38 +10,36 @@ import numpy as np
 
 from robustcv.geometry.matches import Pairs
 from robustcv.geometry.models.model import Model
-from robustcv.geometry.ransac.refine import Noise
-from robustcv.geometry.ransac.scoring import Support
+from robustcv.geometry.ransac.refine import Fit
 from robustcv.jit import kernel
 
 MEANINGFUL = -math.log(5e-4)  # false alarms for each set of random matches
 _OVERWHELMING = 5  # times the log of the number of samples, and nats for each inlier
+_UNEXPLAINED = 0.1  # of the targets' variance: a rougher fit of all matches may hide wrong ones
+_ONE_SIDED = 0.2  # at most this share of homographies of random points have all before the horizon
 _ROUGH, _CLOSE = 0.1, 0.02  # of the half-width: errors trusted in a lone sample, and in its bunches
 # Features this close, in half-widths and in errors, share a patch and err together.
 _SAME_PLACE, _ERRORS_APART = 1 / 32, 1000
 _MOST_TESTED, _LEVELS, _LEAST_CHANCE = 384, 20, 1e-24  # matches; thresholds; an exact one's chance
 
 
-def is_meaningful(
-    model: Model, pairs: Pairs, support: Support, noise: Noise, among: np.ndarray | None = None
-) -> bool:
+def is_meaningful(model: Model, pairs: Pairs, fit: Fit, among: np.ndarray | None = None) -> bool:
     """Return whether the inliers are too many and too close for chance."""
+    support = fit.support
     doubt = _log_choose(pairs.distinct, model.sample_size) + MEANINGFUL
     if among is None and support.log_significance > _OVERWHELMING * max(doubt, support.size):
         return True  # beyond any correction for matches that depend on each other
-    return meaningfulness(model, pairs, support, noise, among) > MEANINGFUL
+    return meaningfulness(model, pairs, fit, among) > MEANINGFUL
 
 
-def meaningfulness(
-    model: Model, pairs: Pairs, support: Support, noise: Noise, among: np.ndarray | None = None
-) -> float:
+def meaningfulness(model: Model, pairs: Pairs, fit: Fit, among: np.ndarray | None = None) -> float:
     """Return minus the log of the number of models as good that random matches would give.
 
     With a mask `among`, only those count: the others are a degenerate set, and fix what it can.
     """
     # Any `free` matches can be fitted, but for `spare` matches' worth: a rigid sample tests itself.
     free, spare = model.sample_size - model.span, 0.0
-    beside_degenerate = among is not None
+    support, noise, beside_degenerate = fit.support, fit.noise, among is not None
     if among is None:
         among, free = np.arange(pairs.distinct), model.sample_size
         spare = free - len(model.generators) / model.dim
@@ -70,6 +68,26 @@ def meaningfulness(
         _log_choose(trials, hits) + (hits + spare) * math.log(max(chance, _LEAST_CHANCE))
         for hits, chance in enumerate(support.chances[independent[free - 1 :]].tolist())
     )
+
+
+def all_agree(model: Model, pairs: Pairs, fit: Fit) -> bool:
+    """Return whether the least-squares `fit` of all matches is too close for chance: an F-test.
+
+    Nothing was selected, so this one test accepts far rougher matches than a search can. For random
+    targets, the share of their variance that is left follows a beta distribution.
+    """
+    dim, unknowns = model.dim, len(model.generators)
+    count = len(_independent(pairs, fit.inliers, fit.noise.median))
+    left, explained = (dim * count - unknowns) / 2, (unknowns - dim) / 2
+    depths = pairs.points[:, :dim] @ fit.matrix[dim, :dim] + fit.matrix[dim, dim]
+    if left <= 0 or depths.min() * depths.max() <= 0:  # no view has points beyond its horizon
+        return False
+    # Points along a strip fit more easily, so its width counts as much as its length.
+    *_, second, first = np.linalg.eigvalsh(np.cov(pairs.points[:, dim:].T, bias=True)).tolist()
+    share = fit.support.squares.mean() / (2 * math.sqrt(max(first * second, 0.0)))
+    log_beta = math.lgamma(left + 1) + math.lgamma(explained) - math.lgamma(left + explained)
+    nats = log_beta - left * np.log(share) - model.projective * math.log(_ONE_SIDED)
+    return bool(share < _UNEXPLAINED and nats > MEANINGFUL)
 
 
 def _independent(pairs: Pairs, ordered: np.ndarray, error: float) -> np.ndarray:

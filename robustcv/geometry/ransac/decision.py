@@ -9,8 +9,8 @@ from robustcv.geometry.matches import Pairs
 from robustcv.geometry.models.model import Model
 from robustcv.geometry.ransac.a_contrario import is_meaningful
 from robustcv.geometry.ransac.degeneracy import DEGENERACIES, degenerate_set
-from robustcv.geometry.ransac.loop import Candidate, mirrors
-from robustcv.geometry.ransac.refine import Noise
+from robustcv.geometry.ransac.loop import mirrors
+from robustcv.geometry.ransac.refine import Fit, Noise
 
 FEW = 4  # samples' worth of matches
 _UNSEEN_NOISE, _ROUNDING = 1e-2, 1e-6  # of the half-width: what few matches may hide; float32's
@@ -27,12 +27,11 @@ class Outcome(NamedTuple):
 
 
 def decide(
-    model: Model, pairs: Pairs, found: Candidate, noise: Noise, settings: Settings
+    model: Model, pairs: Pairs, fit: Fit, settings: Settings, *, real: bool = False
 ) -> Outcome:
-    """Return the model as an outcome, with a refusal if it deserves one."""
-    matrix, support = found
-    inliers = (support.squares[: pairs.distinct] <= noise.threshold**2).nonzero()[0]
-    real = len(inliers) >= model.sample_size and is_meaningful(model, pairs, support, noise)
+    """Return the model, with a refusal if it deserves one. If `real`, chance is ruled out."""
+    matrix, _, noise, inliers = fit
+    real = real or (len(inliers) >= model.sample_size and is_meaningful(model, pairs, fit))
     degenerate, wanted = None, _wanted(model, settings)
     if real or len(inliers) >= FEW * model.sample_size or pairs.distinct == model.sample_size:
         degenerate = _degenerate_matches(model, pairs, inliers, noise)
@@ -40,7 +39,7 @@ def decide(
         return Outcome(matrix, noise.threshold, only_noise(model, pairs, settings), degenerate)
     if not real and noise.median > _UNSEEN_NOISE:  # under so much noise anything looks flat
         degenerate = None
-    if degenerate is not None and not is_meaningful(model, pairs, support, noise, ~degenerate):
+    if degenerate is not None and not is_meaningful(model, pairs, fit, ~degenerate):
         words = DEGENERACIES[model.span - 1]
         refusal = f"the matches that agree are {words}, so they do not determine {wanted}"
         return Outcome(matrix, noise.threshold, refusal, degenerate)

@@ -4,10 +4,13 @@ import numpy as np
 
 from robustcv.errors import InputError
 from robustcv.geometry.models.model import Model
-from robustcv.jit import kernel
 
 DEGENERACIES = ("coincident (all in one place)", "collinear", "coplanar")
 _MOST, _SAMPLE = 0.66, 48  # a degenerate set holds this share of so many of the points
+# The points that each of 24 trials passes through. A quarter of them find such a set.
+_CORNERS = np.arange(24) + np.outer(range(3), 1 + np.arange(24) // 8)
+_QUARTER_TURN = np.array([[0.0, 1], [-1, 0]])
+_FEW_THIN = 2  # of 16 triples; with nine points in ten on a line, about 12 are
 _FARTHEST = 3  # median distances, beyond which only a point's direction counts
 
 
@@ -36,35 +39,47 @@ def degenerate_set(
     `points` has a row for each coordinate, and `members` is in random order. The subspace passes
     through `span` points: it is a place, a line or a plane.
     """
-    sample = np.zeros((min(len(members), _SAMPLE), 3))
-    sample[:, : len(points)] = points[:, members[:_SAMPLE]].T
-    held, *corners = _fullest_subspace(sample, span, tolerance * tolerance)
-    if held <= max(span, _MOST * len(sample)):
+    sample = points.take(members[:_SAMPLE], axis=1)
+    if span == len(points) == 2 and len(members) >= _SAMPLE and _is_spread(sample, tolerance):
         return None
-    origin, *others = sample[corners[:span], : len(points)]
-    offsets = points.T - origin
-    if others:
-        basis = np.linalg.qr(np.transpose(others - origin))[0]
-        offsets = offsets - np.einsum("ni,ij->nj", offsets, basis @ basis.T)
-    return np.einsum("ni,ni->n", offsets, offsets) <= tolerance * tolerance
+    corners = sample.take(_CORNERS[:span], axis=1, mode="wrap")  # (dim, span, trials)
+    normals = _normals(corners)
+    levels = np.add.reduce(normals * corners[:, 0].T[None], axis=2, keepdims=True)
+    held = np.add.reduce(_within(normals, levels, sample, tolerance), axis=1)
+    best = held.argmax()
+    if held[best] <= max(span, _MOST * sample.shape[1]):
+        return None
+    return _within(normals[:, best], levels[:, best], points, tolerance)
 
 
-@kernel(_nrt=False)
-def _fullest_subspace(p: np.ndarray, span: int, square: float) -> tuple[int, int, int, int]:
-    """Return how many points the best of some subspaces holds, and three points that lie on it."""
-    n, most, best = len(p), -1, (0, 0, 0)
-    for trial in range(_SAMPLE):
-        a, skip = trial % n, 1 + trial // n
-        b, c = (a + skip) % n, (a + 2 * skip + trial // (2 * n)) % n
-        ux, uy, uz = p[b, 0] - p[a, 0], p[b, 1] - p[a, 1], p[b, 2] - p[a, 2]
-        if span == 3:  # u becomes the plane's normal
-            vx, vy, vz = p[c, 0] - p[a, 0], p[c, 1] - p[a, 1], p[c, 2] - p[a, 2]
-            ux, uy, uz = uy * vz - uz * vy, uz * vx - ux * vz, ux * vy - uy * vx
-        inverse, held = 1 / (ux * ux + uy * uy + uz * uz), 0
-        for i in range(n):
-            x, y, z = p[i, 0] - p[a, 0], p[i, 1] - p[a, 1], p[i, 2] - p[a, 2]
-            whole, along = x * x + y * y + z * z, (x * ux + y * uy + z * uz) ** 2 * inverse
-            held += (whole if span == 1 else whole - along if span == 2 else along) <= square
-        if held > most:
-            most, best = held, (a, b, c)
-    return most, best[0], best[1], best[2]
+def _is_spread(sample: np.ndarray, tolerance: float) -> bool:
+    """Return whether hardly any triple of 2-D points is collinear, the usual case."""
+    (x, y), thin = sample.tolist(), 0
+    for i in range(0, len(x) - 2, 3):
+        ax, ay, bx, by = x[i + 1] - x[i], y[i + 1] - y[i], x[i + 2] - x[i], y[i + 2] - y[i]
+        thin += abs(ax * by - ay * bx) <= tolerance * (abs(ax) + abs(ay) + abs(bx) + abs(by))
+    return thin <= _FEW_THIN
+
+
+def _normals(corners: np.ndarray) -> np.ndarray:
+    """Return (k, trials, dim) vectors whose products with an offset square up to its distance.
+
+    They are NaN where the corners of a trial do not span a subspace.
+    """
+    dim, span, trials = corners.shape
+    if span == 1:
+        return np.repeat(np.eye(dim)[:, None], trials, axis=1)
+    axis = corners[:, 1] - corners[:, 0]
+    if span == 3:
+        axis = np.cross(axis, corners[:, 2] - corners[:, 0], axis=0)
+    axis = (axis / np.sqrt(np.add.reduce(axis * axis))).T
+    if span < dim:  # a line in space
+        return np.eye(3)[:, None] - axis.T[:, :, None] * axis
+    return (axis if span == 3 else axis.dot(_QUARTER_TURN))[None]
+
+
+def _within(
+    normals: np.ndarray, levels: np.ndarray, points: np.ndarray, tolerance: float
+) -> np.ndarray:
+    heights = normals @ points - levels
+    return np.add.reduce(heights * heights) <= tolerance * tolerance

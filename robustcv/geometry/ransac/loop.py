@@ -1,6 +1,7 @@
 """LO-RANSAC (Chum, Matas and Kittler, 2003), with models voted on by a sketch of the matches."""
 
 import math
+from random import Random
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,8 @@ _STRONG, _RANKING_GAIN = 200.0, 20
 # The sketch would hold this many inliers of the best model, but grows only with the draws.
 _SKETCH_INLIERS, _DRAWS_PER_GROWTH = 24, 32
 _CLOSE_RIVAL, _HOPELESS = 0.7, 0.08  # of the significance to beat: worth keeping; worth refitting
-_LOCAL_ROWS, _LOCAL_TURNS = 128, 12  # the most matches, and refits, in a local optimisation
+_LOCAL_ROWS, _LOCAL_TURNS, _LOCAL_STEPS = 256, 12, 3  # of the l1 fit: matches, rounds, IRLS steps
+_SMOOTHING = 0.25  # of the RMS error: where its loss is rounded off
 _LEAST_GAIN, _NEARLY_ALL = 0.03, 0.75  # of the significance, and of the matches: either ends it
 
 
@@ -35,7 +37,7 @@ def search(
     model: Model,
     pairs: Pairs,
     reflections: bool,
-    rng: np.random.Generator,
+    rng: Random,
     most_draws: int = _MOST_DRAWS,
 ) -> list[Candidate]:
     """Return the best-supported model, then any other that is nearly as good on other matches.
@@ -54,7 +56,7 @@ def search(
             bar = _CLOSE_RIVAL * leaders[0].support.log_significance if leaders else 0.0
             found = optimize_locally(model, pairs, matrices[winner].astype(float), reflections, bar)
             if found.support.log_significance > bar:
-                leaders = _leaders([*leaders, found])
+                leaders = _leaders([*leaders, found]) if leaders else [found]
                 # A loose fit to many matches could still lose to a close fit to fewer.
                 inliers = min(leaders[0].support.size, leaders[0].support.log_significance / _NATS)
         drawn += batch
@@ -91,7 +93,7 @@ def _draws_needed(model: Model, count: int, inliers: float) -> int:
     """Return how many draws find a sample of `inliers`, or of the fewest that could convince."""
     size = model.sample_size
     inliers = min(max(inliers, size + math.log(math.comb(count, size)) / _MOST_NATS), count)
-    clean = math.prod((inliers - taken) / count for taken in range(size))
+    clean = math.prod([(inliers - taken) / count for taken in range(size)])
     return math.ceil(-math.log(_MISS) / clean)
 
 
@@ -108,15 +110,16 @@ def _propose(
 def optimize_locally(
     model: Model, pairs: Pairs, matrix: np.ndarray, reflections: bool, bar: float = 0.0
 ) -> Candidate:
-    """Refit a rough model to its support while that grows fast enough to pass `bar`."""
+    """Refit a rough model by l1 to a sketch of its support, while that may yet pass `bar`."""
     best = Candidate(matrix, measure(model, matrix, pairs))
     for turn in range(_LOCAL_TURNS):
         before = best.support
         chosen = _near(before)[: pairs.distinct].nonzero()[0][:_LOCAL_ROWS]
         if len(chosen) <= model.sample_size or before.log_significance < _HOPELESS * bar:
             break
-        scale = math.sqrt(np.add.reduce(before.squares[chosen]) / len(chosen)) + EXACT
-        matrix, _ = improve(model, best.matrix, pairs.points, chosen, "cauchy", scale, steps=2)
+        error = math.sqrt(np.add.reduce(before.squares[chosen]) / len(chosen)) + EXACT
+        floor = _SMOOTHING * error
+        matrix, moved = improve(model, best.matrix, pairs.points, chosen, "l1", floor, _LOCAL_STEPS)
         after = measure(model, matrix, pairs)
         gain = after.log_significance - before.log_significance
         if gain >= 0 and (reflections or not mirrors(matrix, pairs.points[chosen[0]])):
@@ -126,7 +129,7 @@ def optimize_locally(
         reachable = after.log_significance + (_LOCAL_TURNS - turn) * gain
         if gain <= _LEAST_GAIN * after.log_significance or reachable < bar:
             break
-        if after.size > _NEARLY_ALL * pairs.distinct:  # little is left to gather
+        if after.size > _NEARLY_ALL * pairs.distinct or moved < error:  # little is left to gather
             break
     return best
 

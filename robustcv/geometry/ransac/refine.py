@@ -1,26 +1,30 @@
-"""From a rough model to the final one: the noise scale, the l1 fit, and a polish."""
+"""From a rough model to the final one: the noise scale, and a polish under Cauchy's loss."""
 
 import math
+from bisect import bisect_right
+from random import Random
 from typing import NamedTuple
 
 import numpy as np
 
-from robustcv.geometry.fitting import improve
-from robustcv.geometry.inputs import Settings
+from robustcv.geometry.fitting import improve, least_squares
 from robustcv.geometry.matches import Pairs
 from robustcv.geometry.models.model import Model
 from robustcv.geometry.normalization import Normalization
 from robustcv.geometry.ransac.loop import Candidate
 from robustcv.geometry.ransac.scoring import EXACT, Support, measure, squared_errors
 from robustcv.jit import LEAN, kernel
+from robustcv.solver import losses
+from robustcv.solver.losses import cauchy_weight
+from robustcv.solver.options import AUTOMATIC, SolverOptions
 
 _BAND, _WIDEST_BAND = 4.0, 6.0  # medians: 4.7 deviations of 2-D Gaussian noise; for long tails
 _CLOSE, _ROUNDED = 0.004, 1.5  # least bands: half-widths for a long tail; pixels if those are whole
 _STEADY, _TAIL, _WIDENING = 50, 200, 1.5  # a band rests within 1 in 50, and widens for 1 in 200
 _FALSE_INLIERS, _MOST_CHANCE = 0.05, 256  # let into the fit: for each right match; times the limit
-_L1_SKETCH, _BLOCK = 256, 1500  # matches: in the l1 fit; in a block that stays in the cache
+_BLOCK = 1500  # matches that stay in the cache
 _POLISH_TURNS, _STEPS = 10, 4  # the most linearisations, and IRLS steps in each
-_SMOOTHING, _SETTLED = 0.25, 0.4  # medians: where l1 is rounded off; a step too small to matter
+_SMOOTHING, _SETTLED = 0.25, 0.7  # medians: where l1 is rounded off; a step too small to matter
 _NARROWEST_LOSS, _NEARLY_L2, _WIDEST_LOSS = 0.7, 3, 16.0  # widths of Cauchy's loss, in medians
 _WIDTHS, _WIDER, _DOUBT = 5, 2.2, 1.03  # a wider loss is steadier, and worth 3% more variance
 
@@ -34,36 +38,43 @@ class Noise(NamedTuple):
     rounded: bool = False  # whether most errors are zero only because pixels are whole
 
 
-def finish(
-    model: Model, pairs: Pairs, start: Candidate, settings: Settings
-) -> tuple[Candidate, Noise]:
-    """Minimise the l1 geometric error of the matches near `start`, then polish.
+class Fit(NamedTuple):
+    """A finished model. Its support is from before the last step, which was too small to tell."""
 
-    The support that comes back was measured before the last step, which was too small to matter.
-    """
+    matrix: np.ndarray
+    support: Support
+    noise: Noise
+    inliers: np.ndarray  # the positions of the distinct matches within the threshold
+
+
+def finish(model: Model, pairs: Pairs, start: Candidate, options: SolverOptions) -> Fit:
+    """Polish the l1 fit of the search on all the matches near it, while the noise scale settles."""
     matrix, support = start
-    noise = _noise_near(model, support, support.size, pairs)
-    chosen = _band(model, support, noise)
-    if settings.options.automatic:
-        chosen = chosen[:_L1_SKETCH]
-    matrix, _ = improve(
-        model,
-        matrix,
-        pairs.points,
-        chosen,
-        "l1",
-        _SMOOTHING * noise.median,
-        _STEPS,
-        settings=settings,
-    )
+    noise, chosen = _band(model, pairs, support, support.size)
+    if not options.automatic:  # the search fitted too few rows for the caller's method to matter
+        floor = _SMOOTHING * noise.median
+        matrix, _ = improve(model, matrix, pairs.points, chosen, "l1", floor, _STEPS, options)
     for _ in range(_POLISH_TURNS):
-        support = measure(model, matrix, pairs)
-        noise = _noise_near(model, support, len(noise.squares), pairs)
-        chosen = _band(model, support, noise)
-        matrix, settled = _polish_step(model, matrix, pairs.points, chosen, noise)
-        if settled:
+        matrix, moved = _polish_step(model, matrix, pairs.points, chosen, noise, options)
+        if moved < _SETTLED * noise.median:
             break
-    return Candidate(matrix, support), noise
+        support = measure(model, matrix, pairs)
+        noise, chosen = _band(model, pairs, support, len(noise.squares))
+    inliers = (support.squares[: pairs.distinct] <= noise.threshold**2).nonzero()[0]
+    return Fit(matrix, support, noise, inliers)
+
+
+def fit_all(model: Model, pairs: Pairs) -> Fit | None:
+    """Return the least-squares fit with every match as an inlier, unless it overflows."""
+    matrix, count = least_squares(model, pairs.points, _STEPS), len(pairs.points)
+    support = measure(model, matrix, pairs)
+    squares = np.sort(support.squares)
+    if not np.isfinite(squares).all():
+        return None
+    median, threshold, *_ = find_noise(squares, count, model.sample_size, count, math.inf)
+    threshold = max(threshold, _WIDENING * math.sqrt(squares[-1]), _ROUNDED * pairs.pixel)
+    support = support._replace(size=support.size or pairs.distinct)
+    return Fit(matrix, support, Noise(median, threshold, squares), np.arange(pairs.distinct))
 
 
 def polish_on_all(
@@ -72,7 +83,7 @@ def polish_on_all(
     noise: Noise,
     raw: np.ndarray,
     normalization: Normalization,
-    rng: np.random.Generator,
+    rng: Random,
 ) -> np.ndarray:
     """Carry a model that was finished on a sketch over to all the matches, the rows of `raw`.
 
@@ -80,12 +91,12 @@ def polish_on_all(
     """
     threshold = max(noise.threshold, normalization.resolution(model)) * normalization.units[1]
     chosen = (squared_errors(normalization.restore(matrix), raw) <= threshold**2).nonzero()[0]
-    rng.shuffle(chosen)
+    np.random.default_rng(rng.getrandbits(62)).shuffle(chosen)
     blocks = max(len(chosen) // _BLOCK, 1)
     mean = np.zeros_like(matrix)
     for first in range(blocks):
         points = normalization.normalise(raw.take(chosen[first::blocks], axis=0))
-        mean += _polish_step(model, matrix, points, np.arange(len(points)), noise)[0]
+        mean += _polish_step(model, matrix, points, np.arange(len(points)), noise, AUTOMATIC)[0]
     mean /= blocks
     if model.nearest is not None:
         mean[:-1, :-1] = model.nearest(mean[:-1, :-1])
@@ -93,39 +104,38 @@ def polish_on_all(
 
 
 def _polish_step(
-    model: Model, matrix: np.ndarray, points: np.ndarray, chosen: np.ndarray, noise: Noise
-) -> tuple[np.ndarray, bool]:
-    """Return the improved matrix, and whether another step would change next to nothing."""
+    model: Model,
+    matrix: np.ndarray,
+    points: np.ndarray,
+    chosen: np.ndarray,
+    noise: Noise,
+    options: SolverOptions,
+) -> tuple[np.ndarray, float]:
+    """Return the improved matrix, and about how far that moved the points."""
     # In a lone sample, or among rounded pixels, a larger error does not mark a worse match.
     alike = noise.rounded or len(noise.squares) <= model.sample_size
     width = _WIDEST_LOSS if alike else _best_width(noise.squares, noise.median, model.dim)
-    steps, small = (1, 1.0) if width > _NEARLY_L2 else (_STEPS, _SETTLED)
-    matrix, moved = improve(model, matrix, points, chosen, "cauchy", width * noise.median, steps)
-    return matrix, moved < small * noise.median
+    steps = 1 if width > _NEARLY_L2 else _STEPS
+    scale = width * noise.median
+    return improve(model, matrix, points, chosen, "cauchy", scale, steps, options)
 
 
-def _band(model: Model, support: Support, noise: Noise) -> np.ndarray:
-    within = support.squares <= noise.threshold**2
-    chosen = (within & _plausible(support)).nonzero()[0]
-    return chosen if len(chosen) >= model.sample_size and not noise.rounded else within.nonzero()[0]
-
-
-def _plausible(support: Support) -> np.ndarray:
-    """Return the matches close enough that chance accounts for only a few of them."""
-    few = _FALSE_INLIERS * support.size / len(support.chances)
-    return support.chances < min(max(few, 2 * support.limit), _MOST_CHANCE * support.limit, 1)
-
-
-def _noise_near(model: Model, support: Support, guess: int, pairs: Pairs) -> Noise:
-    squares = support.squares.compress(_plausible(support))
-    if len(squares) < model.sample_size:
-        squares = support.squares.copy()
+def _band(model: Model, pairs: Pairs, support: Support, guess: int) -> tuple[Noise, np.ndarray]:
+    """Return the noise, and the matches within it so close that chance explains few of them."""
+    size, total, limit = model.sample_size, len(support.chances), support.limit
+    few = _FALSE_INLIERS * support.size / total
+    plausible = (support.chances < min(max(few, 2 * limit), _MOST_CHANCE * limit, 1)).nonzero()[0]
+    near = support.squares[plausible]
+    squares = (near if len(near) >= size else support.squares).copy()
     squares.sort()
-    noise = find_noise(squares, guess, model.sample_size, len(support.squares), pairs.max_distance)
-    if noise.median >= pairs.pixel / 2:
-        return noise
-    threshold = min(max(noise.threshold, _ROUNDED * pairs.pixel), pairs.max_distance)
-    return Noise(pairs.pixel / 2, threshold, squares[squares <= threshold**2], rounded=True)
+    noise = find_noise(squares, guess, size, total, pairs.max_distance)
+    if noise.median < pairs.pixel / 2:
+        threshold = min(max(noise.threshold, _ROUNDED * pairs.pixel), pairs.max_distance)
+        noise = Noise(pairs.pixel / 2, threshold, squares[squares <= threshold**2], rounded=True)
+    chosen = plausible[near <= noise.threshold**2]
+    if len(chosen) < size or noise.rounded:
+        chosen = (support.squares <= noise.threshold**2).nonzero()[0]
+    return noise, chosen
 
 
 def find_noise(squares: np.ndarray, guess: int, free: int, total: int, limit: float) -> Noise:
@@ -133,18 +143,18 @@ def find_noise(squares: np.ndarray, guess: int, free: int, total: int, limit: fl
 
     A fit can bring any `free` errors to zero, so those say nothing. There are `total` matches.
     """
-    size = min(max(guess, free), len(squares))
+    size, values = min(max(guess, free), len(squares)), squares.data  # read without NumPy's cost
     for _ in range(8):
-        median = max(math.sqrt(squares[min((size + free) // 2, size - 1)]), EXACT)
+        median = max(math.sqrt(values[min((size + free) // 2, size - 1)]), EXACT)
         # A median of few errors may be far too small; this follows Student's t.
         threshold = median * _BAND * (1 + 3 / max(size - free, 1))
-        size, before = int(squares.searchsorted(threshold * threshold, "right")), size
+        size, before = bisect_right(values, threshold * threshold), size
         if abs(size - before) <= size // _STEADY:
             break
     widest = max(_WIDEST_BAND * median, _CLOSE)
     while threshold < widest:
         wider = min(_WIDENING * threshold, widest)
-        more = int(squares.searchsorted(wider * wider, "right")) - size
+        more = bisect_right(values, wider * wider) - size
         by_chance = (total - size) * (wider * wider - threshold * threshold)
         if more < 2 + size / _TAIL + 3 * by_chance:
             break
@@ -152,11 +162,11 @@ def find_noise(squares: np.ndarray, guess: int, free: int, total: int, limit: fl
     return Noise(median, min(threshold, limit), squares[:size])
 
 
-@kernel(**LEAN)
+@kernel(calls=[losses.evaluate_into], **LEAN)
 def _best_width(squares: np.ndarray, median: float, dim: int) -> float:
     """Return the width of Cauchy's loss, in medians, that gives the estimate of least variance.
 
-    That variance is E[w^2 e^2] / E[w - 2 w^2 e^2 / dim]^2, with weights w = 1 / (width^2 + e^2).
+    That variance is E[w^2 e^2] / E[w - 2 w^2 e^2 / (dim width^2)]^2, for the weights w.
     Gaussian errors get nearly least squares; the long tails of real features get a narrow loss.
     """
     best, least, width = _NARROWEST_LOSS, np.inf, _NARROWEST_LOSS
@@ -164,10 +174,10 @@ def _best_width(squares: np.ndarray, median: float, dim: int) -> float:
         weights = spread = 0.0
         for i in range(len(squares)):
             square = squares[i] * (1 / (median * median))
-            weight = 1 / (width * width + square)
+            weight = cauchy_weight(square, width)
             weights += weight
             spread += weight * weight * square
-        slope = weights - 2 * spread / dim
+        slope = weights - 2 * spread / (dim * width * width)
         if (slope > 0) & (spread < least * slope * slope):
             best, least = width, spread / (slope * slope)
         width, least = _WIDER * width, _DOUBT * least

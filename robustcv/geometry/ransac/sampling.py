@@ -1,5 +1,7 @@
 """Samples: uniform, by score as in PROSAC (Chum and Matas, 2005), or by grid support as in GMS."""
 
+from random import Random
+
 import numpy as np
 
 from robustcv.geometry.matches import Pairs
@@ -13,7 +15,7 @@ _HEAD = 8  # the fewest of the best-ranked matches that a sample is drawn from
 class Sampler:
     """Draws samples of the distinct matches: half uniformly, half from the head of a ranking."""
 
-    def __init__(self, pairs: Pairs, rng: np.random.Generator) -> None:
+    def __init__(self, pairs: Pairs, rng: Random) -> None:
         self._pairs, self._rng, self._turns = pairs, rng, 0
         self._rankings: dict[str, np.ndarray] = {}
         self._ranking = np.empty(0, np.int64)
@@ -24,7 +26,7 @@ class Sampler:
     def draw(self, count: int, size: int) -> np.ndarray:
         """Return `count` rows of `size` positions. No model passes through a row with a repeat."""
         samples = np.empty((count, size), np.int64)
-        _draw(int(self._rng.random() * 2**53), self._pairs.distinct, self._ranking, samples)
+        _draw(self._rng.getrandbits(62), self._pairs.distinct, self._ranking, samples)
         return samples
 
     def turn(self, explained: np.ndarray | None, hard: bool) -> None:
@@ -38,7 +40,7 @@ class Sampler:
                 self._ranking = self._ranking[~explained[self._ranking]]
 
 
-def by_grid_support(pairs: Pairs, rng: np.random.Generator) -> np.ndarray:
+def by_grid_support(pairs: Pairs, rng: Random) -> np.ndarray:
     """Return the distinct matches, first those with the most grid_support.
 
     Right matches that start close together also end close together. So on a few grids, count the
@@ -53,7 +55,8 @@ def by_grid_support(pairs: Pairs, rng: np.random.Generator) -> np.ndarray:
     grid_support = np.zeros(count)
     for cells in _GRID_CELLS:
         side = round(cells ** (1 / dim))
-        index = (unit * (side - 1) + rng.random((2 * dim, 1)) * 0.999).astype(np.int64)
+        offsets = np.array([[0.999 * rng.random()] for _ in range(2 * dim)])
+        index = (unit * (side - 1) + offsets).astype(np.int64)
         source, target = index[0], index[dim]
         for axis in range(1, dim):
             source, target = source * side + index[axis], target * side + index[dim + axis]

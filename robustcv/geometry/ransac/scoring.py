@@ -32,12 +32,12 @@ class Support(NamedTuple):
 
 def measure(model: Model, matrix: np.ndarray, pairs: Pairs) -> Support:
     """Return the support among the distinct matches. One beyond `max_distance` gives none."""
-    chances, squares = np.empty(len(pairs.points)), np.empty(len(pairs.points))
-    _chances(matrix, pairs.columns, pairs.max_distance * pairs.max_distance, chances, squares)
-    log_significance, size, level = _best_level(
-        chances.view(np.int64), pairs.distinct, model.sample_size, np.zeros(_LEVELS, np.int64)
-    )
-    return Support(log_significance, size, 2.0**-level, chances, squares)
+    count, tally = len(pairs.points), np.zeros(_LEVELS, np.int64)
+    chances, squares = np.empty(count), np.empty(count)
+    limits = pairs.max_distance**2, pairs.distinct, model.sample_size
+    spatial = model.dim > 2 or None
+    nats, size, limit = _measure(matrix, pairs.columns, spatial, *limits, chances, squares, tally)
+    return Support(nats, size, limit, chances, squares)
 
 
 def squared_errors(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -66,7 +66,8 @@ class Sketch:
         Each match votes the logarithm of its chance, from 2^-5 to 2^-15.
         """
         chances = np.empty(min(max(size, _SMALLEST_SKETCH), len(self._density)), np.float32)
-        return _vote(matrices, usable, samples, self._columns, chances, chances.view(np.int32))
+        spatial = matrices.shape[1] > 3 or None
+        return _vote(matrices, usable, samples, self._columns, spatial, chances)
 
 
 @kernel(_nrt=False)
@@ -83,13 +84,22 @@ def _squared_errors(m: np.ndarray, points: np.ndarray, squares: np.ndarray) -> N
 
 
 @kernel(**LEAN)
-def _chances(
-    m: np.ndarray, columns: np.ndarray, most_square: float, chances: np.ndarray, squares: np.ndarray
-) -> None:
+def _measure(
+    m: np.ndarray,
+    columns: np.ndarray,
+    spatial: bool | None,
+    most_square: float,
+    count: int,
+    free: int,
+    chances: np.ndarray,
+    squares: np.ndarray,
+    tally: np.ndarray,
+) -> tuple[float, int, float]:
+    """`spatial` is None in 2-D, so that Numba compiles only the branch that is taken."""
     a, b, c, d, e, f = m[0, 0], m[0, 1], m[0, 2], m[1, 0], m[1, 1], m[1, 2]
     g, h, k = m[2, 0], m[2, 1], m[2, 2]
     volume = abs(a * (e * k - f * h) - b * (d * k - f * g) + c * (d * h - e * g))
-    if len(m) == 3:
+    if spatial is None:
         for i in range(len(chances)):
             x, y = columns[0, i], columns[1, i]
             w = g * x + h * y + k
@@ -106,22 +116,16 @@ def _chances(
             dw = g * x + h * y + k * z + tz - columns[5, i]
             squares[i] = du * du + dv * dv + dw * dw
             chances[i] = columns[6, i] * shrink
-    target = columns[len(columns) - 1]
+    last = len(columns) - 1
     for i in range(len(chances)):
-        chance = squares[i] * (target[i] if target[i] > chances[i] else chances[i])
+        chance = squares[i] * (columns[last, i] if columns[last, i] > chances[i] else chances[i])
         chances[i] = chance if (chance < 1) & (squares[i] <= most_square) else 1.0
-
-
-@kernel(_nrt=False)
-def _best_level(
-    bits: np.ndarray, count: int, free: int, tally: np.ndarray
-) -> tuple[float, int, int]:
-    """Tally chances by their binary exponent, and try each power of two as the limit."""
+    # Tally the chances by their binary exponent, and try each power of two as the limit.
     for i in range(count):
-        level = 1022 - (bits[i] >> 52)
+        level = 1022 - int(np.float64(chances[i]).view(np.int64) >> 52)
         if level >= _COARSEST:
             tally[level if level < _LEVELS else _LEVELS - 1] += 1
-    best, best_size, best_level, size = 0.0, 0, _LEVELS - 1, 0
+    best, best_size, limit, size = 0.0, 0, 2.0 ** (1 - _LEVELS), 0
     trials = count - free
     for level in range(_LEVELS - 1, _COARSEST - 1, -1):
         size += tally[level]
@@ -131,8 +135,8 @@ def _best_level(
             nats = hits * math.log(hits / (chance * trials))
             nats += (trials - hits) * math.log((trials - hits + 1e-9) / (trials * (1 - chance)))
             if nats > best:
-                best, best_size, best_level = nats, size, level
-    return best, best_size, best_level
+                best, best_size, limit = nats, size, chance
+    return best, best_size, limit
 
 
 @kernel(**LEAN)
@@ -141,8 +145,8 @@ def _vote(
     usable: np.ndarray,
     samples: np.ndarray,
     sketch: np.ndarray,
+    spatial: bool | None,
     chances: np.ndarray,
-    bits: np.ndarray,
 ) -> int:
     size, winner, most = len(chances), -1, -1
     for j in range(len(usable)):
@@ -151,7 +155,7 @@ def _vote(
         a, b, c, d, e, f = m[j, 0, 0], m[j, 0, 1], m[j, 0, 2], m[j, 1, 0], m[j, 1, 1], m[j, 1, 2]
         g, h, k = m[j, 2, 0], m[j, 2, 1], m[j, 2, 2]
         volume = abs(a * (e * k - f * h) - b * (d * k - f * g) + c * (d * h - e * g))
-        if m.shape[1] == 3:
+        if spatial is None:
             shrink = np.float32(1 / volume)
             for i in range(size):
                 x, y = sketch[0, i], sketch[1, i]
@@ -175,7 +179,7 @@ def _vote(
         # The bits of a float are close to its logarithm; here in 256ths of a binary digit.
         votes = np.int32(0)
         for i in range(size):
-            vote = np.int32(_WORST_BITS - ((bits[i] >> 15) & 0xFFFF))
+            vote = np.int32(_WORST_BITS - ((np.float32(chances[i]).view(np.int32) >> 15) & 0xFFFF))
             vote = np.int32(0) if vote < 0 else vote
             votes = np.int32(votes + (np.int32(_MOST_VOTES) if vote > _MOST_VOTES else vote))
         if votes > most:

@@ -1,5 +1,7 @@
 """Each kernel against plain NumPy."""
 
+from random import Random
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -28,7 +30,7 @@ def prepared(name, dim, right, wrong, noise=1.0):
         (source, target), normalization.centre.reshape(2, dim), normalization.units
     ):
         matrix[:dim] = np.column_stack([unit * np.eye(dim), centre])
-    pairs = prepare(model, raw, normalization, Settings(), np.random.default_rng(0))
+    pairs = prepare(model, raw, normalization, Settings(), Random(0))
     return model, pairs, np.linalg.solve(target, truth @ source)
 
 
@@ -77,7 +79,7 @@ def test_chances_of_random_matches_are_no_smaller_than_they_should_be():
 def test_prepare_keeps_every_match_and_puts_repeats_last():
     raw = np.hstack(planted(0, 50)[:2])[np.arange(80) % 50]
     normalization = likely_normalizations(HOMOGRAPHY, raw)[0]
-    pairs = prepare(HOMOGRAPHY, raw, normalization, Settings(raw[:, 0]), np.random.default_rng(0))
+    pairs = prepare(HOMOGRAPHY, raw, normalization, Settings(raw[:, 0]), Random(0))
     assert pairs.distinct == len(np.unique(pairs.points[:50], axis=0)) == 50
     assert_allclose(np.sort(pairs.points, axis=0), np.sort(normalization.normalise(raw), axis=0))
     assert_array_equal(pairs.columns[:4], pairs.points.T)
@@ -98,7 +100,7 @@ def test_the_sketch_favours_the_truth_unless_its_matches_are_silent(name, dim):
 
 def test_draws_are_uniform_and_grid_support_puts_right_matches_first():
     model, pairs, truth = prepared("homography", 2, 200, 1800)
-    rng = np.random.default_rng(0)
+    rng = Random(0)
     counts = np.bincount(Sampler(pairs, rng).draw(50_000, 4).ravel(), minlength=pairs.distinct)
     assert len(counts) == pairs.distinct
     assert counts.var() == pytest.approx(counts.mean(), rel=0.15)
