@@ -5,16 +5,18 @@ ones gives the ones that it shares with each descriptor, at under five operation
 of what counting them pair by pair costs. The code is plain LLVM, for any processor.
 """
 
+from collections.abc import Iterator
+
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import base, typing
+from numba.core import base, cgutils, typing
 from numba.core.types import Array, Integer
 from numba.extending import intrinsic
 
 _Two = tuple[ir.Value, ir.Value]
 LANES = 4  # 64-bit words in a plane
-CHOSEN = 256  # planes that are added up
+CHOSEN, _RUN = 256, 64  # planes added up in all, and in each turn of a loop: more compile slowly
 BIAS_PLANE, BIAS_BITS = 512, 9  # each descriptor's sum starts from the number in these planes
 
 
@@ -57,33 +59,48 @@ def _generate_screen(
             builder.bitcast(builder.gep(tile, [position]), vector.as_pointer()), align=8
         )
 
-    def chosen_plane(i: int) -> ir.Value:
-        return plane(builder.zext(builder.load(builder.gep(chosen, [word(i)])), word))
-
-    # Carry-save addition. digits[k] has weight 2^k, and so have the two planes that wait for two
-    # more in spare[k]. Two planes a and b travel as (a, a ^ b).
-    digits = [plane(word((BIAS_PLANE + k) * LANES)) for k in range(BIAS_BITS)]
-    spare: dict[int, _Two] = {}
-    for i in range(0, CHOSEN, 2):
-        first = chosen_plane(i)
-        pair, k = (first, builder.xor(first, chosen_plane(i + 1))), 0
-        while k in spare:
-            digits[k], pair = _add_four(builder, digits[k], spare.pop(k), pair)
-            k += 1
-        spare[k] = pair
-    first, either = spare.pop(k)
-    digits[k], top = _full_adder(builder, first, builder.xor(first, either), digits[k])
-    digits[-1:] = builder.xor(digits[-1], top), builder.and_(digits[-1], top)
+    # The binary digits of each descriptor's sum, lowest first, start from its bias.
+    bias = [plane(word((BIAS_PLANE + k) * LANES)) for k in range(BIAS_BITS)]
+    slots = [cgutils.alloca_once_value(builder, digit) for digit in (*bias, vector(None))]
+    with cgutils.for_range_slice(builder, word(0), word(CHOSEN), word(_RUN)) as (start, _):
+        run = builder.gep(chosen, [start])
+        positions = (builder.load(builder.gep(run, [word(i)])) for i in range(_RUN))
+        planes = (plane(builder.zext(position, word)) for position in positions)
+        digits = _add_planes(builder, [builder.load(slot) for slot in slots], planes)
+        for digit, slot in zip(digits, slots):
+            builder.store(digit, slot)
 
     # The sum reaches `least` if adding the complement of that, and one, overflows.
     carry = vector([-1] * LANES)
-    for k, digit in enumerate(digits):
+    for k, digit in enumerate(map(builder.load, slots)):
         bit = builder.sub(builder.and_(builder.lshr(arguments[2], word(k)), word(1)), word(1))
         single = builder.insert_element(vector(None), bit, word(0))
         spread = builder.shuffle_vector(single, single, ir.VectorType(ir.IntType(32), LANES)(None))
         carry = _full_adder(builder, digit, spread, carry)[1]
     builder.store(carry, builder.bitcast(passed, vector.as_pointer()), align=8)
     return context.get_dummy_value()
+
+
+def _add_planes(
+    builder: ir.IRBuilder, digits: list[ir.Value], planes: Iterator[ir.Value]
+) -> list[ir.Value]:
+    """Emit the carry-save addition of a power of two of `planes` to `digits`.
+
+    digits[k] has weight 2^k, and so have the two planes that wait for two more in spare[k]. Two
+    planes a and b travel as (a, a ^ b).
+    """
+    spare: dict[int, _Two] = {}
+    for first in planes:
+        pair, k = (first, builder.xor(first, next(planes))), 0
+        while k in spare:
+            digits[k], pair = _add_four(builder, digits[k], spare.pop(k), pair)
+            k += 1
+        spare[k] = pair
+    first, either = spare.pop(k)
+    digits[k], carry = _full_adder(builder, first, builder.xor(first, either), digits[k])
+    for higher, digit in enumerate(digits[k + 1 :], k + 1):
+        digits[higher], carry = builder.xor(digit, carry), builder.and_(digit, carry)
+    return digits
 
 
 def _add_four(

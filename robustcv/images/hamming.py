@@ -8,7 +8,7 @@ measured one by one. The result is exact.
 import numpy as np
 
 from robustcv.images.bitplanes import BIAS_PLANE, CHOSEN, LANES, count_ones, screen
-from robustcv.jit import kernel
+from robustcv.jit import INNER, kernel
 from robustcv.threads import parallel_map, spans
 
 WORDS = 8
@@ -111,7 +111,7 @@ def _slice_tiles(words: np.ndarray, tiles: np.ndarray) -> None:
             mask ^= mask << np.uint64(width)
 
 
-@kernel(_nrt=False)
+@kernel(**INNER)
 def _consider(queries: np.ndarray, i: int, train: np.ndarray, j: int, found: np.ndarray) -> None:
     distance = 0
     for word in range(WORDS):
