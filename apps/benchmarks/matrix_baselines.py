@@ -73,15 +73,18 @@ def _shrink_singular_values(X: np.ndarray, amount: float, by_gram: bool) -> np.n
 
 
 def alternating_irls(
-    M: np.ndarray, rank: int, seed: int = 0
+    M: np.ndarray, rank: int, seed: int = 0, *, from_svd: bool = False
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield U and V of plain alternating IRLS from a random V, with a Hessian for every column.
+    """Yield U and V of plain alternating IRLS from a random V or the SVD, a Hessian to a column.
 
     All Hessians come from one matrix product, each regression takes one step, and the weights
     stop growing at the median residual: the fastest choices that we found for it.
     """
     V = np.random.default_rng(seed).standard_normal((rank, M.shape[1]))
     U, transposed = np.zeros((len(M), rank)), np.ascontiguousarray(M.T)
+    if from_svd:
+        V = np.linalg.eigh(M.T @ M)[1][:, -rank:].T
+        U = M @ V.T
     while True:
         U = _irls_step(V.T, transposed, U.T).T
         V = _irls_step(U, M, V)

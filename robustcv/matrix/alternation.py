@@ -14,7 +14,7 @@ Callback: TypeAlias = Callable[[np.ndarray, np.ndarray], object]
 Update: TypeAlias = Callable[[int, Systems, np.ndarray], np.ndarray]
 
 _WATCHED_ENTRIES = 1 << 15  # a sample on which progress is measured
-_LEAST_SMOOTHING, _LEAST_GAIN = 0.02, 2e-4  # typical residuals; the second is a mean fall in cost
+_LEAST_SMOOTHING, _LEAST_GAIN = 0.02, 1e-3  # typical residuals; the second is a mean fall in cost
 _SLOWEST_RATE, _LEAST_REMAINING = 0.9, 0.1  # of a sweep's change: the next one's; all still to come
 _EXACT_UNIT, _CAP = 1e-2, 1e9  # of an entry; typical residuals whose rounding would drown a gain
 _CUT, _EXACT_CUT = 10, 100  # an outlier is beyond so many typical residuals, and so many `tol`

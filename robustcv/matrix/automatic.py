@@ -26,7 +26,7 @@ _ONCE_PER_RANK = 20
 _TURNS = 3  # sketches that take turns: as good as ever new ones, without gathering their rows
 _MANY_OUTLIERS = 0.2  # from this share on, the search can lose single rows and columns
 _FEW_ENTRIES = 20  # for each unit of rank: a row this short can be lost to any share of outliers
-_PATIENCE = 6  # sweeps without progress that end a search
+_PATIENCE, _LOSING = 6, 3  # idle sweeps that end a search; one that raises the cost counts more
 _QUICK, _GAINING, _WORSE = 0.9, 0.995, 1.02  # the typical residual after a sweep, over that before
 _SLOW, _AT_REST, _CALMER = 0.3, 0.1, 0.7  # a sweep's change: in typical residuals; over the least
 
@@ -96,9 +96,13 @@ def _search(fit: Alternation, steps: Steps, *, final: bool) -> None:
     """Search on all rows until the fit rests; or, unless `final`, until it slows down."""
     least_typical, least_moved, idle = fit.typical, np.inf, 0
     while not fit.exhausted and idle < _PATIENCE:
-        moved = fit.sweep(steps.search).moved
+        moved, gain = fit.sweep(steps.search)
         if fit.is_settled() or moved < (_AT_REST if final else _SLOW) * fit.typical:
             return
+        if gain < 0 and fit.typical > _QUICK * least_typical and not fit.is_exact():
+            # Where the spectrum only decays there are no outliers to find, and rejecting costs.
+            idle += _LOSING
+            continue
         idle += 1
         if fit.typical < (_GAINING if final else _QUICK) * least_typical and not fit.is_exact():
             least_typical, idle = fit.typical, 0

@@ -107,7 +107,8 @@ def low_rank(
         elif method == "auto":
             converged = fit_automatically(fit, rank, sketch_size)
         elif method == "median":
-            converged = _fit_to_medians(fit, rank, sketch_size, Schedule(None, max_iterations, tol))
+            schedule = Schedule(max_iterations=max_iterations, tol=tol)
+            converged = _fit_to_medians(fit, rank, sketch_size, schedule)
         else:
             converged = _alternate_regressions(fit, rank, options, tol)
         U, V = _ordered(*fit.factors)
@@ -147,7 +148,9 @@ def _alternate_regressions(fit: Alternation, rank: int, options: SolverOptions, 
     fit.set_factors(np.zeros((m, rank)), fit.rng.standard_normal((rank, n)))
 
     def regress(smoothing: float, side: int, systems: Systems, X: np.ndarray) -> np.ndarray:
-        schedule = Schedule(None, _INNER_STEPS, tol**2, smoothing, shrinkage=1.0)
+        schedule = Schedule(
+            max_iterations=_INNER_STEPS, tol=tol**2, smoothing=smoothing, shrinkage=1.0
+        )
         return iterate_columns(systems, X, schedule, options, fit.rng)[0] - X
 
     return fit.descend(lambda smoothing: functools.partial(regress, smoothing), sides=(1, 0))

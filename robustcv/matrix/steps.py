@@ -21,6 +21,7 @@ from robustcv.solver.batched.steps import (
 
 _CHEAP, WEIGHING = 2e7, 40  # operations: of a step with a Hessian for each column; of a weight
 _MANY_ZEROS, _FULL, _ROWS_PER_RANK = 0.1, 0.6, 6  # shares of entries, and rows, for one Hessian
+_STALE = 0.9  # once the typical residual has fallen to this share, the columns' are measured again
 _PROBE_ROWS, _SKETCH_PROBE_ROWS = 128, 32  # that give a column's typical residual
 _CUT, _CUT_POWER, _WIDEST_CUT, _LEAST_UNIT = 0.9, 0.6, 8.0, 0.5  # typical residuals, but the power
 # Weights are at most 1, so any stride under 2 is safe, and longer ones while no row has much say.
@@ -37,6 +38,8 @@ class Steps:
             for side in (0, 1)
         ]
         self._units = [np.ones(count) for count in fit.M.shape]
+        # Each column's typical residual costs as much as a step, so the l1 steps keep it a while.
+        self._typical, self._measured_at = list(self._units[::-1]), [np.inf, np.inf]
         # Where many entries are zero, a residual is often small or large with nothing between,
         # and a good entry that is not yet fitted looks like an outlier.
         self._patchy = fit.zero_share > _MANY_ZEROS
@@ -68,7 +71,10 @@ class Steps:
     def l1(self, smoothing: float, side: int, systems: Systems, X: np.ndarray) -> np.ndarray:
         """Take a step that lowers the l1 cost, smoothed at this many typical residuals."""
         probe, units = self._probes[side], np.ones(len(systems.A))
-        floors = np.maximum(smoothing * probe.typical(systems.A, X), ROUNDING * probe.sizes)
+        if not self._fit.typical > _STALE * self._measured_at[side]:
+            self._typical[side] = probe.typical(systems.A, X)
+            self._measured_at[side] = self._fit.typical
+        floors = np.maximum(smoothing * self._typical[side], ROUNDING * probe.sizes)
         return self._step(side, systems, whiten(systems.A), X, units, floors, reject=False)
 
     def _step(

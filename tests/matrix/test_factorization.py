@@ -1,3 +1,4 @@
+import itertools
 import logging
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -326,3 +327,14 @@ def test_a_majority_of_easy_entries_does_not_take_a_row():
     hilbert = 1 / (1 + np.add.outer(np.arange(80), np.arange(60)))
     left, values, right = np.linalg.svd(hilbert, full_matrices=False)
     assert low_rank(hilbert, 5).cost < np.abs(left[:, 5:] * values[5:] @ right[5:]).sum()
+
+
+@pytest.mark.slow
+def test_a_spectrum_that_only_decays_ends_soon_and_near_the_least_cost():
+    rng = np.random.default_rng(0)
+    M = 100 + rng.laplace(size=(1500, 40)) * 20 / np.arange(1, 41) @ rng.normal(size=(40, 60))
+    fit = low_rank(M, 5)
+    *_, (U, V) = itertools.islice(baselines.alternating_irls(M, 5, from_svd=True), 40)
+    assert fit.converged
+    assert fit.iterations < 45
+    assert fit.cost < 1.002 * np.abs(M - U @ V).sum()
