@@ -232,6 +232,8 @@ def _verdict(registration: Any) -> dict[str, object]:
     if not hasattr(registration, "overlap"):
         return {}
     figures = {"Overlap": f"{registration.overlap:.0%}", "RMSE": registration.rmse}
+    if not math.isnan(confidence := getattr(registration, "confidence", math.nan)):
+        figures["Confidence"] = f"{confidence:.2f}"
     if not registration.converged:
         figures["Converged"] = False
     if len(registration.unconstrained):
@@ -242,7 +244,8 @@ def _verdict(registration: Any) -> dict[str, object]:
 def _motion(scene: Scene) -> dict[str, str]:
     """Describe the one pose that moves. Far from the origin, its last column tells nothing."""
     pose, layer = scene.poses["after"][scene.moving[0]], scene.layers[scene.moving[0]]
-    scale, centre = scale_of(pose), layer.T_cloud_layer[None, :3, 3]
+    points = scene.clouds[scene.moving[0]]
+    scale, centre = scale_of(pose), points[layer.usable].mean(0, np.float64, keepdims=True)
     turn = pose[:3, :3] / scale
     figures = {}
     if np.allclose(turn @ turn.T, np.eye(3), atol=_SKEW) and np.linalg.det(turn) > 0:

@@ -51,7 +51,7 @@ class Scene:
         up: str,
         max_points: int,
     ) -> None:
-        self.figures, self._clouds = figures, [cloud.points for cloud in clouds]
+        self.figures, self.clouds = figures, [cloud.points for cloud in clouds]
         usable = [usable_rows(cloud.points, name) for cloud, name in zip(clouds, names)]
         shares = _fair_shares([int(np.count_nonzero(rows)) for rows in usable], max_points)
         self.layers = [make_layer(*parts) for parts in zip(clouds, names, usable, shares)]
@@ -82,7 +82,7 @@ class Scene:
 
     @cached_property
     def residuals(self) -> Residuals:
-        return measure_residuals(self._clouds, self.layers, self.poses)
+        return measure_residuals(self.clouds, self.layers, self.poses)
 
     def discs(self, state: str) -> Discs:
         """Return all the layers as they lie in `state`."""

@@ -191,3 +191,14 @@ def test_bad_input_is_named(call, cause):
 
 def test_every_public_name_loads():
     assert all(callable(getattr(robustcv.views, name)) for name in dir(robustcv.views))
+
+
+def test_the_centre_that_moved_is_the_centroid(samples):
+    pose, points = (
+        np.loadtxt(samples / "scans_truth.txt"),
+        robustcv.read_cloud(samples / "source.ply").points,
+    )
+    centroid = points.mean(axis=0, dtype=float)
+    expected = np.linalg.norm(pose[:3, :3] @ centroid + pose[:3, 3] - centroid)
+    page = view_registration(points, samples / "target.ply", pose, max_points=500).html()
+    assert f'["Centre moved","{expected:.3g}"]' in page
