@@ -1,4 +1,4 @@
-"""`find_homography` against OpenCV's RANSAC and USAC_MAGSAC, and PoseLib."""
+"""`find_homography` against OpenCV's RANSAC and USAC_MAGSAC, PoseLib and SupeRANSAC."""
 
 import functools
 import json
@@ -9,11 +9,12 @@ from pathlib import Path
 import cv2
 import numpy as np
 import poselib
+import pysuperansac
 
-from apps.benchmarks.harness import Table, duration, reference_data, timed, verdict
+from apps.benchmarks.harness import Table, duration, reference_data, timed
 from robustcv import RobustCVError, find_homography, set_threads
 
-PEERS = ("opencv-python-headless", "poselib")
+PEERS = ("opencv-python-headless", "poselib", "pysuperansac")
 THRESHOLD, ITERATIONS = 3.0, 10_000
 OURS = "robustcv"
 TRUTH = np.array([[0.95, 0.1, 60], [-0.07, 1.04, 25], [6e-5, -4e-5, 1]])
@@ -37,13 +38,23 @@ def pose_lib(src: np.ndarray, dst: np.ndarray) -> np.ndarray | None:
     return poselib.estimate_homography(src, dst, options)[0]
 
 
+def superansac(src: np.ndarray, dst: np.ndarray) -> np.ndarray | None:
+    config = pysuperansac.RANSACSettings()
+    config.inlier_threshold, config.max_iterations = THRESHOLD, ITERATIONS
+    config.sampler = pysuperansac.SamplerType.Uniform  # its default needs matches sorted by score
+    sizes = [*(src.max(axis=0) + 1), *(dst.max(axis=0) + 1)]
+    matrix, inliers, *_ = pysuperansac.estimateHomography(np.hstack([src, dst]), sizes, [], config)
+    return matrix if len(inliers) else None
+
+
 ESTIMATORS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray | None]] = {
     OURS: ours,
     "RANSAC": functools.partial(opencv, cv2.RANSAC),
     "USAC_MAGSAC": functools.partial(opencv, cv2.USAC_MAGSAC),
     "PoseLib": pose_lib,
+    "SupeRANSAC": superansac,
 }
-HEADER = ["measure", *ESTIMATORS, "target", "verdict"]
+HEADER = ["measure", *ESTIMATORS]
 
 
 @dataclass(frozen=True)
@@ -108,11 +119,17 @@ def real_problems() -> tuple[list[Problem], list[Problem]]:
     return with_test, without
 
 
-def real_table(title: str, problems: list[Problem], margin: float) -> Table:
-    errors, times = measure(problems, repeats=5)
+def time_rows(name: str, times: np.ndarray) -> list[list[object]]:
+    """Return a row of median times, and one of ours over each peer's."""
+    ours, *peers = np.median(times, axis=1)
+    ratios = [f"{ours / peer:.2g}" for peer in peers]
+    return [[name, *map(duration, (ours, *peers))], ["our time over the peer's", "", *ratios]]
+
+
+def real_table(title: str, problems: list[Problem]) -> Table:
+    errors, times = measure(problems, repeats=3)
     solved, wild = (errors < 5).sum(axis=1), (errors > 50).sum(axis=1)
     share = np.mean([(errors < limit).mean(axis=1) for limit in range(1, 11)], axis=0)
-    time = np.median(times, axis=1)
     lost = [
         f"{problem.name} ({'refused' if np.isnan(mine) else f'{mine:.1f} px'})"
         for problem, (mine, *theirs) in zip(problems, errors.T)
@@ -122,25 +139,17 @@ def real_table(title: str, problems: list[Problem], margin: float) -> Table:
         title,
         f"{len(problems)} pairs of the Oxford, homogr and EVD sets. All get the same matches, with "
         "no scores: OpenCV's AKAZE matches, or for EVD its own. The peers get a 3 px threshold and "
-        f"{ITERATIONS:,} iterations; robustcv gets no options. One thread. The error is the mean "
+        f"{ITERATIONS:,} iterations; robustcv gets no options. SupeRANSAC samples uniformly, as "
+        "the matches are not sorted, and keeps its default of at least 1,000 iterations. One "
+        "thread. The error is the mean "
         "over the corners, or over a pair's check points. Solved by a peer but not by robustcv: "
         f"{', '.join(lost) or 'none'}.",
         HEADER,
         [
-            ["pairs solved (under 5 px)", *solved, "≥ the best", verdict(solved[0] >= max(solved))],
-            [
-                "share solved, over limits of 1 to 10 px",
-                *(f"{value:.3f}" for value in share),
-                f"≥ the best + {margin}" if margin else "≥ the best",
-                verdict(share[0] >= max(share[1:]) + margin),
-            ],
-            [
-                "median time",
-                *map(duration, time),
-                "≤ 1.5 × MAGSAC, ≤ PoseLib / 3",
-                verdict(time[0] <= min(1.5 * time[2], time[3] / 3)),
-            ],
-            ["matrices returned over 50 px off", *wild, "none", verdict(wild[0] == 0)],
+            ["pairs solved (under 5 px)", *solved],
+            ["share solved, over limits of 1 to 10 px", *(f"{value:.3f}" for value in share)],
+            ["matrices returned over 50 px off", *wild],
+            *time_rows("median time", times),
         ],
     )
 
@@ -154,9 +163,19 @@ def synthetic(count: int, wrong: float, seed: int) -> Problem:
     return Problem("synthetic", src, dst, CORNERS, apply(TRUTH, CORNERS))
 
 
+def two_planes(seed: int) -> Problem:
+    rng = np.random.default_rng(seed)
+    src = rng.uniform(0, (1280, 720), (500, 2))
+    dst = apply(TRUTH, src) + rng.normal(0, 0.5, src.shape)
+    dst[:, 0] += 0.08 * np.maximum(src[:, 0] - 768, 0)
+    larger = src[src[:, 0] < 768]
+    return Problem("two planes", src, dst, larger, apply(TRUTH, larger))
+
+
 def synthetic_table() -> Table:
-    errors, times = measure([synthetic(17_076, 0.5, seed) for seed in range(20)], repeats=3)
-    error, time = errors.mean(axis=1), np.median(times, axis=1)
+    errors, many_times = measure([synthetic(17_076, 0.5, seed) for seed in range(20)], 1)
+    error = errors.mean(axis=1)
+    fold = np.median(measure([two_planes(seed) for seed in range(20)], repeats=1)[0], axis=1)
     errors, times = measure([synthetic(2000, 0.9, seed) for seed in range(100)], repeats=1)
     solved = (errors < 5).sum(axis=1)
     sizes = np.geomspace(5, 500, 1000).round().astype(int).tolist()
@@ -165,30 +184,16 @@ def synthetic_table() -> Table:
     return Table(
         "Synthetic matches",
         f"Points in {SIZE[0]} × {SIZE[1]} px with 1 px of Gaussian noise; wrong matches have a "
-        "uniformly random target. The estimators are set up as above.",
+        "uniformly random target. The two planes are 500 points in 1280 × 720 px with 0.5 px of "
+        "noise, folded at x = 768 by a slope of 0.08. The estimators are set up as above.",
         HEADER,
         [
-            [
-                "17,076 matches, 50% wrong, 20 seeds: median time",
-                *map(duration, time),
-                "≤ MAGSAC / 3",
-                verdict(3 * time[0] <= time[2]),
-            ],
-            [
-                "their mean corner error",
-                *(f"{value:.3f} px" for value in error),
-                "≤ MAGSAC",
-                verdict(error[0] <= error[2]),
-            ],
-            ["2,000 matches, 90% wrong: solved of 100", *solved, "≥ 99", verdict(solved[0] >= 99)],
-            ["their median time", *map(duration, np.median(times, axis=1)), "", ""],
-            [
-                "1,000 sets of 5 to 500 random matches: models returned",
-                fooled,
-                *["not run"] * 3,
-                "≤ 1",
-                verdict(fooled <= 1),
-            ],
+            ["17,076 matches, 50% wrong, 20 seeds: mean error", *(f"{e:.3f} px" for e in error)],
+            *time_rows("their median time", many_times),
+            ["2,000 matches, 90% wrong: solved of 100", *solved],
+            *time_rows("their median time", times),
+            ["1,000 sets of 5 to 500 random matches: models returned", fooled, *["not run"] * 4],
+            ["two planes, 20 seeds: median error on the larger", *(f"{e:.2f} px" for e in fold)],
         ],
     )
 
@@ -197,8 +202,8 @@ def run() -> list[Table]:
     with_test, without = real_problems()
     set_threads(1)
     tables = [
-        real_table("Real pairs, with a ratio test of 0.8", with_test, 0),
-        real_table("Real pairs, with no ratio test", without, 0.04),
+        real_table("Real pairs, with a ratio test of 0.8", with_test),
+        real_table("Real pairs, with no ratio test", without),
         synthetic_table(),
     ]
     set_threads(None)

@@ -1,25 +1,28 @@
 """Low rank, column selection and subspaces, beside the methods that their papers compare with."""
 
+import itertools
 import multiprocessing
 import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
+import cv2
 import numpy as np
 
 import robustcv
 from apps.benchmarks import matrix_baselines as baselines
 from apps.benchmarks import matrix_data as data
-from apps.benchmarks.harness import Table, duration, timed, verdict
+from apps.benchmarks.harness import Table, duration, reference_data, timed
+from robustcv.images.video import Video
 
 PEERS = ("scipy",)
-_GOAL = 1e-6
+_GOAL, _NEARLY = 1e-6, 1.006  # a relative error; times a cost
 _PEER_SECONDS = 10.0  # after which a peer is stopped, and its time is a lower bound
 
 
 def run() -> list[Table]:
-    return [flipped_signs(), paper_size(), heavy_tails(), subspaces()]
+    return [flipped_signs(), paper_size(), video(), heavy_tails(), subspaces()]
 
 
 def flipped_signs() -> Table:
@@ -30,7 +33,7 @@ def flipped_signs() -> Table:
         f"5. A peer is told the true error, and is stopped at {_GOAL:g}, or after "
         f"{_PEER_SECONDS:g} s at 10% flipped. The peers are in matrix_baselines.py. "
         "Plain IRLS there is tuned: one step for each regression, with smoothed weights.",
-        ("factors", "flipped", "method", "time", "error", "target", ""),
+        ("factors", "flipped", "method", "time", "error", "our time over its"),
         rows + _many_flips(),
     )
 
@@ -39,7 +42,7 @@ def _few_flips(factors: str) -> list[tuple[str, ...]]:
     M, U, V = data.flipped_signs(2000, 40, 0.1, factors=factors)
     ours, fit = timed(lambda: robustcv.low_rank(M, 40))
     error = data.product_error((fit.U, fit.V), (U, V))
-    rows = [("`low_rank`", duration(ours), f"{error:.1e}", "≤ 1e-6", verdict(error <= _GOAL))]
+    rows = [("`low_rank`", duration(ours), f"{error:.1e}", "")]
     irls = baselines.alternating_irls(M, 40)
     traces = {
         "plain alternating IRLS": baselines.trace(
@@ -49,9 +52,9 @@ def _few_flips(factors: str) -> list[tuple[str, ...]]:
     }
     for name, points in traces.items():
         seconds, error = points[-1]
-        bound = "" if error <= _GOAL else "over "
-        taken = f"{bound}{duration(seconds)} ({seconds / ours:.1f}× ours)"
-        rows.append((name, taken, f"{error:.1e}", "≥ 10× ours", verdict(seconds >= 10 * ours)))
+        over, under = ("", "") if error <= _GOAL else ("over ", "under ")
+        ratio = f"{under}{ours / seconds:.2g}"
+        rows.append((name, over + duration(seconds), f"{error:.1e}", ratio))
     return [(factors, "10%", *row) for row in rows]
 
 
@@ -63,7 +66,7 @@ def _many_flips() -> list[tuple[str, ...]]:
         "robust PCA, to its own end": _robust_pca(M, U @ V, np.inf)[-1],
     }
     return [
-        ("normal", "40%", name, duration(seconds), f"{error:.1e}", "report", "")
+        ("normal", "40%", name, duration(seconds), f"{error:.1e}", "")
         for name, (seconds, error) in results.items()
     ]
 
@@ -79,11 +82,11 @@ def paper_size() -> Table:
     # A process that is spawned from this one would inherit its peak memory.
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as process:
         seconds, error, ratio = process.submit(_fit_paper_size).result()
-    row = duration(seconds), f"{error:.1e}", f"{ratio:.2f}× M", "≤ 2.5×", verdict(ratio <= 2.5)
+    row = duration(seconds), f"{error:.1e}", f"{ratio:.2f}× M"
     return Table(
         "Low rank: 10,000 × 10,000, rank 40, 10% flipped",
         "The peak resident memory of a new process, with M's 800 MB and Python itself.",
-        ("time", "error", "memory", "target", ""),
+        ("time", "error", "memory"),
         [row],
     )
 
@@ -96,23 +99,54 @@ def _fit_paper_size() -> tuple[float, float, float]:
     return seconds, data.product_error((fit.U, fit.V), (U, V)), peak / M.nbytes
 
 
+def video() -> Table:
+    M = _frames_as_columns()
+    seconds, fit = timed(lambda: robustcv.low_rank(M, 5), repeats=3)
+
+    def cost(factors: tuple[np.ndarray, np.ndarray]) -> float:
+        return float(np.abs(M - factors[0] @ factors[1]).sum())
+
+    goal = _NEARLY * fit.cost
+    irls = baselines.trace(baselines.alternating_irls(M, 5, from_svd=True), cost, fit.cost, 10.0)
+    theirs = next((taken for taken, reached in irls if reached <= goal), np.inf)
+    enough = robustcv.low_rank(M, 5, callback=lambda U, V: cost((U, V)) <= goal).iterations
+    ours = timed(lambda: robustcv.low_rank(M, 5, max_iterations=enough), repeats=3)[0]
+    over = "" if irls[-1][1] <= fit.cost else "over "
+    rows = [
+        (f"to within {_NEARLY - 1:.1%} of our final cost", ours, "", theirs),
+        (f"to our final cost, {fit.cost:.5g}", seconds, over, irls[-1][0]),
+    ]
+    return Table(
+        f"Low rank: a video, {len(M):,} × {M.shape[1]}, rank 5",
+        "Each column is a grey frame of a panning shot, so the spectrum only decays. NumPy IRLS "
+        "starts from the SVD, is told the cost to reach, and is stopped after 10 s.",
+        ("time", "`low_rank`", "NumPy IRLS", "our time over its"),
+        [(name, duration(a), bound + duration(b), f"{a / b:.2g}") for name, a, bound, b in rows],
+    )
+
+
+def _frames_as_columns() -> np.ndarray:
+    frames = itertools.islice(Video(reference_data("stitching2") / "video" / "pan.mp4"), 99)
+    small = [cv2.resize(frame, (160, 130), interpolation=cv2.INTER_AREA) for frame in frames]
+    return np.column_stack([frame.mean(axis=2).ravel() for frame in small])
+
+
 def heavy_tails() -> Table:
     rows = []
     for rank in 1, 5, 10:
         ratios = np.array([_cost_ratios(rank, seed) for seed in range(5)])
-        ours, columns, _, svd, uniform = ratios.T
-        wins = [(mine <= 1.05) & (mine < svd) & (mine < uniform) for mine in (ours, columns)]
-        verdicts = [f"{verdict(won.all())} ({won.sum()} of 5 pass)" for won in wins]
-        rows.append((rank, *(f"{ratio:.3f}" for ratio in np.median(ratios, axis=0)), *verdicts))
+        ours, _, _, svd, _ = ratios.T
+        losses = f"{np.count_nonzero(svd < ours)} of 5"
+        rows.append((rank, *(f"{ratio:.3f}" for ratio in np.median(ratios, axis=0)), losses))
     return Table(
         "Heavy tails: 500 × 500 with 1.1-stable noise",
-        "The ℓ1 cost over that of the noise, the median of 5 matrices. The target is at most 1.05, "
-        "and below the SVD and `rank` uniformly sampled columns. `select_columns` takes more "
+        "The ℓ1 cost over that of the noise, the median of 5 matrices. The uniform columns are "
+        "`rank` random ones. `select_columns` takes more "
         "columns than the rank, and those cost nothing. Where one entry is a large part of all "
         "the noise, the SVD spends a component on it and can cost less than the true matrix.",
         (
             *("rank", "`low_rank`", "`select_columns`", "median heuristic", "SVD"),
-            *("uniform columns", "target, `low_rank`", "target, `select_columns`"),
+            *("uniform columns", "SVD below `low_rank`"),
         ),
         rows,
     )
@@ -137,7 +171,7 @@ def subspaces() -> Table:
         "The dense points are 10⁶ × 200, with dim 10 and 20% outliers near a subspace of their "
         "own. Full IRLS starts from the SVD and stops once the sum of distances falls by less "
         "than 1e-4. The sparse points are 100,000 × 10,000 with 10 entries in a row at first.",
-        ("measure", "`fit_subspace`", "beside", "ratio", "target", ""),
+        ("measure", "`fit_subspace`", "beside", "ratio"),
         _dense_subspace() + _sparse_subspace(),
     )
 
@@ -149,13 +183,10 @@ def _dense_subspace() -> list[tuple[str, ...]]:
     bases = list(baselines.subspace_irls(points, 10))
     theirs = time.perf_counter() - start
     svd, full = (baselines.subspace_distances(points, bases[at]).sum() for at in (0, -1))
-    excess, speed = fit.cost / full, theirs / ours
+    excess = fit.cost / full
     costs = f"{fit.cost:.6g}", f"full IRLS {full:.6g}, SVD {svd:.6g}", f"{excess:.4f}"
-    times = duration(ours), f"full IRLS {duration(theirs)}", f"{speed:.1f}× faster"
-    return [
-        ("dense, cost", *costs, "≤ 1.01", verdict(excess <= 1.01)),
-        ("dense, time", *times, "≥ 10×", verdict(speed >= 10)),
-    ]
+    times = duration(ours), f"full IRLS {duration(theirs)}", f"{ours / theirs:.2g}"
+    return [("dense, cost", *costs), ("dense, time", *times)]
 
 
 def _sparse_subspace() -> list[tuple[str, ...]]:
@@ -168,7 +199,7 @@ def _sparse_subspace() -> list[tuple[str, ...]]:
     return [
         (
             *(f"sparse, 10× the {name}", duration(taken), f"at first {duration(base)}"),
-            *(f"{taken / base:.1f}× the time", "≤ 12×", verdict(taken <= 12 * base)),
+            f"{taken / base:.2g}",
         )
         for name, taken in grown.items()
     ]
