@@ -103,7 +103,7 @@ def create_akaze(response: float = _RESPONSE) -> cv2.Feature2D:
             return create(threshold=response)
     raise MissingExtraError(
         f"OpenCV {cv2.__version__} was built without AKAZE; uninstall it, then run: "
-        "pip install 'opencv-python-headless<5' (or opencv-contrib-python-headless)"
+        'pip install opencv-contrib-python (with windows), or "opencv-python-headless<5"'
     )
 
 
