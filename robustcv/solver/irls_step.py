@@ -56,7 +56,7 @@ def fit_rows(
         The most reweighted least-squares steps to take, from x = 0.
     options : SolverOptions
         Unless all are automatic, an "l1" or "l2" fit goes to `solve` with them. A Cauchy fit
-        polishes a model that is already close, and always takes the compiled steps.
+        must stay near its start, so it takes its steps, on sketches as in `fit_blocks`.
 
     A direction that the rows leave free gets no motion.
     """
@@ -76,6 +76,12 @@ def fit_rows(
             **options.keywords,
         )
         return fit.x
+    if loss == "cauchy" and _sketch_size(options, n * group, d):
+        values, every = columns.reshape(d, group, n).T, np.broadcast_to(np.arange(d), (n, d))
+        rows = values, every, b.reshape(group, n).T
+        return fit_blocks(
+            *rows, np.zeros(d), scale=scale, weights=weights, steps=steps, options=options
+        )
     x, residuals, reweights = np.zeros(d), np.array(b, np.float64, order="C"), np.empty(n * group)
     _reweighted_steps(
         np.ascontiguousarray(columns, np.float64).reshape(d, group * n),
@@ -86,7 +92,7 @@ def fit_rows(
         x,
         (residuals.reshape(group * n), residuals.reshape(group, n)),
         (reweights, reweights.reshape(group, n)),
-        (np.empty((d, d)), np.empty(d), np.empty(d)),
+        (np.empty((d, d)), np.empty(d)),
     )
     return x
 
@@ -101,24 +107,21 @@ def _reweighted_steps(
     x: np.ndarray,
     residuals: tuple[np.ndarray, np.ndarray],
     reweights: tuple[np.ndarray, np.ndarray],
-    scratch: tuple[np.ndarray, np.ndarray, np.ndarray],
+    scratch: tuple[np.ndarray, np.ndarray],
 ) -> None:
     """`residuals` and `reweights` come flat and by coordinate: a slice here is slow to compile."""
     (residual, residual_of), (weight, weight_of) = residuals, reweights
-    gram, step, diagonal = scratch
+    gram, step = scratch
     (d, rows), (group, n) = columns.shape, residual_of.shape
     for turn in range(steps):
-        for i in range(n):
-            weight[i] = 0.0
         for axis in range(group):
             for i in range(n):
-                weight[i] += residual_of[axis, i] * residual_of[axis, i]
-        if l1:
-            for i in range(n):
-                weight[i] = weights[i] * l1_weight(weight[i], scale)
-        else:  # least squares is Cauchy's loss at an infinite scale
-            for i in range(n):
-                weight[i] = weights[i] * cauchy_weight(weight[i], scale)
+                weight[i] = (weight[i] if axis else 0.0) + residual_of[axis, i] * residual_of[
+                    axis, i
+                ]
+        for i in range(n):  # least squares is Cauchy's loss at an infinite scale
+            own = l1_weight(weight[i], scale) if l1 else cauchy_weight(weight[i], scale)
+            weight[i] = weights[i] * own
         for axis in range(1, group):
             for i in range(n):
                 weight_of[axis, i] = weight[i]
@@ -127,20 +130,18 @@ def _reweighted_steps(
             total = 0.0
             for i in range(rows):
                 total += weight[i] * columns[j, i] * residual[i]
-            step[j], diagonal[j] = total, gram[j, j]
+            step[j] = total
         cholesky(gram, SINGULAR)
         substitute(gram, step)
-        moved, size = 0.0, 0.0
-        for j in range(d):
-            x[j] += step[j]
-            moved += step[j] * step[j] * diagonal[j]
-            size += x[j] * x[j] * diagonal[j]
-        if turn == steps - 1 or moved <= _SETTLED**2 * size:
-            break
+        moving = False
         for j in range(d):
             change = step[j]
-            for i in range(rows):
+            x[j] += change
+            moving |= abs(change) > _SETTLED * abs(x[j])
+            for i in range(rows if turn < steps - 1 else 0):
                 residual[i] -= change * columns[j, i]
+        if not moving:
+            break
 
 
 @serial_blas()

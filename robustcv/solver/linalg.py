@@ -31,18 +31,23 @@ def gram(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def narrow_gram_into(columns: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     """`gram`, for other kernels.
 
-    Up to 8 columns it is as fast as `gram_into`, which compiles five times as long (1.3 s) and is
-    twice as fast on 40 columns.
+    Up to 8 columns it is as fast as `gram_into`, which suits many columns but would add a second
+    of compiling to a first stitch or registration.
     """
-    for j in range(len(out)):
-        for k in range(0, j + 1, 2):
-            m, first, second = k + (k < j), 0.0, 0.0
+    d = len(out)
+    for half in range((d + 1) // 2):  # two columns by two share their loads
+        j, m = 2 * half, 2 * half + (2 * half + 1 < d)
+        for other in range(half + 1):
+            k, n = 2 * other, 2 * other + (2 * other + 1 < d)
+            jk = jn = mk = mn = 0.0
             for i in range(len(weights)):
-                scaled = weights[i] * columns[j, i]
-                first += scaled * columns[k, i]
-                second += scaled * columns[m, i]
-            out[j, k] = out[k, j] = first
-            out[j, m] = out[m, j] = second
+                a, b = weights[i] * columns[j, i], weights[i] * columns[m, i]
+                jk, jn = jk + a * columns[k, i], jn + a * columns[n, i]
+                mk, mn = mk + b * columns[k, i], mn + b * columns[n, i]
+            out[j, k] = out[k, j] = jk
+            out[j, n] = out[n, j] = jn
+            out[m, k] = out[k, m] = mk
+            out[m, n] = out[n, m] = mn
 
 
 @kernel(**LEAN)
@@ -121,30 +126,32 @@ def cholesky(gram: np.ndarray, dependent: float) -> None:
     A pivot that has shrunk to `dependent` times its size gets 0 there: that unknown stays put.
     """
     for j in range(len(gram)):
-        row = gram[j]
         for k in range(j + 1):
-            other, total = gram[k], 0.0
+            total = 0.0
             for i in range(k):
-                total += row[i] * other[i]
-            rest = row[k] - total
+                total += gram[j, i] * gram[k, i]
+            rest = gram[j, k] - total
             if k < j:
-                row[k] = rest * other[k]
+                gram[j, k] = rest * gram[k, k]
             else:
-                row[j] = 1 / np.sqrt(rest) if rest > dependent * row[j] else 0.0
+                gram[j, j] = 1 / np.sqrt(rest) if rest > dependent * gram[j, j] else 0.0
 
 
-@kernel(**LEAN)
+@kernel(_nrt=False, fastmath=False)  # sums in order: vectorised ones only take longer to compile
 def substitute(factor: np.ndarray, vector: np.ndarray) -> None:
     """Solve, in place, with a factor from `cholesky`."""
-    for j in range(len(vector)):
-        total = 0.0
+    d = len(vector)
+    for j in range(d):
+        total = vector[j]
         for k in range(j):
-            total += factor[j, k] * vector[k]
-        vector[j] = (vector[j] - total) * factor[j, j]
-    for j in range(len(vector) - 1, -1, -1):
-        value = vector[j] = vector[j] * factor[j, j]
-        for k in range(j):
-            vector[k] -= factor[j, k] * value
+            total -= factor[j, k] * vector[k]
+        vector[j] = total * factor[j, j]
+    for done in range(d):
+        j = d - 1 - done
+        total = vector[j]
+        for k in range(j + 1, d):
+            total -= factor[k, j] * vector[k]
+        vector[j] = total * factor[j, j]
 
 
 @kernel(**LEAN)
