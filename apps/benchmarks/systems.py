@@ -1,6 +1,9 @@
 """Linear systems with a planted answer, from the ordinary to the hard."""
 
 import numpy as np
+from scipy import sparse
+
+SparseSystem = tuple[sparse.csr_matrix, np.ndarray]
 
 # What sets each apart from "gaussian": normal A, noise of 0.1, and 20% of the signs of b flipped.
 KINDS = {
@@ -66,3 +69,30 @@ def _design(kind: str, n: int, d: int, rng: np.random.Generator) -> np.ndarray:
     elif kind == "ill-conditioned":
         A = A @ (np.logspace(0, -10, d)[:, None] * np.linalg.qr(rng.standard_normal((d, d)))[0])
     return A
+
+
+def trend_filter(d: int, smoothing: float = 10.0, seed: int = 0) -> SparseSystem:
+    """A noisy curve, and rows that weigh its second differences by `smoothing`."""
+    rng = np.random.default_rng(seed)
+    bends = sparse.diags([1.0, -2.0, 1.0], [0, 1, 2], shape=(d - 2, d))
+    curve = 3 * np.sin(np.arange(d) / 100) + rng.standard_t(3, d)
+    return sparse.vstack([sparse.identity(d), smoothing * bends], "csr"), np.r_[
+        curve, np.zeros(d - 2)
+    ]
+
+
+def ring_graph(d: int, anchored: bool = True, seed: int = 0) -> SparseSystem:
+    """Noisy differences between each node of a ring and its next three, and one node's value."""
+    rng = np.random.default_rng(seed)
+    nodes = sparse.identity(d, format="csr")
+    rows = [nodes[(np.arange(d) + step) % d] - nodes for step in (1, 2, 3)]
+    A = sparse.vstack(rows + [nodes[0]] * anchored, "csr")
+    return A, A @ rng.standard_normal(d) + 0.1 * rng.standard_t(2, A.shape[0])
+
+
+def fixed_effects(groups: int, each: int, seed: int = 0) -> SparseSystem:
+    """Three normal columns, and one dummy column for each group of rows."""
+    rng = np.random.default_rng(seed)
+    dummies = sparse.kron(sparse.identity(groups), np.ones((each, 1)))
+    A = sparse.hstack([sparse.csr_matrix(rng.normal(size=(groups * each, 3))), dummies], "csr")
+    return A, A @ rng.normal(size=groups + 3) + rng.standard_t(3, groups * each)

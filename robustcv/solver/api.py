@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from robustcv.checks import positive_number, whole_number
 from robustcv.errors import InputError
-from robustcv.solver.fit import Fit, Trace, side_by_side
+from robustcv.solver.fit import Fit, Trace, joined
 from robustcv.solver.losses import L1, LINEAR, Loss, Quantile, as_loss
 from robustcv.solver.optimum.driver import find_optimum, sample_size
 from robustcv.solver.options import SolverOptions
@@ -20,6 +20,7 @@ from robustcv.solver.published.irls import full_cost, irls
 from robustcv.solver.published.irrlr import irrlr
 from robustcv.solver.rows.dask import DaskRows, is_dask
 from robustcv.solver.rows.storage import (
+    NO_WEIGHT,
     MappedRows,
     Rows,
     SourceRows,
@@ -33,6 +34,8 @@ Source = Iterable[tuple] | Callable[[], Iterable[tuple]]  # of (A, b) or (A, b, 
 
 log = logging.getLogger(__name__)
 
+_WEIGHT_RANGE = 1e20  # weights all beyond it, or all below its inverse, are rescaled to be squared
+_MANY_UNKNOWNS = 5000  # from here on, it is their number that exhausts the memory
 # The sketch that each method brings with it.
 _OWN_SKETCHES = {
     "auto": ("uniform", "leverage"),
@@ -94,26 +97,21 @@ def solve(
         Check its `converged`. A column that depends on earlier ones gets 0 in x.
     """
     options, loss = SolverOptions(method, sketch, sketch_size, seed), as_loss(loss)
-    tol, seed = positive_number(tol, "tol"), options.seed
+    tol = positive_number(tol, "tol")
     for name, value in ("max_iterations", max_iterations), ("removals", removals):
         if value is not None:
             whole_number(value, name, 1)
     rows = _as_rows(A, b, weights, whole_number(group_size, "group_size", 1))
     _check_choices(rows, loss, options, removals)
-    sides = range(rows.sides)
-    if method in ("auto", "exact"):
-        fits = find_optimum(rows, loss, sketch_size, tol, max_iterations, seed)
-    elif method == "irrlr":
-        fits = [
-            irrlr(rows, side, loss, sketch_size, removals, max_iterations, seed) for side in sides
-        ]
-    elif method == "sampled":
-        fits = [_sampled(rows, side, loss, sketch_size, 2, seed) for side in sides]
-    elif _suits_batched_irls(rows, loss, options):
-        return _batched_irls(rows, options, tol, max_iterations)
-    else:
-        fits = [irls(rows, side, loss, options, tol, max_iterations) for side in sides]
-    return _finished(rows, fits)
+    try:
+        return _finished(rows, _run(rows, loss, options, tol, max_iterations, removals))
+    except MemoryError as error:
+        if rows.width < _MANY_UNKNOWNS:
+            raise
+        raise InputError(
+            f"the normal equations of {rows.width:,} unknowns do not fit in memory. They stay "
+            "sparse only for a sparse A with no dense row, with method='auto' and no sketch_size"
+        ) from error
 
 
 def sketched_lstsq(
@@ -136,9 +134,30 @@ def sampled_lad(
     """Solve least absolute deviations exactly, on about `sketch_size` rows drawn by leverage."""
     rows, seed = _as_rows(A, b, None, 1), whole_number(seed, "seed")
     _check_choices(rows, L1, SolverOptions("sampled", "leverage", sketch_size), None)
-    return _finished(
-        rows, [_sampled(rows, side, L1, sketch_size, 1, seed) for side in range(rows.sides)]
-    )
+    fits = [_sampled(rows, side, L1, sketch_size, 1, seed) for side in range(rows.sides)]
+    return _finished(rows, joined(fits, rows.one_side))
+
+
+def _run(
+    rows: Rows,
+    loss: Loss,
+    options: SolverOptions,
+    tol: float,
+    limit: int | None,
+    removals: int | None,
+) -> Fit:
+    method, size, seed, sides = options.method, options.sketch_size, options.seed, range(rows.sides)
+    if method in ("auto", "exact"):
+        return find_optimum(rows, loss, size, tol, limit, seed)
+    if method == "irrlr":
+        fits = [irrlr(rows, side, loss, size, removals, limit, seed) for side in sides]
+    elif method == "sampled":
+        fits = [_sampled(rows, side, loss, size, 2, seed) for side in sides]
+    elif _suits_batched_irls(rows, loss, options):
+        return _batched_irls(rows, options, tol, limit)
+    else:
+        fits = [irls(rows, side, loss, options, tol, limit) for side in sides]
+    return joined(fits, rows.one_side)
 
 
 def _as_rows(A: Any, b: MatrixLike | None, weights: ArrayLike | None, group: int) -> Rows:
@@ -151,12 +170,17 @@ def _as_rows(A: Any, b: MatrixLike | None, weights: ArrayLike | None, group: int
     block = as_block(A, b, weights)
     check_count(len(block), block.A.shape[1], group)
     check_groups(block, group)
-    if block.weights is not None and not block.weights.any():
-        raise InputError("every weight is zero")
+    unit = 1.0
+    if block.weights is not None:
+        if not block.weights.any():
+            raise InputError(NO_WEIGHT)
+        heaviest = float(block.weights.max())
+        if 0 < heaviest < 1 / _WEIGHT_RANGE or _WEIGHT_RANGE < heaviest < np.inf:
+            unit, block = heaviest, replace(block, weights=block.weights / heaviest)
     maps = [part for part in (A, b, weights) if isinstance(part, np.memmap)]
     maps = [part for part in maps if isinstance(getattr(part, "_mmap", None), mmap.mmap)]
     rows = MappedRows(block, group, maps) if maps else Rows(block, group)
-    rows.one_side = np.ndim(cast(ArrayLike, b)) == 1
+    rows.one_side, rows.weight_unit = np.ndim(cast(ArrayLike, b)) == 1, unit
     return rows
 
 
@@ -212,9 +236,11 @@ def _batched_irls(
     )
     trace.add(fit.x, float(fit.costs.sum()))
     done = trace.fit(fit.x, trace.costs[-1], fit.converged, loss=(L1,) * rows.sides)
-    return replace(done, iterations=fit.iterations, passes=None)
+    return replace(done, iterations=fit.iterations)
 
 
-def _finished(rows: Rows, fits: list[Fit]) -> Fit:
-    fit = fits[0] if rows.one_side else side_by_side(fits)
-    return replace(fit, passes=rows.passes)
+def _finished(rows: Rows, fit: Fit) -> Fit:
+    unit = rows.weight_unit
+    return replace(
+        fit, cost=unit * fit.cost, history=unit * fit.history, passes=rows.passes or None
+    )

@@ -77,8 +77,10 @@ class Trace:
         return Fit(x, float(cost), gap, bool(converged), len(self.path), *arrays, **more)
 
 
-def side_by_side(fits: list[Fit]) -> Fit:
+def joined(fits: list[Fit], one_side: bool) -> Fit:
     """Join the fits of several right-hand sides. One that ended early keeps its last iterate."""
+    if one_side:
+        return fits[0]
     longest = max(fits, key=lambda fit: fit.iterations)
     turns = [np.minimum(np.arange(longest.iterations), fit.iterations - 1) for fit in fits]
     gaps = [fit.gap for fit in fits if fit.gap is not None]

@@ -13,6 +13,8 @@ def warm() -> None:
     rng = np.random.default_rng(0)
     A, b = rng.standard_normal((600, 3)), rng.standard_normal(600)
     fit_rows(A.T, b)
+    solve(A, b)
+    solve(sparse.vstack([sparse.identity(200)] * 3), b)
     for matrix in A, A.astype(np.float32):
         for loss in "l1", "huber":
             solve(matrix, b, loss=loss, sketch_size=100)

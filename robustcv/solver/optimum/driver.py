@@ -1,11 +1,13 @@
 """``method="auto"``: the optimum of any loss, on any storage, for many right-hand sides."""
 
+import logging
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustcv.solver.fit import Fit, Trace
+from robustcv.solver.fit import Fit, Trace, joined
 from robustcv.solver.losses import (
     CAUCHY,
     L1,
@@ -18,37 +20,117 @@ from robustcv.solver.losses import (
 )
 from robustcv.solver.optimum.exact import MAX_ROUNDS, Rounds, exact_rounds, solve_whole
 from robustcv.solver.optimum.passes import PassResult, RowPass
+from robustcv.solver.optimum.rank import disclose_lost_columns
+from robustcv.solver.optimum.simplex import MOST_WORK, find_corners
 from robustcv.solver.optimum.smooth import descend_whole, smooth_rounds
+from robustcv.solver.optimum.sparse import solve_sparse
 from robustcv.solver.quantiles import MAD_TO_SIGMA, weighted_median
 from robustcv.solver.rows.precision import Precision
-from robustcv.solver.rows.samples import Sample, Sizes, everything, uniform_sample
+from robustcv.solver.rows.samples import Sample, Sizes, everything, weighted_sample
 from robustcv.solver.rows.storage import Block, Rows
-from robustcv.solver.rows.whitening import whiten_rows
-from robustcv.threads import spans
+from robustcv.solver.rows.tiles import Matrix, is_sparse
+from robustcv.solver.rows.whitening import stays_sparse, whiten_rows
+from robustcv.threads import serial_blas, spans
+
+log = logging.getLogger(__name__)
 
 _ROWS_PER_UNKNOWN, _SPARE_ROWS = 100, 1000  # of the least sample; its error falls as sqrt(d / rows)
 _START_GAP, _SCALE_GAP = 1e-6, 1e-3  # tolerances of fits that only give a start, or only a scale
+_PRODUCTS_PER_ROW = 100  # d³ over this many rows take as long as the dense factors of a sample
+_DENSE_ENTRIES = 50_000_000  # the most that sparse rows are made dense for
 _SIDES_AT_ONCE = 16  # each holds a sample of its own
 _SAMPLE_ENTRIES = 4_000_000  # the most that a sample grows to where the rows are not in memory
 
 
 def find_optimum(
     rows: Rows, loss: Loss, size: int | None, tol: float, max_rounds: int | None, seed: int
-) -> list[Fit]:
-    """Return one fit for each right-hand side. `size` overrides the rows of a sample."""
-    trace, usual = Trace(), size or sample_size(rows)
-    if rows.in_memory and (rows.count or 0) <= (1 if size else 2) * usual:
+) -> Fit:
+    """Choose a method by the shape of the system. `size` overrides the rows of a sample."""
+    trace, usual, count = Trace(), size or sample_size(rows), rows.count or 0
+    small = rows.in_memory and count <= (1 if size else 2) * usual
+    if rows.in_memory and _is_wide(rows.block.A, small, size is not None):
+        # Normal equations square the condition. A dense basis does not, and takes far longer.
+        last_resort = (count if small else usual) * rows.width > _DENSE_ENTRIES
+        fit = _fit_wide(rows, loss, tol, last_resort, trace)
+        if fit is not None and (fit.converged or last_resort):
+            return fit
+    if small:
         rows.passes += 1
         sample = everything(rows.block)
     else:
-        sample = uniform_sample(rows, max(usual, rows.width), np.random.default_rng(seed))
-    whole = len(sample) == rows.count
-    sample = with_weight(sample, rows.group)
-    if whole:
-        return [
-            fit_sample(sample.side(side), loss, rows.group, tol, Trace(trace.began))
-            for side in range(rows.sides)
-        ]
+        sample = weighted_sample(rows, max(usual, rows.width), np.random.default_rng(seed))
+        if sample.whole and len(sample) != rows.count:  # no pass will meet the rows of no weight
+            rows.reduce(Block.check_values, lambda _: None)
+    whole, sample = small or sample.whole, with_weight(sample, rows.group)
+    if not whole:
+        fits = _fit_in_rounds(rows, sample, loss, size, tol, max_rounds or MAX_ROUNDS, seed, trace)
+    elif _suits_simplex(sample, loss, rows.group):
+        return _fit_corners(rows, sample, loss, tol, trace)
+    else:
+        fits = _fit_sides(rows, sample, loss, tol, trace)
+    return joined(disclose_lost_columns(fits, sample), rows.one_side)
+
+
+def _fit_sides(rows: Rows, sample: Sample, loss: Loss, tol: float, trace: Trace) -> list[Fit]:
+    sides = map(sample.side, range(rows.sides))
+    return [fit_sample(side, loss, rows.group, tol, Trace(trace.began)) for side in sides]
+
+
+def _suits_simplex(sample: Sample, loss: Loss, group: int) -> bool:
+    narrow = not is_sparse(sample.rows) and len(sample) * sample.rows.shape[1] ** 2 <= MOST_WORK
+    return narrow and group == 1 and loss._shape().code == LINEAR
+
+
+def _fit_corners(rows: Rows, sample: Sample, loss: Loss, tol: float, trace: Trace) -> Fit:
+    """Take the simplex method, and the interior-point method for the sides that it leaves."""
+    x, costs, gaps = find_corners(sample, loss._shape())
+    left = np.flatnonzero(gaps > tol).tolist()
+    fits = [solve_whole(sample.side(side), loss, tol, Trace()) for side in left]
+    for side, fit in zip(left, disclose_lost_columns(fits, sample) if fits else ()):
+        x[side], costs[side], gaps[side] = fit.x, fit.cost, np.nan if fit.gap is None else fit.gap
+    gap, losses = float(gaps.max()), loss if rows.one_side else (loss,) * rows.sides
+    trace.add(x[0] if rows.one_side else x.T, sum(costs.tolist()))
+    proved = None if math.isnan(gap) else gap
+    return trace.fit(trace.path[0], trace.costs[0], gap <= tol, proved, loss=losses)
+
+
+def _is_wide(A: Matrix, small: bool, sized: bool) -> bool:
+    """Tell whether factoring all rows sparsely beats factoring samples of them densely."""
+    n, d = A.shape
+    thin = is_sparse(A) and stays_sparse(A)
+    return thin and (small or (not sized and n * _PRODUCTS_PER_ROW < d**3))
+
+
+def _fit_wide(rows: Rows, loss: Loss, tol: float, last_resort: bool, trace: Trace) -> Fit | None:
+    from robustcv.solver.rows.wide import WideRows
+
+    rows.passes += 1
+    sample = with_weight(everything(rows.block), rows.group)
+    with serial_blas():  # which must come after SciPy has loaded its own BLAS
+        wide = WideRows(sample.rows, sample.mass)
+        if not wide.sound and not last_resort:
+            return None
+        fit = joined(_fit_sides(rows, replace(sample, wide=wide), loss, tol, trace), rows.one_side)
+    if not wide.sound and fit.gap is None:
+        fit = replace(fit, converged=False)
+    if last_resort and not fit.converged:
+        log.warning(
+            "the sparse normal equations of A are too close to singular to finish the fit; "
+            "bring the sizes of its rows, or their weights, closer together"
+        )
+    return fit
+
+
+def _fit_in_rounds(
+    rows: Rows,
+    sample: Sample,
+    loss: Loss,
+    size: int | None,
+    tol: float,
+    max_rounds: int,
+    seed: int,
+    trace: Trace,
+) -> list[Fit]:
     usual, count = size or sample_size(rows), rows.count or 0
     sizes = Sizes(
         usual, count if rows.in_memory else max(usual, _SAMPLE_ENTRIES // rows.width), count
@@ -63,7 +145,7 @@ def find_optimum(
                 rows.group,
                 sizes,
                 tol,
-                max_rounds or MAX_ROUNDS,
+                max_rounds,
                 seed,
                 Trace(trace.began),
             )
@@ -85,6 +167,8 @@ def fit_sample(sample: Sample, loss: Loss, group: int, tol: float, trace: Trace)
     """Return the optimum of the problem that the sample's rows make on their own."""
     shape = loss._shape()
     if shape.code == LINEAR and group == 1:
+        if sample.wide:
+            return solve_sparse(sample, sample.wide, loss, tol, trace)
         return solve_whole(sample, loss, tol, trace)
     x = np.zeros(sample.rows.shape[1]) if shape.code == SQUARE else robust_start(sample)
     if (scaled := with_scale(loss, sample, group, x)) is not loss and scaled is L1:
@@ -94,7 +178,9 @@ def fit_sample(sample: Sample, loss: Loss, group: int, tol: float, trace: Trace)
 
 def robust_start(sample: Sample) -> np.ndarray:
     """Return the l1 fit of a sample."""
-    return solve_whole(with_weight(sample, 1), L1, _START_GAP, Trace()).x
+    # The sparse method stops short of the corner, and a scale needs its zeros to be zeros.
+    tol = _START_GAP**2 if sample.wide else _START_GAP
+    return fit_sample(with_weight(sample, 1), L1, 1, tol, Trace()).x
 
 
 def with_scale(loss: Loss, sample: Sample, group: int, x: np.ndarray) -> Loss:
@@ -102,7 +188,7 @@ def with_scale(loss: Loss, sample: Sample, group: int, x: np.ndarray) -> Loss:
     if not isinstance(loss, ScaledLoss) or loss.delta is not None:
         return loss
     r = sample.residuals(x)
-    precision = Precision(sample, whiten_rows(sample.rows, sample.mass))
+    precision = Precision(sample, (sample.wide or whiten_rows(sample.rows, sample.mass)).lengths)
     r[np.abs(r) <= 10 * precision.rounding(x) * precision.lengths] = 0
     sizes = np.sqrt((r**2).reshape(-1, group).sum(axis=1))
     # An l1 fit passes through as many rows as it has unknowns; they say nothing of the noise.

@@ -26,12 +26,14 @@ from robustcv.solver.rows.whitening import WhitenedRows
 # Rows of the state. BELOW and ABOVE are u - lower and upper - u; the residual is PLUS - MINUS.
 BELOW, ABOVE, PLUS, MINUS, PER_BOTH, SHARE = range(6)
 WEIGHT, PUSH, MOVED, D_SLOPE, D_PLUS, D_MINUS = range(6, 12)
+STATE_ROWS = 12
 _GOING, _SOLVED, _STOPPED, _FAILED = range(4)
 
 _STEP = 0.999  # of the way to the boundary
 _FEASIBLE, _NEARLY_FEASIBLE = 1e-7, 1e-3  # of the imbalance of the slopes at the start
 _MANY_TIES = 0.05  # the share of undecided rows from which a rough solve goes on to the end
 _MAX_ITERATIONS = 200
+_LIGHTEST = 1e-50  # of the heaviest row
 # Levels of the barrier, which starts at 1.
 _ROUGH, _SETTLED, _EXHAUSTED, _DIVERGED = 5e-4, 1e-7, 1e-17, 1e4
 
@@ -61,9 +63,9 @@ def minimize(
     """
     if not len(g) or not (r.any() or g.any()):
         return Solution(0 * g, 0 * r, False)
-    state, short, progress = np.empty((12, len(r))), np.zeros((3, len(g))), np.ones(2)
+    state, short, progress = np.empty((STATE_ROWS, len(r))), np.zeros((3, len(g))), np.ones(2)
     state[SHARE], short[2] = shares, g
-    _start(state, r, scale, lower, upper)
+    start(state, r, scale, lower, upper)
     arguments = *whitened.arrays(), state, lower, short, progress, _ROUGH * rough, whitened.scratch
     if whitened.small:
         outcome = _iterate(*arguments, np.empty((len(g), len(g))), _MAX_ITERATIONS)
@@ -73,8 +75,15 @@ def minimize(
                 break
     if outcome in (_GOING, _FAILED):
         return None
-    slopes = np.minimum(lower + np.maximum(state[BELOW], 0), upper)
-    return Solution(short[0] * scale, slopes, outcome == _STOPPED)
+    return Solution(short[0] * scale, lower + state[BELOW], outcome == _STOPPED)
+
+
+def workable(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Widen the bounds of rows so light that their squares would underflow. No cost can tell."""
+    least = _LIGHTEST * upper.max(initial=0)
+    if upper.min(initial=least) >= least:
+        return lower, upper
+    return np.minimum(lower, -least), np.maximum(upper, least)
 
 
 @kernel(calls=[gram_into], **LEAN)
@@ -99,7 +108,7 @@ def _iterate(
             gram_into(columns, state[WEIGHT], 0, len(lower), scratch, gram)
         cholesky(gram, SINGULAR)
         _direction(columns, indices, indptr, gram, g, state[PUSH], step, state[MOVED])
-        reach = _predict(state, state[MOVED], barrier)
+        reach = predict(state, state[MOVED], barrier)
         if infeasible < _FEASIBLE and barrier < (_SETTLED if reach > 0.9999 else _EXHAUSTED):
             # Every row has chosen a side or the fit. The full predictor step puts the latter on it.
             for j in range(len(z)):
@@ -110,13 +119,13 @@ def _iterate(
         if infeasible < _NEARLY_FEASIBLE and barrier < rough and _undecided(state) < _MANY_TIES:
             return _STOPPED
         _direction(columns, indices, indptr, gram, g, state[PUSH], step, state[MOVED])
-        primal, dual, barrier = _correct(state, state[MOVED])
+        primal, dual, barrier = correct(state, state[MOVED])
         if not 1e-40 < barrier < _DIVERGED:
             return _FAILED
         for j in range(len(z)):
             z[j] += primal * step[j]
         progress[0], progress[1] = barrier, infeasible * (1 - dual)
-        _prepare(state, lower)
+        prepare(state, lower)
     return _GOING
 
 
@@ -146,7 +155,7 @@ def _direction(
 
 
 @kernel(**LEAN)
-def _start(
+def start(
     state: np.ndarray, r: np.ndarray, scale: float, lower: np.ndarray, upper: np.ndarray
 ) -> None:
     """The point of the central path, at barrier 1, that has these residuals."""
@@ -160,7 +169,7 @@ def _start(
         above[i] = span * (near if r[i] > 0 else 1 - near)
     for i in range(len(r)):
         plus[i], minus[i] = share[i] / above[i], share[i] / below[i]
-    _prepare(state, lower)
+    prepare(state, lower)
 
 
 @kernel(**INNER)
@@ -172,8 +181,8 @@ def _undecided(state: np.ndarray) -> float:
     return count / len(below)
 
 
-@kernel(**INNER)
-def _prepare(state: np.ndarray, lower: np.ndarray) -> None:
+@kernel(**LEAN)
+def prepare(state: np.ndarray, lower: np.ndarray) -> None:
     """Fill in the weights, and the right-hand side of the predictor."""
     below, above, plus, minus = state[BELOW], state[ABOVE], state[PLUS], state[MINUS]
     weight, push = state[WEIGHT], state[PUSH]
@@ -182,8 +191,8 @@ def _prepare(state: np.ndarray, lower: np.ndarray) -> None:
         weight[i], push[i] = value, value * (plus[i] - minus[i]) + lower[i] + below[i]
 
 
-@kernel(**INNER)
-def _predict(state: np.ndarray, moved: np.ndarray, barrier: float) -> float:
+@kernel(**LEAN)
+def predict(state: np.ndarray, moved: np.ndarray, barrier: float) -> float:
     """From how far the predictor could go, aim the corrector. Return that share of its step."""
     below, above, plus, minus = state[BELOW], state[ABOVE], state[PLUS], state[MINUS]
     weight, push, share, per_both = state[WEIGHT], state[PUSH], state[SHARE], state[PER_BOTH]
@@ -211,8 +220,8 @@ def _predict(state: np.ndarray, moved: np.ndarray, barrier: float) -> float:
     return min(primal, dual)
 
 
-@kernel(**INNER)
-def _correct(state: np.ndarray, moved: np.ndarray) -> tuple[float, float, float]:
+@kernel(**LEAN)
+def correct(state: np.ndarray, moved: np.ndarray) -> tuple[float, float, float]:
     """Take the corrected step. Return its primal and dual lengths, and the new barrier."""
     below, above, plus, minus = state[BELOW], state[ABOVE], state[PLUS], state[MINUS]
     weight, per_both = state[WEIGHT], state[PER_BOTH]

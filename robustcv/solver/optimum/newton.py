@@ -50,7 +50,7 @@ class SmoothModel:
         self.reweights = evaluate(shape, self.r, group)[1]
         # A row that the loss ignores for now must still count as seen.
         seen = np.maximum(self.reweights, 1e-12 * rough_quantile(self.reweights, 0.1))
-        self.whitened = whiten_rows(sample.rows, sample.mass * seen)
+        self.whitened = sample.wide or whiten_rows(sample.rows, sample.mass * seen)
 
     def solve(self, tol: float, gradient: np.ndarray | None = None) -> Descent:
         """Descend to the model's minimum. `gradient` is a pass's, at x."""
@@ -61,7 +61,7 @@ class SmoothModel:
         large = min(rough_quantile(size, 0.97, 0.0), rough_quantile(self.sample.b, 0.3, 0.0))
         large = max(large, rough_quantile(size, 0.7, 0.0))
         ordinary, rounding = self._scales(small)
-        g, tether = np.zeros(len(whitened.basis)), 0 * mass
+        g, tether = np.zeros(whitened.rank), 0 * mass
         if gradient is not None:
             g = whitened.gradient(gradient) - whitened.total(mass * self.sample.slope)
             # The weight of a row on a kink is enormous, and would tie the fit to it.
@@ -113,7 +113,7 @@ class SmoothModel:
     def _scales(self, small: float) -> tuple[float, float]:
         force, size = self.sample.mass * self.reweights, np.abs(self.r)
         ordinary = (force * size * np.minimum(size, ORDINARY * small)).sum()
-        precision = Precision(self.sample, self.whitened)
+        precision = Precision(self.sample, self.whitened.lengths)
         rounding = (force * (precision.rounding(self.x) * precision.lengths) ** 2).sum()
         return float(ordinary), float(rounding)
 

@@ -120,7 +120,7 @@ class Probes:
         np.divide(_NULL_GAIN, cancelled, out=gains, where=cancelled > 0)
         directions = np.vstack([whitened.whitening, whitened.null * gains[:, None]])
         random = np.einsum("pk,kj->pj", rng.standard_normal((2, len(directions))), directions)
-        self.vectors = np.vstack([x, _TRUST * random, column_scales(whitened)])
+        self.vectors = np.vstack([x, _TRUST * random, column_scales(whitened.lengths)])
         out = np.empty((4, len(sample)))
         measure(sample.flat, 0, len(sample), self.vectors, out)
         # These three are of the sample's rows.

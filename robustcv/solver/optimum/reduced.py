@@ -41,7 +41,7 @@ class Model:
         self.whitened = whiten_rows(sample.rows, sample.mass * sample.weights)
         self.lower, self.upper = shape.lower * sample.mass, shape.upper * sample.mass
         self._span = self.upper - self.lower
-        self.precision = Precision(sample, self.whitened)
+        self.precision = Precision(sample, self.whitened.lengths)
         self.lengths = self.precision.lengths
 
     def warm_start(self) -> np.ndarray:
@@ -59,26 +59,26 @@ class Model:
         if gradient is not None:
             g = whitened.gradient(gradient) - whitened.total(sample.mass * sample.slope)
         r, best, boost, before = sample.residuals(x), None, 1.0, np.inf
-        force = self._span * self.lengths
+        lower, upper = interior.workable(self.lower, self.upper)
+        force = (upper - lower) * self.lengths
         shares = np.maximum(force, rough_quantile(force, 0.5))
         mean = float(shares.sum()) / len(shares) if len(shares) else 1.0
         shares *= 1 / mean
-        per_share = self._span / shares
+        per_share = (upper - lower) / shares
         for turn in range(8):  # each turn gains nine digits on the residuals that it starts from
             real = np.abs(r) > self.precision.rounding(x) * self.lengths
             # If the first turn did not settle it, most residuals may be huge outliers.
             scale = rough_quantile(per_share * r * real, 0.6 if best is None else 0.15)
             if turn > 1 and scale > 0.01 * before:
                 break
-            solution = interior.minimize(
-                whitened, r, self.lower, self.upper, g, shares, boost * scale, rough
-            )
+            solution = interior.minimize(whitened, r, lower, upper, g, shares, boost * scale, rough)
             if solution is None:
                 if gradient is not None:
                     break
                 boost *= 1e3
                 continue
             x = x + whitened.step(solution.z)
+            np.clip(solution.slopes, self.lower, self.upper, out=solution.slopes)
             r = sample.residuals(x)
             if solution.rough:
                 best = self.unproved(x, solution.slopes)

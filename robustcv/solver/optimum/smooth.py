@@ -13,7 +13,7 @@ from robustcv.solver.optimum.newton import SmoothModel
 from robustcv.solver.optimum.passes import Probes, Rates, RowPass
 from robustcv.solver.rows.samples import Sample, Sizes
 from robustcv.solver.rows.tiles import draw_key
-from robustcv.solver.rows.whitening import whiten_rows
+from robustcv.solver.rows.whitening import WhitenedRows, whiten_rows
 
 _EVEN = 0.15  # of a sample is drawn evenly, in case the leverages are wrong
 _STALLED = 0.2  # of the last round's gain: a round that gains more converges too slowly
@@ -80,7 +80,8 @@ def _plan(
 ) -> RowPass:
     """Ask for about `size` rows, by their leverage in the reweighted system."""
     sample, whitened, group = model.sample, model.whitened, model.group
-    rank = max(len(whitened.basis), 1)
+    assert isinstance(whitened, WhitenedRows)  # wide rows are never sampled
+    rank = max(whitened.rank, 1)
     probes = Probes(sample, whitened, model.x, rng)
     rates = Rates(
         probes.unit, even=sizes.even(size, _EVEN), square=(1 - _EVEN) * size / (group * rank)

@@ -20,7 +20,7 @@ from robustcv.solver.options import SolverOptions
 from robustcv.solver.published.importance import leverage_rates, sample_by
 from robustcv.solver.published.reweighting import Reweighting, unweighted
 from robustcv.solver.quantiles import rough_quantile
-from robustcv.solver.rows.samples import Sample, uniform_sample
+from robustcv.solver.rows.samples import Sample, uniform_sample, weighted_sample
 from robustcv.solver.rows.storage import Block, Rows, sum_parts
 from robustcv.solver.rows.tiles import Matrix, draw_key, times
 from robustcv.solver.rows.whitening import least_squares, whiten_rows
@@ -47,7 +47,7 @@ def irls(
 ) -> Fit:
     """Run the method that `options` names on one right-hand side."""
     trace, rng = Trace(), np.random.default_rng(options.seed)
-    probe = uniform_sample(rows, 20 * rows.width + 500, rng).side(side)
+    probe = weighted_sample(rows, 20 * rows.width + 500, rng).side(side)
     start = robust_start(probe) if isinstance(loss, ScaledLoss) else np.zeros(rows.width)
     loss = with_scale(loss, probe, rows.group, start)
     shape = loss._shape()._replace(smoothing=_EPSILON * rough_quantile(np.abs(probe.b), 0.2))

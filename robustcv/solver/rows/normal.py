@@ -18,6 +18,7 @@ Solver = Callable[[np.ndarray], np.ndarray]
 # Of each diagonal entry. It damps the directions that the rows leave free, and grows if rounding
 # still leaves a pivot that is not positive.
 _SHIFT, _SHIFT_GROWTH = 2e-15, 30
+_LONGEST_ROW = 20_000  # entries; the products of such a row would take tens of gigabytes
 _PINNED = 1e60  # times its diagonal entry: an unknown that must not move
 # What SuperLU costs, in multiplications of the banded factorisation: for each entry of the matrix,
 # and for each multiplication of its own.
@@ -38,6 +39,8 @@ class NormalEquations:
     def __init__(self, rows: sparse.csr_matrix, penalty: sparse.csr_matrix | None = None) -> None:
         self.rows, self.columns = rows, rows.T.tocsr()
         d = rows.shape[1]
+        if np.diff(rows.indptr).max(initial=0) > _LONGEST_ROW and d > _LONGEST_ROW:
+            raise MemoryError("a dense row fills the normal equations")
         self.pinned = np.zeros(d, bool)
         pattern = _marks(self.columns) @ _marks(rows) + sparse.identity(d, bool, "csr")
         self._pattern = pattern = pattern if penalty is None else pattern + _marks(penalty)
@@ -71,12 +74,13 @@ class NormalEquations:
     def _choose_order(self) -> None:
         d, cheap = len(self.pinned), _PER_ENTRY * len(self._across)
         place = np.arange(d)
-        if d * self._band_width(place) ** 2 > cheap:
+        width = self._band_width(place)
+        if d * width**2 > cheap:
             from scipy.sparse.csgraph import reverse_cuthill_mckee
 
             other = np.argsort(reverse_cuthill_mckee(self._pattern, symmetric_mode=True))
-            place = min(place, other, key=self._band_width)
-        width = self._band_width(place)
+            if (narrower := self._band_width(other)) < width:
+                place, width = other, narrower
         self._width: int | None = width
         products = d * width**2 - 2 * width**3 // 3
         if products > cheap:

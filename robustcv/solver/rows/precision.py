@@ -5,9 +5,8 @@ import numpy as np
 from robustcv.solver.quantiles import rough_quantile
 from robustcv.solver.rows.samples import Sample
 from robustcv.solver.rows.tiles import measure
-from robustcv.solver.rows.whitening import WhitenedRows
 
-_ROUNDING = 8 * float(np.finfo(np.float64).eps)  # of a sum, relative to its terms
+ROUNDING = 8 * float(np.finfo(np.float64).eps)  # of a sum, relative to its terms
 
 
 class Precision:
@@ -16,10 +15,10 @@ class Precision:
     `lengths` holds the length of each row, after the columns are scaled to length 1.
     """
 
-    def __init__(self, sample: Sample, whitened: WhitenedRows) -> None:
-        self._column_lengths = whitened.lengths
-        vectors, out = np.zeros((4, len(whitened.lengths))), np.empty((4, len(sample)))
-        vectors[3] = column_scales(whitened)
+    def __init__(self, sample: Sample, column_lengths: np.ndarray) -> None:
+        self._column_lengths = column_lengths
+        vectors, out = np.zeros((4, len(column_lengths))), np.empty((4, len(sample)))
+        vectors[3] = column_scales(column_lengths)
         measure(sample.flat, 0, len(sample), vectors, out)
         self.lengths = np.sqrt(out[3])
         # This gives residuals a scale where x is zero.
@@ -28,10 +27,9 @@ class Precision:
     def rounding(self, x: np.ndarray) -> float:
         """The rounding error of a residual at x, for a row of length 1."""
         scaled = x * self._column_lengths
-        return _ROUNDING * (float(scaled @ scaled) ** 0.5 + self._small)
+        return ROUNDING * (float(scaled @ scaled) ** 0.5 + self._small)
 
 
-def column_scales(whitened: WhitenedRows) -> np.ndarray:
+def column_scales(lengths: np.ndarray) -> np.ndarray:
     """Return the factors that give each column length 1, and 0 for an empty one."""
-    lengths = whitened.lengths
     return (lengths > 0) / np.maximum(lengths, 1e-300)

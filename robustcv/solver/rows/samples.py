@@ -8,13 +8,13 @@ cap, the level is lowered (priority sampling: Duffield, Lund and Thorup, 2007).
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from robustcv.errors import InputError
 from robustcv.jit import LEAN, kernel
-from robustcv.solver.rows.storage import TOO_LARGE, Block, Rows
+from robustcv.solver.rows.storage import NO_WEIGHT, TOO_LARGE, Block, Rows
 from robustcv.solver.rows.tiles import (
     Flat,
     Matrix,
@@ -26,7 +26,13 @@ from robustcv.solver.rows.tiles import (
     scramble,
 )
 
+if TYPE_CHECKING:
+    from robustcv.solver.rows.wide import WideRows
+
 _LARGEST = 1e120  # entry, and the inverse of the smallest column, that is safe to square
+_CERTAIN = 2.0**200  # a rate that leaves it to the cap alone which rows are drawn
+_SURPLUS = 1.1  # times the rows that are wanted, so that chance seldom leaves fewer
+_ALIKE = 0.1  # of the largest weight: if all are above it, a uniform sample does as well
 _PER_ROW = ("rows", "b", "weights", "index", "rate", "priority", "slope")
 
 
@@ -42,9 +48,15 @@ class Sample:
     priority: np.ndarray  # uniform / rate
     slope: np.ndarray  # of the loss at each row, as the pass that drew it counted it
     level: float = 1.0
+    wide: "WideRows | None" = None  # the same rows, if they are to be factored sparsely
 
     def __len__(self) -> int:
         return len(self.index)
+
+    @property
+    def whole(self) -> bool:
+        """Whether a first draw took every row that has any weight."""
+        return self.level == 1 and len(self) > 0 and bool((self.rate >= 1).all())
 
     @cached_property
     def copies(self) -> np.ndarray:
@@ -68,7 +80,7 @@ class Sample:
     def side(self, column: int) -> "Sample":
         """Choose a right-hand side."""
         b, drawn = np.ascontiguousarray(self.b[:, column]), (self.rate, self.priority, self.slope)
-        return Sample(self.rows, b, self.weights, self.index, *drawn, self.level)
+        return Sample(self.rows, b, self.weights, self.index, *drawn, self.level, self.wide)
 
     def where(self, keep: np.ndarray, level: float) -> "Sample":
         which = np.flatnonzero(keep)
@@ -128,8 +140,10 @@ def join(parts: Sequence[Sample], cap: int) -> Sample:
     level = min(_level(priority, cap), *(part.level for part in parts))
     if level < 1:
         parts = [part.where(part.priority < level, level) for part in parts]
-    stacked = {name: _stack([getattr(part, name) for part in parts]) for name in _PER_ROW}
-    return Sample(**stacked, level=level)
+    stacked: dict[str, Any] = {
+        name: _stack([getattr(part, name) for part in parts]) for name in _PER_ROW
+    }
+    return replace(parts[0], **stacked, level=level)
 
 
 def _stack(parts: list[Matrix]) -> Matrix:
@@ -147,17 +161,23 @@ def _level(priority: np.ndarray, cap: int) -> float:
 
 @dataclass(frozen=True)
 class _Draw:
-    rate: float
+    rate: float  # of rows that have no weights
     cap: int
     key: int
     group: int
+    by_weight: bool
 
     def __call__(self, block: Block) -> Sample:
-        priority = np.empty(len(block))
-        _fill_uniform(self.key, block.start, self.group, priority)
-        local = np.flatnonzero(priority < self.rate)
-        rate = np.full(len(local), self.rate)
-        sample = gather(block, local, rate, priority[local] / self.rate, 0 * rate, self.cap)
+        numbers, rate = np.empty(len(block)), np.broadcast_to(self.rate, len(block))
+        _fill_uniform(self.key, block.start, self.group, numbers)
+        if (weights := block.weights) is not None:
+            if not ((weights >= 0) & (weights < np.inf)).all():
+                block.check_values()
+            wanted = np.maximum(_CERTAIN * weights.astype(float), 1) if self.by_weight else _CERTAIN
+            rate = (weights > 0) * wanted
+        local = np.flatnonzero(numbers < rate)
+        rate = rate[local]
+        sample = gather(block, local, rate, numbers[local] / rate, 0 * rate, self.cap)
         check_sample(sample, block, whole=False)
         return sample
 
@@ -166,10 +186,19 @@ class _Draw:
 
 
 def uniform_sample(rows: Rows, size: int, rng: np.random.Generator) -> Sample:
-    """Draw about `size` rows, all equally likely. In memory this takes no pass."""
+    """Draw about `size` of the rows that have any weight, all equally likely."""
+    return _draw(rows, size, rng, by_weight=False)
+
+
+def weighted_sample(rows: Rows, size: int, rng: np.random.Generator) -> Sample:
+    """Draw about `size` rows, with chances that follow their weights: a few may carry the fit."""
+    return _draw(rows, size, rng, by_weight=True)
+
+
+def _draw(rows: Rows, size: int, rng: np.random.Generator, by_weight: bool) -> Sample:
     group = rows.group
-    if rows.in_memory and rows.count is not None:
-        items = rows.count // group
+    if rows.in_memory and rows.count is not None and _alike(rows.block.weights, by_weight):
+        items = rows.count // group  # this takes no pass
         chosen = np.sort(
             rng.choice(items, min(max(size // group, 1), items), replace=False, shuffle=False)
         )
@@ -178,9 +207,20 @@ def uniform_sample(rows: Rows, size: int, rng: np.random.Generator) -> Sample:
         sample = gather(rows.block, local, rate, 0 * rate, 0 * rate, len(local))
         check_sample(sample, rows.block)
         return sample
-    share = 1.0 if rows.count is None else min(1.0, 1.1 * size / rows.count)
-    draw = _Draw(share, size, draw_key(rng), group)
-    return rows.reduce(draw, draw.merge)
+    share = _CERTAIN if rows.count is None else min(1.0, _SURPLUS * size / rows.count)
+    draw = _Draw(share, max(size, group), draw_key(rng), group, by_weight)
+    sample = rows.reduce(draw, draw.merge)
+    if len(sample):
+        return sample
+    if share < _CERTAIN:  # chance left a tiny sample empty, or no row has any weight
+        draw = replace(draw, rate=_CERTAIN)
+        if len(sample := rows.reduce(draw, draw.merge)):
+            return sample
+    raise InputError(NO_WEIGHT)
+
+
+def _alike(weights: np.ndarray | None, by_weight: bool) -> bool:
+    return weights is None or weights.min() > by_weight * _ALIKE * weights.max()
 
 
 def check_sample(sample: Sample, block: Block, *, whole: bool = True) -> None:

@@ -20,6 +20,7 @@ from robustcv.threads import parallel_map, spans
 
 Part = TypeVar("Part")
 
+NO_WEIGHT = "every weight is zero"
 TOO_LARGE = "A or b has entries too large to square in float64; rescale them"
 
 BLOCK_ENTRIES = 2_000_000  # of A in one task of the pool
@@ -127,6 +128,7 @@ class Rows:
 
     in_memory = True
     one_side = True  # b was given as a vector
+    weight_unit = 1.0  # what the weights were divided by
 
     def __init__(self, block: Block, group: int = 1) -> None:
         self.block, self.group = block, group

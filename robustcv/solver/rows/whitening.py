@@ -15,6 +15,7 @@ from robustcv.threads import parallel_map, spans
 
 _WELL_POSED = 1e5  # the condition up to which a Gram matrix keeps enough digits
 _GRAM_DEPENDENT = 1e-11  # of its diagonal entry: a pivot this small is rounding error
+_NARROW, _SPARSE_SHARE = 32, 1 / 8  # columns, and the share of the entries that are not zero
 _THREADED_WORK = 1_500_000  # products in each task of a Gram matrix
 
 
@@ -52,6 +53,15 @@ class WhitenedRows:
         if not kept.all():
             self.basis, self.null, self.columns = mixes[kept], mixes[~kept], self.columns[kept]
         self.whitening = self.basis
+
+    @property
+    def well_posed(self) -> bool:
+        """Whether every column is far from depending on the others."""
+        return not len(self.null) and _cancelled(self.basis, self.lengths).max() <= _WELL_POSED
+
+    @property
+    def rank(self) -> int:
+        return len(self.basis)
 
     @property
     def small(self) -> bool:
@@ -194,11 +204,16 @@ def _cancelled(mixes: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return np.einsum("kj,j->k", np.abs(mixes), lengths)
 
 
+def stays_sparse(rows: Matrix) -> bool:
+    """Tell whether sparse rows are wide and empty enough to be faster than a dense copy."""
+    return rows.shape[1] > _NARROW and rows.size < _SPARSE_SHARE * rows.shape[0] * rows.shape[1]
+
+
 def whiten_rows(rows: Matrix, weights: np.ndarray) -> WhitenedRows:
     """Return these rows in the coordinates that suit them."""
     if not is_sparse(rows):
         return WhitenedRows(rows, weights)
-    if rows.shape[1] > 32 and 8 * rows.nnz < rows.shape[0] * rows.shape[1]:
+    if stays_sparse(rows):
         whitened = ScaledSparseRows(rows, weights)
         if whitened.sound:
             return whitened
