@@ -37,7 +37,7 @@ def larger_part(model: Model, pairs: Pairs, blend: Fit, options: SolverOptions) 
     if coherence(model, pairs, blend, _PROBES) < _COHERENT:
         return blend
     inliers, parts = pairs.subset(blend.inliers), []
-    for matrix, members in zip(*_split(model, inliers.points, blend)):
+    for matrix, members in zip(*_split(model, inliers.points, blend, options)):
         if len(members) <= 2 * model.sample_size:
             return blend
         part = inliers.subset(members)
@@ -59,13 +59,13 @@ def coherence(model: Model, pairs: Pairs, fit: Fit, count: int) -> float:
     return _mean_cosine(pairs.points, probes, rows(model, fit.matrix, pairs.points, probes)[1])
 
 
-def _split(model: Model, points: np.ndarray, blend: Fit) -> _Split:
+def _split(model: Model, points: np.ndarray, blend: Fit, options: SolverOptions) -> _Split:
     """Halve the points, then let each go to the model that fits it better, as in k-means."""
     floor = _SMOOTHING * blend.noise.median
 
     def refit(matrices: list[np.ndarray], sides: list[np.ndarray]) -> tuple[float, _Split]:
         fitted = [
-            improve(model, matrix, points, side, "l1", floor, _STEPS)[0]
+            improve(model, matrix, points, side, "l1", floor, _STEPS, options)[0]
             for matrix, side in zip(matrices, sides)
         ]
         first, second = (squared_errors(matrix, points) for matrix in fitted)
