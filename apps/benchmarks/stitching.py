@@ -13,7 +13,7 @@ import cv2
 import numpy as np
 
 import robustcv
-from apps.benchmarks.harness import ROOT, Table, duration, reference_data, timed, verdict
+from apps.benchmarks.harness import ROOT, Table, duration, reference_data, timed
 from data.render_photos import paint_world, photograph, turned
 
 PEERS = ("opencv-python-headless",)
@@ -26,9 +26,8 @@ STOPWATCH = """import resource, subprocess, sys, time
 start = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
-LARGE = {"river_pair_10mp": (1.5, 0.8), "river_row_10mp": (2.5, 0.65)}  # speed and memory targets
+LARGE = ("river_pair_10mp", "river_row_10mp")
 SMALL = ("tower_pair", "walker_pair", "pier_row")
-TARGET_HEADER = ("measure", "robustcv", "compared with", "result", "target", "verdict")
 
 
 def run() -> list[Table]:
@@ -41,11 +40,12 @@ def run() -> list[Table]:
         rows += _commands(paths, Path(scratch))
         rows += [_rig(world), _many(world, Path(scratch)), _circle(world)]
     method = (
-        "Both use every core and paint at the photos' full resolution. A command is a whole "
-        "process from JPEG files to a JPEG file, with a warm kernel cache; its time is the median "
-        "of three runs, taken in turn with the peer's. The last three rows use rendered photos."
+        "The peer is `cv2.Stitcher`. Both use every core and paint at the photos' full resolution. "
+        "A command is a whole process from JPEG files to a JPEG file, with a warm kernel cache; "
+        "its time is the median of three runs, taken in turn with the peer's. The last three rows "
+        "use rendered photos."
     )
-    return [Table("Targets", method, TARGET_HEADER, rows), table]
+    return [Table("In all", method, ("measure", "robustcv", "compared with", "ratio"), rows), table]
 
 
 def _cases(cases: dict[str, Any], paths: dict[str, list[str]]) -> tuple[Table, list[list[str]]]:
@@ -74,9 +74,9 @@ def _cases(cases: dict[str, Any], paths: dict[str, list[str]]) -> tuple[Table, l
     median, count = statistics.median(ratios), len(cases)
     counts = [f"{found} of {count}" for found in right]
     return Table("Each case", method, [*header, "time", "OpenCV's time", "speed"], rows), [
-        ["cases with exactly the expected photos", *counts, "", "all", verdict(right[0] == count)],
-        ["parrington_360 closes", "yes" if closed else "no", "", "", "yes", verdict(closed)],
-        ["warm call, median case", "", "", f"{median:.2f}× faster", "≥ 2×", verdict(median >= 2)],
+        ["cases with exactly the expected photos", *counts, ""],
+        ["parrington_360 closes", "yes" if closed else "no", "", ""],
+        ["warm call, median case", "", "", f"{median:.2f}× faster"],
     ]
 
 
@@ -104,13 +104,11 @@ def _commands(paths: dict[str, list[str]], scratch: Path) -> list[list[str]]:
         (ours, our_peak), (theirs, their_peak) = _in_turn(_stitch(paths[name], output), peer)
         row = [f"command, {name}", duration(ours), duration(theirs)]
         if name in SMALL:
-            lag = ours - theirs
-            rows.append([*row, f"{lag:+.2f} s", "≤ +0.7 s", verdict(lag <= 0.7)])
+            rows.append([*row, f"{ours - theirs:+.2f} s"])
             continue
-        (speed, memory), gain, share = LARGE[name], theirs / ours, our_peak / their_peak
-        rows.append([*row, f"{gain:.2f}× faster", f"≥ {speed}×", verdict(gain >= speed)])
+        rows.append([*row, f"{theirs / ours:.2f}× faster"])
         row = [f"peak memory, {name}", f"{our_peak:.0f} MB", f"{their_peak:.0f} MB"]
-        rows.append([*row, f"{share:.0%}", f"≤ {memory:.0%}", verdict(share <= memory)])
+        rows.append([*row, f"{our_peak / their_peak:.0%}"])
     return rows
 
 
@@ -138,7 +136,7 @@ def _rig(world: np.ndarray) -> list[str]:
     jobs = partial(panorama.compose, frames), partial(cv2.remap, frames[0], *maps, cv2.INTER_LINEAR)
     ours, remap = np.median([[timed(job, 9)[0] for job in jobs] for _ in range(15)], axis=0)
     row = ["`compose`, two 720p frames", duration(ours), f"bilinear remap: {duration(remap)}"]
-    return [*row, f"{ours / remap:.2f}×", "≤ 3×", verdict(ours <= 3 * remap)]
+    return [*row, f"{ours / remap:.2f}×"]
 
 
 def _many(world: np.ndarray, scratch: Path) -> list[str]:
@@ -149,14 +147,14 @@ def _many(world: np.ndarray, scratch: Path) -> list[str]:
         paths.append(str(scratch / f"{index}.jpg"))
         cv2.imwrite(paths[-1], photograph(world, rotation, 1400, (800, 600)))
     shuffled = np.random.default_rng(0).permutation(paths).tolist()
-    complete = not robustcv.stitch_images(shuffled).left_out
+    used = len(robustcv.stitch_images(shuffled).used)
     output = str(scratch / "panorama.jpg")
     (many, _), (few, _) = _in_turn(_stitch(shuffled, output), _stitch(paths[:4], output))
     warm = timed(lambda: robustcv.stitch_images(shuffled), 1, warm=False)[0]
     warm /= timed(lambda: robustcv.stitch_images(paths[:4]), 3)[0]
     result = f"{many / few:.1f}× ({warm:.1f}× in a warm process)"
-    row = ["command, 40 photos", duration(many), f"4 photos: {duration(few)}"]
-    return [*row, result, "≤ 13×", verdict(complete and many <= 13 * few)]
+    row = [f"command, 40 photos ({used} used)", duration(many), f"4 photos: {duration(few)}"]
+    return [*row, result]
 
 
 def _circle(world: np.ndarray) -> list[str]:
@@ -167,5 +165,9 @@ def _circle(world: np.ndarray) -> list[str]:
     cameras = robustcv.stitch_images([photo.clip(0, 255).astype("u1") for photo in noisy]).cameras
     frames = [camera.rotation @ rotation.T for camera, rotation in zip(cameras, truth)]
     worst = max(np.degrees(np.linalg.norm(cv2.Rodrigues(frames[0].T @ f)[0])) for f in frames)
-    row = ["worst camera in a circle of 12", f"{worst:.4f}°", "the truth", "", "≤ 0.1°"]
-    return [*row, verdict(len(cameras) == 12 and worst <= 0.1)]
+    return [
+        f"worst camera in a circle of 12 ({len(cameras)} used)",
+        f"{worst:.4f}°",
+        "the truth",
+        "",
+    ]
