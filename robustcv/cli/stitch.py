@@ -37,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--crop", action="store_true", help="keep the largest rectangle that is full of picture")
     add("--scale", type=float, default=1.0, help="size of the result; 1 is full size (default)")
     add("--quality", type=int, default=95, help="of JPEG, WebP and HEIC, 1 to 100 (default: 95)")
+    add("--keep-position", action="store_true", help="copy the earliest photo's GPS position")
     add("--all", action="store_true", help="make every panorama among the photos, numbered")
     add("--report", metavar="FILE", help="save the alignment as JSON")
     add("--alignment", metavar="FILE", help="place the photos by this report, without matching")

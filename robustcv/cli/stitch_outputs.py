@@ -4,13 +4,12 @@ import argparse
 import functools
 import logging
 import os
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from robustcv.atomic import check_writable, free_name
+from robustcv.atomic import check_writable, free_name, probe_folder
 from robustcv.checks import whole_number
 from robustcv.cli.reports import write_report
 from robustcv.errors import InputError
@@ -31,6 +30,7 @@ class Outputs:
         self.named = arguments.output is not None
         self.inputs = [*files, *filter(None, [arguments.alignment])]
         self.quality = whole_number(arguments.quality, "--quality", 1, 100)
+        self.keep_position = arguments.keep_position
         self.picture = Path(arguments.output) if self.named else free_name(default)
         check_image_output(check_writable(self.picture, inputs=self.inputs))
         self.report = None
@@ -48,7 +48,7 @@ class Outputs:
         """Write all the files of one panorama, and return the picture's name."""
         picture = self._numbered(self.picture, number)
         report = self.report and self._numbered(self.report, number)
-        panorama.save(picture, quality=self.quality)
+        panorama.save(picture, quality=self.quality, keep_position=self.keep_position)
         if report:
             write_report(report, {"images": [photo.name for photo in photos], **panorama.report()})
         if self.debug:
@@ -95,7 +95,7 @@ class Outputs:
 def _folder(path: Path) -> Path:
     try:
         path.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path).close()
+        probe_folder(path)
     except OSError as error:
         raise InputError(f"{path}: cannot be used as a folder: {error.strerror}") from None
     return path

@@ -190,7 +190,9 @@ def _paint(
     others = [group for group in found.groups if group[0] in reasons] if found else []
     picture = alignment.cropped(image), alignment.cropped(mask)
     pairs = found.pairs() if found else []
-    return Panorama(*picture, reasons, others, pairs, _profile(photos), alignment, plan)
+    captures = [photo.capture for photo in photos if photo.capture]
+    capture = min(captures, key=lambda capture: (not capture.date, capture), default=None)
+    return Panorama(*picture, reasons, others, pairs, _profile(photos), alignment, plan, capture)
 
 
 def _plan(

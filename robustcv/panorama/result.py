@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import cv2
@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from robustcv.checks import PathLike, real_array
 from robustcv.errors import InputError
-from robustcv.images.files import check_image_output, write_image
+from robustcv.images.files import check_image_output, save_image
+from robustcv.images.formats.metadata import Capture, Metadata, photo_sphere
 from robustcv.panorama.alignment import Alignment
 from robustcv.panorama.cameras import Camera
 from robustcv.panorama.matching.pair import Pair
@@ -57,6 +58,7 @@ class Panorama:
     icc_profile: bytes | None
     _alignment: Alignment
     _plan: "Plan"
+    _capture: Capture | None = None  # of the earliest photo
 
     @property
     def used(self) -> list[int]:
@@ -135,14 +137,30 @@ class Panorama:
         notes = {"reasons": reasons, "others": [list(group) for group in self.others]}
         return {**self._alignment.fields(), "pairs": pairs, **notes}
 
-    def save(self, path: PathLike, *, quality: int = 95) -> None:
-        """Write the picture and its ICC profile. All but JPEG is transparent outside `mask`."""
+    def save(self, path: PathLike, *, quality: int = 95, keep_position: bool = False) -> None:
+        """Write the picture. All but JPEG is transparent outside `mask`.
+
+        It carries the ICC profile, and the earliest photo's date, make and model; its GPS position
+        only if `keep_position`. A sphere or a full circle gets the GPano XMP of 360° viewers.
+        """
         image = self.image
         if check_image_output(path).suffix.lower() not in (".jpg", ".jpeg") and not self.mask.all():
             colour = cv2.COLOR_GRAY2BGRA if image.ndim == 2 else cv2.COLOR_BGR2BGRA
             image = cv2.cvtColor(image, colour)
             image[..., 3] *= self.mask
-        write_image(path, image, icc_profile=self.icc_profile, quality=quality)
+        capture = self._capture
+        if capture and not keep_position:
+            capture = replace(capture, position=())
+        save_image(path, image, Metadata(self.icc_profile, capture, self._xmp()), quality)
+
+    def _xmp(self) -> bytes | None:
+        canvas = self._alignment.canvas
+        if canvas.vertical or not (canvas.wraps or canvas.projection == "sphere"):
+            return None
+        projection = "equirectangular" if canvas.projection == "sphere" else "cylindrical"
+        x, y = 0.5 - self._corner - canvas.origin  # from the first pixel's corner, not its centre
+        height, width = self.mask.shape
+        return photo_sphere(projection, (width, height), canvas.scale, (x, y))
 
     @functools.cached_property
     def _rig(self) -> "Rig":

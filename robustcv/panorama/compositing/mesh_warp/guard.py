@@ -25,7 +25,7 @@ _PROBES = 150  # patches across an overlap that tell parallax from water and lea
 _PROBE_RADIUS = 12  # pixels of a copy of about `DIAGONAL`, within which they are looked for
 _CONTRAST, _CORRELATION = 6.0, 0.85  # grey levels of a probe that counts; its score when found
 _DISPLACED, _DISPLACED_SHARE = 1.2, 0.06  # parallax moves this share of probes by over 1.2 pixels
-_LEAST_GAIN = 0.1  # of the overlap's SSIM
+_LEAST_GAIN = 0.12  # of the overlap's SSIM, to which the blur of resampling alone adds about 0.02
 
 
 def fit_meshes(
