@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
@@ -66,7 +67,7 @@ def hugin(paths: Sequence[Path]) -> Iterator[tuple[Stitched | None, float]]:
 
         def call(*words: object, text: str = "") -> str:
             line = [str(word) for word in words]
-            options = {"cwd": folder, "timeout": HUGIN_PATIENCE, "check": True}
+            options: dict[str, Any] = {"cwd": folder, "timeout": HUGIN_PATIENCE, "check": True}
             return subprocess.run(
                 line, input=text, text=True, capture_output=True, **options
             ).stdout

@@ -22,6 +22,12 @@ Stitcher = Callable[[Sequence[Path]], AbstractContextManager[tuple[Any, float]]]
 SETS = ("backlit_360", "pillar_360", "action_360", "fisheye_360", "square_sphere", "bracket_row")
 TONES = {"darkest": ".2f", "false_colour": ".2f", "steps": ".2f", "gap": ".0f"}
 SEAMS = {"p90": ".1f", "ssim": ".3f", "torn": ".0f", "bend": ".2f", "lean": ".1f", "strain": ".2f"}
+AVERAGES: dict[str, Any] = {
+    "p90": np.nanmedian,
+    "ssim": np.nanmean,
+    "torn": np.mean,
+    "time": np.mean,
+}
 ANY_STITCHER = ("darkest", "false_colour", "p90", "ssim", "time")  # these need no seam or link
 
 
@@ -115,8 +121,7 @@ def _summary(label: str, rows: list[dict[str, float]], joined: list[dict[str, fl
     chosen = [row for row, other in zip(rows, joined) if row["used"] and other["used"]]
     if not chosen:
         return [label, f"0 of {len(rows)}", *_cells({}, SEAMS), ""]
-    averages = {"p90": np.nanmedian, "ssim": np.nanmean, "torn": np.mean, "time": np.mean}
-    total = {key: averages.get(key, np.max)([row[key] for row in chosen]) for key in chosen[0]}
+    total = {key: AVERAGES.get(key, np.max)([row[key] for row in chosen]) for key in chosen[0]}
     return [label, f"{len(chosen)} of {len(rows)}", *_cells(total, SEAMS), duration(total["time"])]
 
 

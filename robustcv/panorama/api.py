@@ -18,6 +18,7 @@ from robustcv.panorama.alignment import WARPS, Alignment, read_alignment
 from robustcv.panorama.cameras import MODELS
 from robustcv.panorama.canvas import PROJECTIONS, fit_canvas
 from robustcv.panorama.grouping import PhotoSet, link_photos
+from robustcv.panorama.matching.pair import Pair
 from robustcv.panorama.photos import Photo, Source, fit_in_memory, list_photos, require_sizes
 from robustcv.panorama.result import Panorama
 from robustcv.panorama.stages import counted_map
@@ -176,7 +177,8 @@ def _paint(
     from robustcv.panorama.compositing.cropping import largest_rectangle
     from robustcv.panorama.compositing.plan import render
 
-    alignment, plan = _plan(alignment, photos, settings, progress, saved=found is None)
+    pairs = found.pairs() if found else []
+    alignment, plan = _plan(alignment, photos, pairs if found else None, settings, progress)
     image, mask = render(plan, photos, progress)
     if not mask.any():
         raise InputError("no photo reaches the canvas; check the scale and the alignment")
@@ -189,7 +191,6 @@ def _paint(
     }
     others = [group for group in found.groups if group[0] in reasons] if found else []
     picture = alignment.cropped(image), alignment.cropped(mask)
-    pairs = found.pairs() if found else []
     captures = [photo.capture for photo in photos if photo.capture]
     capture = min(captures, key=lambda capture: (not capture.date, capture), default=None)
     return Panorama(*picture, reasons, others, pairs, _profile(photos), alignment, plan, capture)
@@ -198,20 +199,20 @@ def _paint(
 def _plan(
     alignment: Alignment,
     photos: Sequence[Photo],
+    pairs: Sequence[Pair] | None,
     settings: Settings,
     progress: Progress,
-    saved: bool,
 ) -> tuple[Alignment, "Plan"]:
-    """Plan the picture, and plan it again with meshes if they close its tears."""
+    """Plan the picture, and again if meshes help. Saved alignments have no `pairs`."""
     from robustcv.panorama.compositing.mesh_warp.guard import fit_meshes
     from robustcv.panorama.compositing.plan import make_plan
 
     robust, guarded = settings.estimator == "auto", settings.warp == "auto"
     choices = settings.exposure, robust, settings.solver, progress  # a plain fit is shown unbent
     plan = make_plan(photos, alignment.cameras, alignment.canvas, *choices)
-    if saved or settings.warp == "global" or (guarded and not robust):
+    if pairs is None or settings.warp == "global" or (guarded and not robust):
         return alignment, plan
-    cameras = fit_meshes(plan, photos, alignment.cameras, guarded, settings.solver, progress)
+    cameras = fit_meshes(plan, photos, alignment.cameras, pairs, guarded, settings.solver, progress)
     if cameras is None:
         return alignment, plan
     canvas = fit_canvas(cameras, alignment.canvas.projection, settings.scale)

@@ -26,7 +26,7 @@ _VIGNETTING = -0.1, 0.8  # the log gain from centre to corner that a lens can ne
 _NEUTRAL_RADIUS = 0.25  # squared, in half-diagonals: undoing vignetting keeps the level here
 _MIDDLE_GREY, _TOE = 0.4, 0.05  # of white: where a tone curve pivots, and where its log flattens
 _FIELD_TERMS = 5  # of a flat field: 1, r squared, x, y and xy, in half-diagonals
-_FIELD_STIFFNESS = 1e-4  # the pull of a flat field to zero, against all rows
+_FIELD_STIFFNESS = 1e-3  # against all rows: it holds the slope across a strip, which none shows
 _FEWEST_TILES = 3  # between two, a slope of the light and a change of exposure look the same
 _STEEPEST_FIELD = 0.2  # log levels per half-diagonal; a steeper one is a drift of exposure
 _STEADY, _STEADY_SHARE = 0.025, 0.75  # a flat field leaves under 2.5% in this share of overlaps
@@ -78,7 +78,7 @@ def fit_exposure(overlaps: Overlaps, spare: np.ndarray, options: SolverOptions) 
 
 def fit_flat_field(overlaps: Overlaps, count: int, options: SolverOptions) -> Exposure | None:
     """Fit one field that keeps the level in the middle of each tile, if the overlaps allow it."""
-    if count < _FEWEST_TILES or not len(overlaps.owners):
+    if count < _FEWEST_TILES:
         return None
     first, second = (np.stack(_field_terms(*overlaps.offsets[:, k].T)[1:], 1) for k in (0, 1))
     values = np.einsum("nk,cd->nckd", first - second, np.eye(3)).reshape(len(first), 3, -1)

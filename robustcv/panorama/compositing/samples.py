@@ -11,6 +11,7 @@ from robustcv.panorama.photos import LUMA, Photo
 
 _SAMPLES_PER_PHOTO = 900  # nodes: far more than its five unknowns need
 _DARKEST, _BRIGHTEST = 0.02, 0.97  # of white; outside these, noise or clipping hides the level
+_IDENTICAL_SHARE = 0.4  # of spots with the very same levels; a sensor's noise leaves far fewer
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,12 @@ class Overlaps:
     levels: np.ndarray  # (n, 2, 3)
     log_ratios: np.ndarray  # (n, 3) of the second photo's levels to the first's
     weights: np.ndarray  # (n, 3) of rows: the logarithm of a bright level is surer
+
+    @property
+    def identical(self) -> bool:
+        """Whether nothing differs that light could explain, as between screenshots or crops."""
+        same = np.count_nonzero(~self.log_ratios.any(1))
+        return bool(same >= _IDENTICAL_SHARE * len(self.owners))
 
 
 def sample_photos(

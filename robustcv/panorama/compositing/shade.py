@@ -14,11 +14,13 @@ import numpy as np
 
 from robustcv.panorama.cameras import Camera, centre
 from robustcv.panorama.compositing.warp import Layer
+from robustcv.panorama.photos import LUMA
 
 _KEPT = 0.85  # of a photo's mean level: a smaller loss is not seen, and the picture stays even
 _WIDTH = 0.45  # half-diagonals: the deviation of the Gaussian by which a photo's gain spreads
 _NEIGHBOURS = 16  # the photos whose gains count on one photo
 _ROUNDS = 6  # each makes up most of what the neighbours' lower gains took
+_DEEP = 0.5  # log gain: shade this deep has a light of its own, so white balance is given back too
 _SPOTS = 100  # of a photo, at which the gain is averaged
 _COARSE = 8  # nodes between the places where the gain is computed
 
@@ -30,24 +32,24 @@ class Shade:
     turning: bool
     middles: np.ndarray  # (photos, 3) rays
     width: float
-    logs: np.ndarray  # (photos,)
+    logs: np.ndarray  # (photos, 3)
 
     def at(self, rays: np.ndarray) -> np.ndarray:
-        """Return the gain at (n, 3) rays of one photo."""
+        """Return each channel's gain at (n, 3) rays of one photo."""
         near, weights = self.weights(rays)
-        return np.exp((weights * self.logs[near]).sum(1))
+        return np.exp(np.einsum("np,pc->nc", weights, self.logs[near]))
 
     def on(self, layer: Layer) -> np.ndarray:
-        """Return the (rows, columns, 1) float32 gain at a layer's nodes."""
+        """Return the (rows, columns, 3) float32 gain at a layer's nodes."""
         rows, columns = (
             (nodes[0] + np.arange(-_COARSE, len(nodes) + _COARSE, _COARSE) + (_COARSE - 1) / 2)
             * layer.grid.step
             for nodes in (layer.rows, layer.columns)
         )
         rays = layer.grid.canvas.rays(columns, rows)
-        coarse = self.at(rays.reshape(-1, 3)).reshape(rays.shape[:2]).astype(np.float32)
+        coarse = self.at(rays.reshape(-1, 3)).reshape(rays.shape).astype(np.float32)
         fine = cv2.resize(coarse, None, fx=_COARSE, fy=_COARSE)[_COARSE:, _COARSE:]
-        return fine[: len(layer.rows), : len(layer.columns), None]
+        return fine[: len(layer.rows), : len(layer.columns)]
 
     def weights(self, rays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the photos near some rays, and their shares in each."""
@@ -63,20 +65,23 @@ def fit_shade(
 ) -> Shade | None:
     """Return the gain, or None if no photo needs one.
 
-    `ratios` are the photos' corrected mean levels over their own, at some of their `pixels`.
+    `ratios` (n, 3) are the photos' corrected mean levels over their own, at some of their `pixels`.
     """
-    if ratios.min() >= _KEPT:
+    bright = np.einsum("pc,c->p", ratios, LUMA)
+    if bright.min() >= _KEPT:
         return None
     turning = cameras[0].focal is not None
     ends = _places(np.array([c.rays(np.array([centre(c.size), (0, 0)])) for c in cameras]), turning)
     radius = float(np.median(np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)))
-    shade = Shade(turning, ends[:, 0], _WIDTH * radius, np.zeros(len(cameras)))
+    shade = Shade(turning, ends[:, 0], _WIDTH * radius, np.zeros(ratios.shape))
     spots = (own[:: len(own) // _SPOTS + 1] for own in pixels)
     shares = [shade.weights(camera.rays(own)) for camera, own in zip(cameras, spots)]
-    as_shot = np.maximum(-np.log(ratios), 0)
+    logs, as_shot = np.zeros(len(cameras)), np.maximum(-np.log(bright), 0)
     for _ in range(_ROUNDS):
-        gains = [np.exp((weights * shade.logs[near]).sum(1)).mean() for near, weights in shares]
-        shade.logs[:] = np.clip(shade.logs + np.log(_KEPT / (ratios * gains)), 0, as_shot)
+        gains = [np.exp((weights * logs[near]).sum(1)).mean() for near, weights in shares]
+        logs = np.clip(logs + np.log(_KEPT / (bright * gains)), 0, as_shot)
+    tints = np.log(bright[:, None] / ratios) * min(logs.max() / _DEEP, 1)
+    shade.logs[:] = logs[:, None] + tints
     return shade
 
 

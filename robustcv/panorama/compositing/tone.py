@@ -14,7 +14,6 @@ from robustcv.panorama.compositing.exposure import Exposure, fit_exposure, fit_f
 from robustcv.panorama.compositing.samples import Samples, find_overlaps, top_channel
 from robustcv.panorama.compositing.shade import Shade, fit_shade
 from robustcv.panorama.compositing.warp import Layer, from_centre
-from robustcv.panorama.photos import LUMA
 from robustcv.solver.options import SolverOptions
 
 _TOP_RANK = 200  # a photo's highlights are its top level in 200
@@ -71,7 +70,7 @@ def fit_tone(
     """Match the photos where they overlap, and then keep the shade and the highlights."""
     count, spare = len(samples), spare_frames(samples, layers)
     overlaps = find_overlaps(samples, spare)
-    if not len(overlaps.owners):
+    if overlaps.identical:
         return replace(as_shot(count), spare=spare)
     shown = [index for index in range(count) if len(samples[index].nodes) and not spare[index]]
     own = {index: _highlight(samples[index].levels) for index in shown}
@@ -85,8 +84,8 @@ def fit_tone(
     shade = fit_shade([cameras[index] for index in shown], pixels, np.array(ratios))
     peak, blown = 1.0, np.zeros(count)
     for index, where, levels in zip(shown, pixels, corrected):
-        gain = shade.at(cameras[index].rays(where)) if shade else np.ones(1)
-        peak = max(peak, _highlight(levels * gain[:, None]))
+        gain = shade.at(cameras[index].rays(where)) if shade else np.ones(3)
+        peak = max(peak, _highlight(levels * gain))
         blown[index] = (own[index] > _BLOWN) / gain.mean()
     return Tone(exposure, spare, blown * peak, shade, peak)
 
@@ -112,5 +111,5 @@ def _highlight(levels: np.ndarray) -> float:
     return max(float(np.partition(top_channel(levels), rank)[rank]), 1 / 255)
 
 
-def _mean(levels: np.ndarray) -> float:
-    return max(float((np.minimum(levels, 1).mean(0) * LUMA).sum()), 1 / 255)
+def _mean(levels: np.ndarray) -> np.ndarray:
+    return np.maximum(np.minimum(levels, 1).mean(0), 1 / 255)

@@ -85,6 +85,16 @@ def test_every_seam_of_a_row_is_closed():
     assert max(np.quantile(gaps(panorama, view), 0.9) for view in (0, 1)) < 1.5
 
 
+@pytest.mark.slow
+def test_near_ground_far_from_its_place_is_closed_too():
+    y, x = np.mgrid[:300, :400].astype(np.float32)
+    shifts = 150 + np.where(y > 190, 14 + (y - 190) / 6, 0)
+    near = cv2.remap(texture(), x + shifts, y, cv2.INTER_CUBIC)
+    panorama = stitch_images([texture()[:300, :400], near])
+    gap = panorama.locate(1, [100, 270]) - panorama.locate(0, [100 + shifts[270, 0], 270])
+    assert np.hypot(*gap) < 1.5
+
+
 def test_a_thing_that_moved_gets_no_mesh():
     left, right = texture()[:300, :400].copy(), texture()[:300, STRIDE : STRIDE + 400]
     left[100:200, 200:] = texture(seed=3)[:100, :200]

@@ -79,6 +79,14 @@ def test_uneven_light_on_tiles_is_one_field_and_no_ramp():
     assert image.mean(0) / whole.mean(0) == pytest.approx(1, abs=0.015)
 
 
+def test_screenshots_keep_their_pixels_though_a_bar_differs():
+    lefts, whole = range(0, 800, 200), np.rint(scene(900))
+    photos = [crop.copy() for crop in crops(whole, lefts)]
+    for photo in photos[1:]:
+        photo[:, :15] *= 0.97
+    assert np.array_equal(joined(photos, lefts).image, whole)
+
+
 def test_tiles_whose_exposures_differ_are_still_evened_out():
     lefts, whole = range(0, 1000, 250), scene(1050)
     photos = [crop * gain for crop, gain in zip(crops(whole, lefts), (1, 0.8, 0.95, 0.7))]

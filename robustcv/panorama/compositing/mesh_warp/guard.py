@@ -13,8 +13,10 @@ import numpy as np
 
 from robustcv.panorama.cameras import Camera, inside
 from robustcv.panorama.compositing.mesh_warp.frame import DIAGONAL, frame_around
+from robustcv.panorama.compositing.mesh_warp.matches import like_their_neighbours
 from robustcv.panorama.compositing.plan import Plan
 from robustcv.panorama.compositing.seams import NOBODY
+from robustcv.panorama.matching.pair import Pair
 from robustcv.panorama.matching.tracking import grey_factors, track_photos
 from robustcv.panorama.photos import Photo
 from robustcv.progress import Progress
@@ -25,6 +27,7 @@ _PROBES = 150  # patches across an overlap that tell parallax from water and lea
 _PROBE_RADIUS = 12  # pixels of a copy of about `DIAGONAL`, within which they are looked for
 _CONTRAST, _CORRELATION = 6.0, 0.85  # grey levels of a probe that counts; its score when found
 _DISPLACED, _DISPLACED_SHARE = 1.2, 0.06  # parallax moves this share of probes by over 1.2 pixels
+_FAR, _FAR_MATCHES = 4.0, 10  # or it moves ten matches by over 4 pixels, well above their noise
 _LEAST_GAIN = 0.12  # of the overlap's SSIM, to which the blur of resampling alone adds about 0.02
 
 
@@ -32,16 +35,24 @@ def fit_meshes(
     plan: Plan,
     photos: Sequence[Photo],
     cameras: Sequence[Camera],
+    pairs: Sequence[Pair],
     guarded: bool,
     options: SolverOptions,
     progress: Progress,
 ) -> list[Camera] | None:
     """Return the cameras with a mesh fitted at each seam, the worst first; None if none is kept."""
 
+    matched = {pair.images: pair for pair in pairs}
+
     def worth_trying(seam: tuple[int, int]) -> bool:
+        if plan.tears[seam] < _TORN:
+            return False
         a, b = (plan.order[part] for part in seam)
-        torn = plan.tears[seam] >= _TORN
-        return torn and _displaced(photos[a], photos[b], cameras[a], cameras[b]) >= _DISPLACED_SHARE
+        low, high = sorted((a, b), key=lambda index: photos[index].position)
+        pair = matched.get((photos[low].position, photos[high].position))
+        if pair and _far_matches(pair, cameras[low], cameras[high]) >= _FAR_MATCHES:
+            return True
+        return _displaced(photos[a], photos[b], cameras[a], cameras[b]) >= _DISPLACED_SHARE
 
     seams = [seam for seam in plan.tears if not guarded or worth_trying(seam)]
     if not seams:
@@ -57,6 +68,14 @@ def fit_meshes(
             found = warp_pair((photos[a], photos[b]), pair, frame, elsewhere, least_gain, options)
             warped[a], warped[b] = found or pair
     return None if warped == list(cameras) else warped
+
+
+def _far_matches(pair: Pair, first: Camera, second: Camera) -> int:
+    """Count the matches that lie far from their places, together: parallax that probes miss."""
+    pixel = math.hypot(*second.size) / DIAGONAL
+    misses = (pair.dst - second.pixels(first.rays(pair.src))) / pixel
+    far = np.hypot(*misses.T) > _FAR
+    return int(like_their_neighbours(pair.dst[far] / pixel, misses[far]).sum())
 
 
 def _displaced(a: Photo, b: Photo, first: Camera, second: Camera) -> float:

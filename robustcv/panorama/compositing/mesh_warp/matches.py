@@ -71,7 +71,7 @@ def find_seeds(
     good = mutual & (best < _RATIO * rival)
     weights = np.tile(np.eye(2) * _SEED_WEIGHT**0.5, (int(good.sum()), 1, 1))
     seeds = Matches(first[good], second[nearest[good]], weights)
-    seeds = seeds[_like_their_neighbours(seeds)]
+    seeds = seeds[like_their_neighbours(seeds.first, seeds.second - seeds.first)]
     if len(seeds.first) < _FEWEST_SEEDS:
         return None
     ends = frame.flattened(seeds.first), frame.flattened(seeds.second)
@@ -79,8 +79,9 @@ def find_seeds(
     return None if F is None else (seeds[fits.ravel() > 0], F)
 
 
-def _like_their_neighbours(seeds: Matches) -> np.ndarray:
-    places, moves = (p[:, 0] + 1j * p[:, 1] for p in (seeds.first, seeds.second - seeds.first))
+def like_their_neighbours(points: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Return which of some (n, 2) points move as those around them do."""
+    places, moves = (p[:, 0] + 1j * p[:, 1] for p in (points, shifts))
     if len(places) <= _NEIGHBOURS:
         return np.zeros(len(places), bool)
     distances = np.abs(places[:, None] - places)
