@@ -119,7 +119,8 @@ def turning_camera(
     lens: str = "rectilinear",
 ) -> Camera:
     """Return the camera with this R_panorama_camera and focal length."""
-    return Camera(size, rotation @ np.linalg.inv(intrinsics(focal, size)), distortion, focal, lens)
+    matrix = rotation @ np.linalg.inv(intrinsics(focal, size))
+    return Camera(size, matrix, distortion, float(focal), lens)
 
 
 def only_shifted(cameras: Sequence[Camera]) -> bool:

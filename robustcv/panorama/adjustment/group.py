@@ -18,7 +18,7 @@ from robustcv.panorama.photos import Photo
 
 log = logging.getLogger(__name__)
 
-_ROUNDS = 3  # of closing loops: each corrects the cameras, which may reveal more
+_ROUNDS = 4  # of closing loops: each corrects the cameras, which may reveal more
 _NAMED = 3  # pairs in a warning
 _HOPELESS = 0.15  # of the half-diagonal: cameras that miss an edge by more give no picture
 _LITTLE_AGREEMENT = 0.55  # share of an overlap: a join with less is worth a look
@@ -33,21 +33,22 @@ def fit_group(graph: Graph, matcher: Matcher, group: Sequence[int], model: str) 
     def fit() -> Fitted:
         graph.progress("adjusting cameras", 0, 1)
         bundle = Bundle(photos, _edges_within(graph, group), matcher.options)
-        return fit_cameras(bundle, model, not matcher.plain)
+        fitted = fit_cameras(bundle, model, not matcher.plain)
+        loops.place(dict(zip(group, fitted.cameras)))
+        return fitted
 
     fitted = fit()
     if strongly_curved(fitted.cameras):
-        loops.retrack(dict(zip(group, fitted.cameras)))
+        loops.retrack()
         fitted = fit()
-    for _ in range(_ROUNDS if len(group) > 3 else 0):  # among three, a short chain ties any two
-        if not loops.close(dict(zip(group, fitted.cameras))):
+    for _ in range(_ROUNDS):
+        if not loops.close():
             break
         fitted = fit()
     while _drop_worst_edge(graph, group, fitted):
         fitted = fit()
     _check_fit(fitted, photos, _edges_within(graph, group), model != "auto")
-    if len(group) > 3:
-        _warn_of_open_loops(loops.left_open(dict(zip(group, fitted.cameras))), matcher.photos)
+    _warn_of_open_loops(loops.left_open(), matcher.photos)
     return fitted
 
 

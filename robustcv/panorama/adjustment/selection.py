@@ -65,7 +65,7 @@ def fit_cameras(bundle: Bundle, model: str, distortion: bool) -> Fitted:
         return first
     fits = [first, *filter(None, [affine, fit("homography")])]
     log.debug("errors in pixels: %s", {each.model: round(each.error, 2) for each in fits})
-    return _simplest(fits, turned)
+    return _simplest(fits, turned, all(edge.parallax for edge in bundle.edges))
 
 
 def strongly_curved(cameras: Sequence[Camera]) -> bool:
@@ -83,13 +83,10 @@ def _fit_stage(bundle: Bundle, tree: Sequence[Edge]) -> Fitted | None:
     if len(photos) > 2:
         allowed = max(_STAGE_NOISE * bundle.noise + _INVISIBLE, _STAGE_SLACK * size)
 
-    def explained(errors: np.ndarray) -> bool:
-        return bool(errors.mean() <= allowed and errors.max() <= _STAGE_WORST * size)
-
-    if not explained(np.array([edge.shift()[1] for edge in bundle.edges])):
+    if any(edge.shift()[1] > _STAGE_WORST * size for edge in bundle.edges):
         return None
     fitted = bundle.adjust(initial.flat_start(photos, tree, "shift"), "shift", False)
-    if not explained(fitted.errors):
+    if fitted.errors.mean() > allowed or fitted.errors.max() > _STAGE_WORST * size:
         return None
     corners = np.array([camera.matrix[:2, 2] for camera in fitted.cameras])
     corners -= corners[np.linalg.norm(corners - corners.mean(0), axis=1).argmin()]
@@ -104,7 +101,7 @@ def _fit_turning(bundle: Bundle, tree: Sequence[Edge], distortion: bool) -> Fitt
     photos, unlabelled = bundle.photos, [copy.copy(photo) for photo in bundle.photos]
     for photo in unlabelled:
         photo.focal = None
-    stated, guessed = (initial.focal_lengths(each, tree) for each in (photos, unlabelled))
+    stated, guessed = initial.focal_lengths(photos, tree)
     best = bundle.adjust(initial.turning_start(photos, tree, stated), "rotation", distortion)
     if abs(np.log(stated[0] / guessed[0])) > _EXIF_DISAGREES:
         start = initial.turning_start(photos, tree, guessed)
@@ -135,12 +132,13 @@ def _lead(photos: Sequence[Photo]) -> int:
     return int(np.argmin([photo.position for photo in photos]))
 
 
-def _simplest(fits: Sequence[Fitted], turned: bool) -> Fitted:
+def _simplest(fits: Sequence[Fitted], turned: bool, deep: bool) -> Fitted:
+    """Return the simplest fit that is about as good as any. A `deep` scene is no flat subject."""
     best = min(each.error for each in fits)
     slack = dict.fromkeys(_MARGINS, _INVISIBLE) | ({"rotation": _TURN_ALLOWANCE} if turned else {})
     good = {f.model: f for f in fits if f.error <= _MARGINS[f.model] * best + slack[f.model]}
     # A shift along a flat subject is also a turn of an endlessly long lens.
-    if "affine" in good and "rotation" in good:
+    if "affine" in good and "rotation" in good and not (deep and turned):
         to_beat = good["affine"].error if turned else _BETTER * good["affine"].error - _INVISIBLE
         return good["rotation" if good["rotation"].error < to_beat else "affine"]
     return next(iter(good.values()))

@@ -22,6 +22,7 @@ class Edge:
     dst: np.ndarray
     noise: float  # the median distance of the matches from the homography, in full-size pixels
     agreement: float = 1.0  # the share of the overlap in which the photos look alike
+    parallax: bool = False  # whether the homography fits too little of the overlap to verify it
 
     @property
     def doubtful(self) -> bool:

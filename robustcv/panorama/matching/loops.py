@@ -14,6 +14,7 @@ from robustcv.panorama.matching.pairs import Matcher
 _LEAST_OVERLAP = 0.05  # share of a photo: less leaves no room for patches
 _PLAIN_OVERLAP = 0.15  # the same, where a missing edge is worth a closer look, and then a warning
 _OVERLAP_GRID = 12  # points each way that measure that share, to about 1%
+_ALL_TIED = 3  # photos: among so few, only a circle of fisheyes has a loop to close
 _FIRM = 0.3  # of two photos' own overlap: a third ties them only by overlaps at least as large
 _LONG_CHAIN = 4  # edges between two photos, over which errors add up to a visible step
 _TURNING_DRIFT, _FLAT_DRIFT = 0.1, 0.03  # half-diagonals that each edge of a chain may add
@@ -27,33 +28,23 @@ class Loops:
     graph: Graph
     matcher: Matcher
     tried: set[Key] = field(default_factory=set)
+    cameras: dict[int, Camera] = field(default_factory=dict)
+    shares: dict[Key, float] = field(default_factory=dict)  # of the photos that `cameras` overlap
 
-    def close(self, cameras: dict[int, Camera]) -> bool:
+    def place(self, cameras: dict[int, Camera]) -> None:
+        """Take the group's latest cameras."""
+        self.cameras = cameras
+        self.shares = _overlaps(cameras) if len(cameras) > _ALL_TIED else {}
+
+    def close(self) -> bool:
         """Link photos that overlap and that no short chain ties. Return whether any were."""
-        shares, neighbours = _overlaps(cameras), self._neighbours(cameras)
-        for key in _ends_of_circle(cameras):
+        cameras, shares, neighbours = self.cameras, dict(self.shares), self._neighbours()
+        for key in _ends_of_circle(cameras) if len(cameras) >= _ALL_TIED else []:
             shares[key] = max(shares.get(key, 0), _PLAIN_OVERLAP)
-        before, tied, chosen = len(self.graph.edges), self._neighbours(cameras), []
-
-        def firmly_tied(first: int, second: int) -> bool:
-            return second in tied[first] or any(
-                min(shares.get((min(end, third), max(end, third)), 0) for end in (first, second))
-                >= _FIRM * shares[first, second]
-                for third in tied[first] & tied[second]
-            )
-
-        for first, second in shares:
-            if (first, second) not in self.tried and not firmly_tied(first, second):
-                chosen.append((first, second))
-                tied[first].add(second)
-                tied[second].add(first)
-        self.tried.update(chosen)
 
         def seek(first: int, second: int) -> Outcome:
-            found = self.matcher.follow(
-                first, second, guide_between(cameras[first], cameras[second])
-            )
-            if found:
+            guide = guide_between(cameras[first], cameras[second])
+            if found := self.matcher.follow(first, second, guide):
                 return found
             chain = _chain_length(neighbours, first, second)
             outcome = _vouched(self.matcher.match(first, second), cameras, chain)
@@ -62,11 +53,15 @@ class Loops:
                 outcome = _vouched(self.matcher.match_closer(first, second), cameras, chain)
             return outcome
 
-        self.graph.attempt(chosen, seek)
+        before = len(self.graph.edges)
+        while len(self.graph.edges) == before and (chosen := self._untied(shares)):
+            self.tried.update(chosen)
+            self.graph.attempt(chosen, seek)
         return len(self.graph.edges) > before
 
-    def retrack(self, cameras: dict[int, Camera]) -> None:
+    def retrack(self) -> None:
         """Find each edge's patches anew. Through a curved lens, a homography found only some."""
+        cameras = self.cameras
 
         def seek(first: int, second: int) -> Outcome:
             found = self.matcher.follow(
@@ -76,16 +71,32 @@ class Loops:
 
         self.graph.attempt([key for key in self.graph.edges if key[0] in cameras], seek)
 
-    def left_open(self, cameras: dict[int, Camera]) -> list[Key]:
+    def left_open(self) -> list[Key]:
         """Return the photos that plainly overlap, though only a long chain ties them."""
-        neighbours = self._neighbours(cameras)
-        plain = (key for key, share in _overlaps(cameras).items() if share >= _PLAIN_OVERLAP)
+        neighbours = self._neighbours()
+        plain = (key for key, share in self.shares.items() if share >= _PLAIN_OVERLAP)
         return [key for key in plain if _chain_length(neighbours, *key) >= _LONG_CHAIN]
 
-    def _neighbours(self, cameras: dict[int, Camera]) -> dict[int, set[int]]:
+    def _untied(self, shares: dict[Key, float]) -> list[Key]:
+        """Return untried pairs that no third photo ties, supposing that those before will link."""
+        tied, chosen = self._neighbours(), []
+        for (first, second), share in shares.items():
+            if (first, second) in self.tried or second in tied[first]:
+                continue
+            weakest = (
+                min(shares.get((min(end, third), max(end, third)), 0) for end in (first, second))
+                for third in tied[first] & tied[second]
+            )
+            if max(weakest, default=0) < _FIRM * share:
+                chosen.append((first, second))
+                tied[first].add(second)
+                tied[second].add(first)
+        return chosen
+
+    def _neighbours(self) -> dict[int, set[int]]:
         """Return each photo with those that it has an edge to."""
-        neighbours = {photo: {photo} for photo in cameras}
-        for first, second in (key for key in self.graph.edges if key[0] in cameras):
+        neighbours = {photo: {photo} for photo in self.cameras}
+        for first, second in (key for key in self.graph.edges if key[0] in neighbours):
             neighbours[first].add(second)
             neighbours[second].add(first)
         return neighbours

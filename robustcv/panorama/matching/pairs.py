@@ -200,7 +200,7 @@ class Matcher:
         if rest < _LIKENESS:
             return None
         noise = _median_error(matrix, src, dst)
-        return Edge(first, second, matrix, src, dst, noise, min(share, _AGREEMENT))
+        return Edge(first, second, matrix, src, dst, noise, min(share, _AGREEMENT), parallax=True)
 
 
 def _plausible(matrix: np.ndarray, src: np.ndarray) -> bool:

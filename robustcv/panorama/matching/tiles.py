@@ -71,7 +71,7 @@ class Tiles:
         found = [
             k for k, peak in self.peaks.items() if k not in graph.edges and layout.fits(k, peak)
         ]
-        graph.attempt(found, self._link)
+        graph.attempt(sorted(found), self._link)
 
     def _apart_in_input(self, key: Key) -> int:
         return abs(self.photos[key[0]].position - self.photos[key[1]].position)

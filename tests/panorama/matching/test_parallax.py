@@ -35,4 +35,5 @@ def test_a_poster_does_not_join_two_rooms():
 def test_real_pairs_from_a_moved_camera(shared, caplog, name, first, second):
     panorama = stitch_images(real_case(shared, "parallax", name))
     assert np.abs(panorama.locate(0, first) - panorama.locate(1, second)).max() < 50
+    assert panorama.model != "affine"
     assert "check the join" in caplog.text
