@@ -126,8 +126,8 @@ def time_rows(name: str, times: np.ndarray) -> list[list[object]]:
     return [[name, *map(duration, (ours, *peers))], ["our time over the peer's", "", *ratios]]
 
 
-def real_table(title: str, problems: list[Problem]) -> Table:
-    errors, times = measure(problems, repeats=3)
+def real_table(title: str, problems: list[Problem], repeats: int) -> Table:
+    errors, times = measure(problems, repeats)
     solved, wild = (errors < 5).sum(axis=1), (errors > 50).sum(axis=1)
     share = np.mean([(errors < limit).mean(axis=1) for limit in range(1, 11)], axis=0)
     lost = [
@@ -202,8 +202,8 @@ def run() -> list[Table]:
     with_test, without = real_problems()
     set_threads(1)
     tables = [
-        real_table("Real pairs, with a ratio test of 0.8", with_test),
-        real_table("Real pairs, with no ratio test", without),
+        real_table("Real pairs, with a ratio test of 0.8", with_test, repeats=5),
+        real_table("Real pairs, with no ratio test", without, repeats=1),
         synthetic_table(),
     ]
     set_threads(None)

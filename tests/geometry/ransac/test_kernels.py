@@ -14,6 +14,8 @@ from robustcv.geometry.matches import prepare
 from robustcv.geometry.models.homography import HOMOGRAPHY
 from robustcv.geometry.normalization import likely_normalizations
 from robustcv.geometry.ransac.degeneracy import degenerate_set
+from robustcv.geometry.ransac.planes import coherence
+from robustcv.geometry.ransac.refine import fit_all
 from robustcv.geometry.ransac.sampling import Sampler, by_grid_support
 from robustcv.geometry.ransac.scoring import Sketch, measure
 from tests.geometry.planted import KINDS, apply, distances, planted
@@ -116,3 +118,14 @@ def test_the_degenerate_set_that_holds_most_points(span):
     points[span - 1 :, degenerate] = 0.5
     turned = np.linalg.qr(rng.normal(size=(3, 3)))[0] @ points
     assert_array_equal(degenerate_set(turned, np.arange(100), span, 1e-6), degenerate)
+
+
+@pytest.mark.parametrize(("name", "dim"), [("homography", 2), ("affine", 3)])
+def test_coherence_is_the_mean_cosine_of_neighbours_errors(name, dim):
+    model, pairs, truth = prepared(name, dim, 60, 0)
+    fit = fit_all(model, pairs)._replace(matrix=truth)
+    source, target = np.hsplit(pairs.points[:40], 2)
+    errors = target - apply(truth, source)
+    errors /= np.linalg.norm(errors, axis=1, keepdims=True)
+    nearest = np.linalg.norm(source[:, None] - source, axis=2).argsort(axis=1)[:, 1]
+    assert coherence(model, pairs, fit, 40) == pytest.approx(np.vdot(errors, errors[nearest]) / 40)
