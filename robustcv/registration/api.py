@@ -46,6 +46,7 @@ def register_clouds(
     motion: str = "free",
     metric: str = "symmetric",
     estimator: str = "auto",
+    min_confidence: float | None = None,
     max_time: float | None = None,
     max_iterations: int | None = None,
     correspondences: bool = False,
@@ -76,6 +77,9 @@ def register_clouds(
     estimator : {"auto", "l1", "l2"}
         "auto" fits the pairs within a shrinking distance, in l1, and polishes. "l1" and "l2" are
         plain ICP, in which every source point is paired however far its neighbour is.
+    min_confidence : float, optional
+        From 0 to 1: a pose with a lower chance of being right is refused. The default is in
+        docs/confidence.md.
     max_time : float, optional
         Seconds after which no further step is started. The best pose so far is then returned
         with ``converged=False``, and may be wrong.
@@ -100,7 +104,7 @@ def register_clouds(
     """
     began = time.perf_counter()
     solver, budget = SolverOptions(method, sketch, sketch_size, seed), Budget()
-    options = Options(scale, motion, metric, estimator, solver)
+    options = Options(scale, motion, metric, estimator, solver, min_confidence)
     if max_time is not None:
         budget.deadline = began + positive_number(max_time, "max_time")
     if max_iterations is not None:

@@ -1,6 +1,7 @@
 """What one registration was asked for, and what it may spend."""
 
 import math
+import numbers
 import time
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -26,6 +27,7 @@ class Options:
     metric: str = "symmetric"
     estimator: str = "auto"
     solver: SolverOptions = AUTOMATIC
+    min_confidence: float | None = None  # below it a pose is refused; None is the decision's cut
 
     def __post_init__(self) -> None:
         one_of(self.motion, "motion", MOTIONS)
@@ -35,6 +37,9 @@ class Options:
             raise InputError(
                 f"scale must be True or False; got {self.scale!r}. Give a known scale in init"
             )
+        cut = self.min_confidence
+        if cut is not None and not (isinstance(cut, numbers.Real) and 0 <= cut <= 1):
+            raise InputError(f"min_confidence must be a number from 0 to 1; got {cut!r}")
 
     @property
     def plain(self) -> bool:
