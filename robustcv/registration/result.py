@@ -87,28 +87,38 @@ def to_registration(source: Scan, target: Scan, found: Hypothesis, iterations: i
     matrix = shift_by(target.origin) @ found.T_target_source @ shift_by(-source.origin)
     scale = scale_of(matrix)
     pivot = Pivot(found.pivot.centre + target.origin, found.pivot.lever)
-    to_origin = _about_origin(pivot)
-    from_origin = _about_origin(Pivot(-pivot.centre / pivot.lever, 1 / pivot.lever))
-    free = plain_twists(found.unconstrained) if len(found.unconstrained) else found.unconstrained
-    names = [name_of(twist) for twist in free]
-    twists = free[[name != "scale" for name in names], :SCALE] @ to_origin.T
-    for twist in twists:
-        twist /= np.linalg.norm(twist[:3]) or np.linalg.norm(twist)
-    information = from_origin.T @ found.constrained_information()[:SCALE, :SCALE] @ from_origin
+    information, twists, names = about_origin(
+        found.constrained_information(), found.unconstrained, pivot
+    )
     overlap, rmse = _figures(source, found)
     return Registration(
         matrix=matrix,
         scale=1.0 if abs(scale - 1) < 1e-12 else scale,
         overlap=overlap,
         rmse=rmse,
-        information=(information + information.T) / 2,
+        information=information,
         unconstrained=twists,
-        free_motions=tuple(names),
+        free_motions=names,
         converged=bool(found.converged),
         iterations=iterations,
         doubtful=found.decision.verdict is not Verdict.ACCEPT,
         _previews=(source.preview, target.preview),
     )
+
+
+def about_origin(
+    information: np.ndarray, free: np.ndarray, pivot: Pivot
+) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+    """Return the information and the free twists about the origin, and those twists' names."""
+    to_origin = _about_origin(pivot)
+    from_origin = _about_origin(Pivot(-pivot.centre / pivot.lever, 1 / pivot.lever))
+    free = plain_twists(free) if len(free) else free
+    names = tuple(name_of(twist) for twist in free)
+    twists = free[[name != "scale" for name in names], :SCALE] @ to_origin.T
+    for twist in twists:
+        twist /= np.linalg.norm(twist[:3]) or np.linalg.norm(twist)
+    information = from_origin.T @ information[:SCALE, :SCALE] @ from_origin
+    return (information + information.T) / 2, twists, names
 
 
 def _about_origin(pivot: Pivot) -> np.ndarray:
