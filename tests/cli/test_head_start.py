@@ -65,4 +65,4 @@ def test_the_late_kernels_are_those_that_a_stitch_then_uses(samples, tmp_path):
         [sys.executable, "-c", LATE, samples], env=environment, text=True
     )
     parts = {module.rsplit(".", 1)[-1] for module in left.split()}
-    assert "hamming" in parts and not parts & {"patches", "mincut", "blending", "painting"}
+    assert "hamming" in parts and not parts & {"tracking", "mincut", "blending", "painting"}
