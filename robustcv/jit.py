@@ -2,11 +2,12 @@
 
 import contextlib
 import logging
-import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numba
+
+from robustcv.compiling import report_miss
 
 log = logging.getLogger(__name__)
 
@@ -16,9 +17,6 @@ REORDER = {"reassoc", "contract", "nsz"}
 LEAN: dict[str, Any] = {"fastmath": REORDER, "_nrt": False}
 # For those that only other kernels call: with no entry from Python, they compile sooner.
 INNER: dict[str, Any] = LEAN | {"no_cpython_wrapper": True}
-on_first_miss: Callable[[], None] | None = None  # called before this process first compiles
-_REPORT_INTERVAL = 2.0  # seconds of silence, after which a first run would seem to hang
-_misses, _reported = 0, 0.0  # kernels that were not in the cache, and when that was last said
 
 
 def kernel(
@@ -46,23 +44,8 @@ def _cache(compiled: Any, calls: Iterable[Any]) -> None:
     try:
         from robustcv import kernel_cache
 
-        kernel_cache.attach(compiled, calls, _report_miss)
+        kernel_cache.attach(compiled, calls, report_miss)
     except Exception as error:
         log.debug("using Numba's own cache, if any folder is writable: %r", error)
         with contextlib.suppress(Exception):
             compiled.enable_caching()
-
-
-def _report_miss() -> None:
-    """Say that compiling has begun, and every few seconds how far it has come."""
-    global _misses, _reported
-    _misses += 1
-    if _misses == 1:
-        log.info("compiling kernels for this machine; later runs start at once")
-        if on_first_miss is not None:
-            on_first_miss()
-    elif time.monotonic() - _reported > _REPORT_INTERVAL:
-        log.info("compiling kernel %d", _misses)
-    else:
-        return
-    _reported = time.monotonic()

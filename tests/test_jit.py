@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from robustcv import jit
+from robustcv import compiling
 
 KERNELS = """
 from robustcv.jit import kernel
@@ -106,9 +106,9 @@ def test_a_changed_numba_costs_at_most_the_cache(start, change, cached):
 
 def test_a_long_compilation_shows_its_progress(monkeypatch, caplog):
     seconds = iter([0, 1, 3, 3, 4])
-    monkeypatch.setattr(jit, "time", SimpleNamespace(monotonic=lambda: next(seconds)))
-    monkeypatch.setattr(jit, "_misses", 0)
+    monkeypatch.setattr(compiling, "time", SimpleNamespace(monotonic=lambda: next(seconds)))
+    monkeypatch.setattr(compiling, "_misses", 0)
     with caplog.at_level("INFO", "robustcv"):
         for _ in range(4):
-            jit._report_miss()
+            compiling.report_miss()
     assert caplog.messages[1:] == ["compiling kernel 3"]

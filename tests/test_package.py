@@ -38,7 +38,7 @@ LINES = {
         "icp",
     ],
     "clouds": ["recordings", "files merging", "spatial", "formats"],
-    "panorama": ["warming", "api result grouping", "compositing", "adjustment", "matching"],
+    "panorama": ["warming", "api result layout grouping", "compositing", "adjustment", "matching"],
     "geometry": [
         "warming",
         "api",

@@ -5,6 +5,8 @@ It imports the library inside ``run``, so that ``--help`` and usage errors are i
 """
 
 import argparse
+import atexit
+import contextlib
 import gc
 import glob
 import importlib
@@ -28,6 +30,8 @@ COMMANDS = {
 DONE, NO_ANSWER, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 # Objects. Importing Numba makes so many that collecting them costs a third of a short run.
 _GC_THRESHOLD = 1_000_000
+# Seconds. While one thread imports Numba, another waits this long after each call into OpenCV.
+_SWITCH_INTERVAL = 2e-4
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,13 +42,25 @@ class _Parser(argparse.ArgumentParser):
 def main(command: str | None = None) -> NoReturn:
     """Run a command as this process's whole job, and exit with its code."""
     gc.set_threshold(_GC_THRESHOLD)
+    sys.setswitchinterval(_SWITCH_INTERVAL)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.unraisablehook = _on_unraisable
+    ending: list[int] = []
+    atexit.register(_skip_teardown, ending)  # the first to register is the last to run
     code = run([command, *sys.argv[1:]] if command else sys.argv[1:])
     if code == INTERRUPTED:
         _leave_at_once()
-    gc.freeze()
+    ending.append(code)
     sys.exit(code)
+
+
+def _skip_teardown(ending: list[int]) -> None:
+    """Exit with a finished command's code. Taking Numba apart is a twentieth of a short run."""
+    for code in ending:
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(OSError, ValueError, AttributeError):  # closed, or absent
+                stream.flush()
+        os._exit(code)
 
 
 def _on_unraisable(unraisable: "sys.UnraisableHookArgs") -> None:

@@ -16,11 +16,12 @@ from robustcv.solver.options import SolverOptions
 
 if TYPE_CHECKING:
     from robustcv.panorama.alignment import Alignment
-    from robustcv.panorama.result import Panorama
+    from robustcv.panorama.layout import Layout
 
 log = logging.getLogger(__name__)
 
 DEFAULT_OUTPUT = "panorama.jpg"
+_AHEAD = "robustcv.panorama.warming", "warm_tracking", "warm_painting", "warm_seams"
 _CHOICES = {
     "--model": ("rotation homography affine", "a turning camera, or a flat subject (the last two)"),
     "--projection": ("plane cylinder sphere", "the surface for a turning camera's photos"),
@@ -52,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from robustcv.cli.head_start import compiling_ahead
     from robustcv.cli.stitch_outputs import Outputs
-    from robustcv.panorama.api import Settings, panoramas
+    from robustcv.panorama.api import Settings, layouts
     from robustcv.panorama.photos import list_photos
 
     looks = arguments.model, arguments.projection, arguments.scale, arguments.crop
@@ -63,16 +64,15 @@ def run(arguments: argparse.Namespace) -> None:
     files = _files(arguments)
     outputs = Outputs(arguments, files, DEFAULT_OUTPUT)
     alignment = _alignment(arguments.alignment) if arguments.alignment else None
-    with compiling_ahead("robustcv.panorama.warming", "warm_late"), progress_bar() as progress:
+    with compiling_ahead(*_AHEAD), progress_bar() as progress:
         photos = list_photos(files)
-        made = panoramas(photos, settings, alignment, progress, outputs.check_size)
+        made = layouts(photos, settings, alignment, progress, outputs.check_size)
         try:
-            for number, panorama in enumerate(itertools.islice(made, None if arguments.all else 1)):
-                progress("saving", 0, 1)
-                path = outputs.write(panorama, photos, number + 1)
+            for number, layout in enumerate(itertools.islice(made, None if arguments.all else 1)):
+                path, summary = outputs.write(layout, photos, number + 1, progress)
                 if number == 0:
-                    _name_the_rest(panorama, [photo.name for photo in photos], arguments.all)
-                log.info("wrote %s: %s", path, _summary(panorama))
+                    _name_the_rest(layout, [photo.name for photo in photos], arguments.all)
+                log.info("wrote %s: %s", path, summary)
         except NoSolutionError as error:
             outputs.write_matches(error.result or [], photos)
             raise
@@ -110,18 +110,11 @@ def _alignment(path: str) -> "Alignment":
         return read_alignment(report)
 
 
-def _name_the_rest(panorama: "Panorama", photos: list[str], making_all: bool) -> None:
-    elsewhere = set(itertools.chain(*panorama.others))
-    for index, reason in panorama.reasons.items():
+def _name_the_rest(layout: "Layout", photos: list[str], making_all: bool) -> None:
+    elsewhere = set(itertools.chain(*layout.others))
+    for index, reason in layout.reasons.items():
         if index not in elsewhere:
             log.warning("left out %s: %s", photos[index], reason)
-    for group in [] if making_all else panorama.others:
+    for group in [] if making_all else layout.others:
         names = ", ".join(photos[index] for index in group)
         log.warning("left out %s: they form another panorama, which --all would make", names)
-
-
-def _summary(panorama: "Panorama") -> str:
-    height, width = panorama.mask.shape
-    turning = panorama.model == "rotation"
-    kind = f"on a {panorama.projection}" if turning else f"of a flat subject ({panorama.model})"
-    return f"{width} x {height} pixels from {len(panorama.used)} photos, {kind}"

@@ -14,9 +14,12 @@ from robustcv.checks import whole_number
 from robustcv.cli.reports import write_report
 from robustcv.errors import InputError
 from robustcv.images.files import as_image, check_image_output, write_image
+from robustcv.panorama.api import paint, save_in_strips
+from robustcv.panorama.layout import Layout
 from robustcv.panorama.matching.pair import Pair
 from robustcv.panorama.photos import Photo
 from robustcv.panorama.result import Panorama
+from robustcv.progress import Progress
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +33,7 @@ class Outputs:
         self.named = arguments.output is not None
         self.inputs = [*files, *filter(None, [arguments.alignment])]
         self.quality = whole_number(arguments.quality, "--quality", 1, 100)
-        self.keep_position = arguments.keep_position
+        self.crop, self.keep_position = arguments.crop, arguments.keep_position
         self.picture = Path(arguments.output) if self.named else free_name(default)
         check_image_output(check_writable(self.picture, inputs=self.inputs))
         self.report = None
@@ -44,23 +47,33 @@ class Outputs:
         """Refuse a canvas that the picture's format cannot hold."""
         check_image_output(self.picture, size=size)
 
-    def write(self, panorama: Panorama, photos: Sequence[Photo], number: int) -> Path:
-        """Write all the files of one panorama, and return the picture's name."""
+    def write(
+        self, layout: Layout, photos: Sequence[Photo], number: int, progress: Progress
+    ) -> tuple[Path, str]:
+        """Paint one panorama and write all its files. Return the picture's name and a summary."""
         picture = self._numbered(self.picture, number)
         report = self.report and self._numbered(self.report, number)
-        panorama.save(picture, quality=self.quality, keep_position=self.keep_position)
+        progress("painting", 0, 1)
+        saving = picture, self.quality, self.keep_position
+        if self.crop or self.debug or not save_in_strips(layout, photos, *saving):
+            layout = paint(layout, photos, self.crop, progress)
+            progress("saving", 0, 1)
+            layout.save(picture, quality=self.quality, keep_position=self.keep_position)
         if report:
-            write_report(report, {"images": [photo.name for photo in photos], **panorama.report()})
-        if self.debug:
-            from robustcv.views.stitching import draw_outlines, draw_seams
+            write_report(report, {"images": [photo.name for photo in photos], **layout.report()})
+        if self.debug and isinstance(layout, Panorama):
+            self._write_views(layout, photos, number)
+        return picture, _summary(layout)
 
-            names = [os.path.basename(photo.name) for photo in photos]
-            suffix = f"-{number}.jpg" if number > 1 else ".jpg"
-            self._write_debug(f"outlines{suffix}", draw_outlines(panorama, names=names))
-            self._write_debug(f"seams{suffix}", draw_seams(panorama))
-            if number == 1:
-                self.write_matches(panorama.pairs, photos)
-        return picture
+    def _write_views(self, panorama: Panorama, photos: Sequence[Photo], number: int) -> None:
+        from robustcv.views.stitching import draw_outlines, draw_seams
+
+        names = [os.path.basename(photo.name) for photo in photos]
+        suffix = f"-{number}.jpg" if number > 1 else ".jpg"
+        self._write_debug(f"outlines{suffix}", draw_outlines(panorama, names=names))
+        self._write_debug(f"seams{suffix}", draw_seams(panorama))
+        if number == 1:
+            self.write_matches(panorama.pairs, photos)
 
     def write_matches(self, pairs: Sequence[Pair], photos: Sequence[Photo]) -> None:
         """Draw each pair that was tried, if debug pictures were asked for."""
@@ -99,3 +112,10 @@ def _folder(path: Path) -> Path:
     except OSError as error:
         raise InputError(f"{path}: cannot be used as a folder: {error.strerror}") from None
     return path
+
+
+def _summary(layout: Layout) -> str:
+    width, height = layout.size
+    turning = layout.model == "rotation"
+    kind = f"on a {layout.projection}" if turning else f"of a flat subject ({layout.model})"
+    return f"{width} x {height} pixels from {len(layout.used)} photos, {kind}"

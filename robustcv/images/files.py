@@ -19,7 +19,7 @@ from robustcv.images.formats import heic, pillow, tags
 from robustcv.images.formats.exif import upright
 from robustcv.images.formats.header import damaged, profile_space
 from robustcv.images.formats.metadata import Capture, Metadata
-from robustcv.images.formats.pixels import standard_depth
+from robustcv.images.formats.pixels import Rows, standard_depth
 from robustcv.images.profiles import adobe_rgb
 from robustcv.reading import Bytes, describe, file_bytes, naming
 
@@ -135,18 +135,18 @@ def write_image(
     quality : int
         From 1 to 100, for JPEG, WebP and HEIC. WebP is lossless at 100.
     """
-    save_image(path, image, Metadata(icc_profile), quality)
+    save_image(path, as_image(image, "image"), Metadata(icc_profile), quality)
 
 
-def save_image(path: PathLike, image: ImageLike, metadata: Metadata, quality: int) -> None:
-    """Do as `write_image` does, with EXIF and XMP too."""
-    pixels, icc_profile = as_image(image, "image"), metadata.icc_profile
+def save_image(path: PathLike, pixels: np.ndarray | Rows, metadata: Metadata, quality: int) -> None:
+    """Do as `write_image` does, with EXIF and XMP too. Only a JPEG can be written from `Rows`."""
+    icc_profile = metadata.icc_profile
     quality = whole_number(quality, "quality", 1, 100)
     file = check_image_output(path, size=(pixels.shape[1], pixels.shape[0]))
     name = _WRITERS[file.suffix.lower()]
     if icc_profile is not None and not isinstance(icc_profile, bytes):
         raise InputError(f"icc_profile must be bytes, got {type(icc_profile).__name__}")
-    space = b"GRAY" if pixels.ndim == 2 and name != "webp" else b"RGB "
+    space = b"GRAY" if len(pixels.shape) == 2 and name != "webp" else b"RGB "
     if icc_profile and profile_space(icc_profile) != space:
         wanted = space.decode().strip()
         log.warning("%s: the ICC profile is left out: it is not for %s", file, wanted)
@@ -156,6 +156,11 @@ def save_image(path: PathLike, image: ImageLike, metadata: Metadata, quality: in
         log.warning("%s: written with %d bits; .png and .tif keep all 16", file, bits)
     with atomic_write(file) as stream, naming(file):
         _codec(name).write(stream, pixels, metadata, quality)
+
+
+def names_jpeg(path: PathLike) -> bool:
+    """Return whether an image written to `path` will be a JPEG."""
+    return _WRITERS.get(Path(path).suffix.lower()) == "jpeg"
 
 
 def check_image_output(path: PathLike, *, size: tuple[int, int] | None = None) -> Path:

@@ -14,10 +14,12 @@ import cv2
 from robustcv import checks
 from robustcv.checks import PathLike
 from robustcv.errors import InputError
+from robustcv.images.files import names_jpeg, save_image
 from robustcv.panorama.alignment import WARPS, Alignment, read_alignment
 from robustcv.panorama.cameras import MODELS
 from robustcv.panorama.canvas import PROJECTIONS, fit_canvas
 from robustcv.panorama.grouping import PhotoSet, link_photos
+from robustcv.panorama.layout import Layout
 from robustcv.panorama.matching.pair import Pair
 from robustcv.panorama.photos import Photo, Source, fit_in_memory, list_photos, require_sizes
 from robustcv.panorama.result import Panorama
@@ -124,17 +126,18 @@ def stitch_images(
         with naming("alignment"):
             report = alignment.report() if isinstance(alignment, Panorama) else alignment
             saved = read_alignment(report)
-    return next(panoramas(list_photos(images), settings, saved, progress or silent))
+    photos, progress = list_photos(images), progress or silent
+    return paint(next(layouts(photos, settings, saved, progress)), photos, crop, progress)
 
 
-def panoramas(
+def layouts(
     photos: Sequence[Photo],
     settings: Settings,
     alignment: Alignment | None = None,
     progress: Progress = silent,
     check_size: Callable[[tuple[int, int]], object] = lambda size: None,
-) -> Iterator[Panorama]:
-    """Yield each panorama among `photos`, the largest first. `check_size` may refuse a canvas."""
+) -> Iterator[Layout]:
+    """Plan each panorama among `photos`, the largest first. `check_size` may refuse a canvas."""
     cap_opencv(cv2)
     if alignment is not None:
         alignment, used = _adapted(alignment, photos, settings)
@@ -142,7 +145,7 @@ def panoramas(
             check_size(alignment.canvas.size)
         loads = list(zip(used, fit_in_memory(used)))
         counted_map(lambda job: job[0].load(keep=job[1]), loads, "reading", progress)
-        yield _paint(alignment, used, None, settings, progress)
+        yield _lay_out(alignment, used, None, settings, progress)
         return
     if len(photos) < 2:
         raise InputError(f"a panorama needs at least two photos, got {len(photos)}")
@@ -152,7 +155,35 @@ def panoramas(
         alignment = found.align(group, model, settings.projection, settings.scale)
         if not settings.crop:
             check_size(alignment.canvas.size)
-        yield _paint(alignment, [photos[i] for i in alignment.used], found, settings, progress)
+        yield _lay_out(alignment, [photos[i] for i in alignment.used], found, settings, progress)
+
+
+def paint(layout: Layout, photos: Sequence[Photo], crop: bool, progress: Progress) -> Panorama:
+    """Paint one of the `layouts` of `photos`."""
+    from robustcv.panorama.compositing.cropping import largest_rectangle
+    from robustcv.panorama.compositing.plan import render
+
+    image, mask = render(layout._plan, [photos[index] for index in layout.used], progress)
+    if not mask.any():
+        raise InputError("no photo reaches the canvas; check the scale and the alignment")
+    alignment = layout._alignment
+    if crop and not alignment.crop:
+        alignment = replace(alignment, crop=largest_rectangle(mask))
+    layout = replace(layout, _alignment=alignment)
+    return Panorama(**vars(layout), image=alignment.cropped(image), mask=alignment.cropped(mask))
+
+
+def save_in_strips(
+    layout: Layout, photos: Sequence[Photo], path: PathLike, quality: int, keep_position: bool
+) -> bool:
+    """Write the file of ``paint(...).save(...)`` without holding the picture, if that can be."""
+    from robustcv.panorama.compositing.plan import Strips
+
+    job = layout._plan, [photos[index] for index in layout.used]
+    if layout._alignment.crop or not (names_jpeg(path) and Strips.suit(*job)):
+        return False
+    save_image(path, Strips(*job), layout._metadata(keep_position), quality)
+    return True
 
 
 def _adapted(
@@ -167,33 +198,26 @@ def _adapted(
     return alignment if settings.scale == 1 else alignment.scaled(settings.scale), used
 
 
-def _paint(
+def _lay_out(
     alignment: Alignment,
     photos: Sequence[Photo],
     found: PhotoSet | None,
     settings: Settings,
     progress: Progress,
-) -> Panorama:
-    from robustcv.panorama.compositing.cropping import largest_rectangle
-    from robustcv.panorama.compositing.plan import render
-
+) -> Layout:
+    for photo in photos:
+        photo.release_finest_greys()
     pairs = found.pairs() if found else []
     alignment, plan = _plan(alignment, photos, pairs if found else None, settings, progress)
-    image, mask = render(plan, photos, progress)
-    if not mask.any():
-        raise InputError("no photo reaches the canvas; check the scale and the alignment")
-    if settings.crop and not alignment.crop:
-        alignment = replace(alignment, crop=largest_rectangle(mask))
     reasons = {
         index: found.reason(index) if found else "the alignment has no place for it"
         for index in range(alignment.count)
         if index not in alignment.used
     }
     others = [group for group in found.groups if group[0] in reasons] if found else []
-    picture = alignment.cropped(image), alignment.cropped(mask)
     captures = [photo.capture for photo in photos if photo.capture]
     capture = min(captures, key=lambda capture: (not capture.date, capture), default=None)
-    return Panorama(*picture, reasons, others, pairs, _profile(photos), alignment, plan, capture)
+    return Layout(reasons, others, pairs, _profile(photos), alignment, plan, capture)
 
 
 def _plan(

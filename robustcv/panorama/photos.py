@@ -25,7 +25,9 @@ MEMORY_BUDGET = 250_000_000  # bytes of full-size pixels held at once; the rest 
 LUMA = (0.114, 0.587, 0.299)  # the shares of blue, green and red in grey
 _THUMBNAIL_PIXELS = 250_000  # at most: enough for exposure and seams
 _FINEST_GREY_PIXELS = 3_200_000  # at most: patches on more are no more precise
+_PLANNING_GREY_PIXELS = 1_000_000  # at most: seams and meshes are tracked on under 800,000
 _COARSEST_GREY_PIXELS = 200_000  # at most: the first search for features needs half of it
+_BAND_PIXELS = 1_000_000  # are reduced at a time, so that no large colour copy is made
 _SHORTEST_SIDE = 8  # pixels: interpolation and masks need as many
 _LEAST_WHITE = 1023  # of a 16-bit photo: no camera has under 10 bits, so it is only dark
 _VIDEO_NAME = re.compile(r"\.(3gp|avi|flv|m2?ts|m4v|mkv|mov|mp4|mpe?g|ogv|webm|wmv)$", re.I)
@@ -69,14 +71,26 @@ class Photo:
         self.decode()
         colour, alpha = self.pixels()
         self.kept = self.kept if keep else None
-        for factor, reduced in _halvings(colour, _THUMBNAIL_PIXELS):
-            self.factor, self.thumbnail = factor, reduced
-            if not self.greys and reduced.size <= 3 * _FINEST_GREY_PIXELS:
-                copies = _halvings(self._to_grey(reduced), _COARSEST_GREY_PIXELS)
-                self.greys = {factor * more: copy for more, copy in copies}
-        self.greys = self.greys or {self.factor: self._to_grey(self.thumbnail)}
+        self.factor = _factor(self.size, _THUMBNAIL_PIXELS)
+        finest = _factor(self.size, _FINEST_GREY_PIXELS)
+        rows = self.factor * max(_BAND_PIXELS // (self.factor * self.size[0]), 1)
+        greys, thumbnails = [], []
+        for band in np.split(colour, range(rows, len(colour) - rows, rows)):
+            band = _halved(band, finest)
+            greys.append(self._to_grey(band))
+            thumbnails.append(_halved(band, self.factor // finest))
+        self.thumbnail, grey = np.vstack(thumbnails), np.vstack(greys)
+        self.greys = {finest: grey}
+        while finest < _factor(self.size, _COARSEST_GREY_PIXELS):
+            finest, grey = 2 * finest, shrink(grey, 2)
+            self.greys[finest] = grey
         if alpha is not None:
             self.opaque = cv2.erode((shrink(alpha, self.factor) == 255).view(np.uint8), None)
+
+    def release_finest_greys(self) -> None:
+        """Let go of the copies that only matching needs."""
+        small = {f: grey for f, grey in self.greys.items() if grey.size <= _PLANNING_GREY_PIXELS}
+        self.greys = small or self.greys
 
     def pixels(self) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the full-size BGR pixels, and their mask (0 or 255) if any is transparent."""
@@ -168,12 +182,17 @@ def shrink(image: np.ndarray, factor: int) -> np.ndarray:
     return cv2.resize(whole, (width, height), interpolation=cv2.INTER_AREA)
 
 
-def _halvings(image: np.ndarray, most_pixels: int) -> Iterable[tuple[int, np.ndarray]]:
+def _factor(size: tuple[int, int], most_pixels: int) -> int:
+    """Return the least power of two that reduces a photo to so many pixels, or to a sliver."""
     factor = 1
-    yield factor, image
-    while image.shape[0] * image.shape[1] > most_pixels and min(image.shape[:2]) >= 4:
-        factor, image = 2 * factor, shrink(image, 2)
-        yield factor, image
+    while (size[0] // factor) * (size[1] // factor) > most_pixels and min(size) >= 4 * factor:
+        factor *= 2
+    return factor
+
+
+def _halved(image: np.ndarray, factor: int) -> np.ndarray:
+    """Shrink by a power of two in steps, since OpenCV halves much faster than it divides."""
+    return image if factor == 1 else _halved(shrink(image, 2), factor // 2)
 
 
 def _describe(source: Source, name: str) -> Photo:

@@ -1,33 +1,27 @@
 """What stitching returns."""
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import cv2
 import numpy as np
-from numpy.typing import ArrayLike
 
-from robustcv.checks import PathLike, real_array
-from robustcv.errors import InputError
-from robustcv.images.files import check_image_output, save_image
-from robustcv.images.formats.metadata import Capture, Metadata, photo_sphere
-from robustcv.panorama.alignment import Alignment
-from robustcv.panorama.cameras import Camera
-from robustcv.panorama.matching.pair import Pair
+from robustcv.checks import PathLike
+from robustcv.images.files import as_image, check_image_output, names_jpeg, save_image
+from robustcv.panorama.layout import Layout
 from robustcv.panorama.photos import Photo, Source, list_photos, require_sizes
 from robustcv.threads import parallel_map
 
 if TYPE_CHECKING:
-    from robustcv.panorama.compositing.plan import Plan
     from robustcv.panorama.compositing.rig import Rig
 
 _PREVIEW_SIDE = 1600  # pixels: fills a notebook's width
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Panorama:
+class Panorama(Layout):
     """A stitched picture, and how it was made. Photos are named by their position in the input.
 
     Attributes
@@ -52,33 +46,6 @@ class Panorama:
 
     image: np.ndarray
     mask: np.ndarray
-    reasons: Mapping[int, str]
-    others: Sequence[Sequence[int]]
-    pairs: Sequence[Pair]
-    icc_profile: bytes | None
-    _alignment: Alignment
-    _plan: "Plan"
-    _capture: Capture | None = None  # of the earliest photo
-
-    @property
-    def used(self) -> list[int]:
-        return list(self._alignment.used)
-
-    @property
-    def left_out(self) -> list[int]:
-        return sorted(self.reasons)
-
-    @property
-    def cameras(self) -> list[Camera]:
-        return list(self._alignment.cameras)
-
-    @property
-    def model(self) -> str:
-        return self._alignment.model
-
-    @property
-    def projection(self) -> str:
-        return self._alignment.canvas.projection
 
     def compose(self, frames: Iterable[Source]) -> np.ndarray:
         """Stitch new frames of the same fixed cameras, reusing the maps, exposure and seams.
@@ -94,24 +61,6 @@ class Panorama:
         parallel_map(Photo.decode, [photo for photo in photos if photo.kept is None])
         return self._alignment.cropped(self._rig.compose(photos))
 
-    def locate(self, index: int, points: ArrayLike) -> np.ndarray:
-        """Return where (n, 2) pixels of the input `index` lie in `image`, as (x, y)."""
-        pixels = real_array(points, "points")
-        if index not in self.used:
-            raise InputError(f"index must be one of the used photos {self.used}; got {index!r}")
-        if pixels.shape[-1:] != (2,):
-            raise InputError(f"points must have shape (n, 2), got {pixels.shape}")
-        rays = self.cameras[self.used.index(index)].rays(pixels)
-        return self._alignment.canvas.pixels(rays) - self._corner
-
-    def outlines(self) -> list[list[np.ndarray]]:
-        """Return each used photo's border as (n, 2) pixels of `image`.
-
-        A photo has one such polygon, or two where it crosses the ends of a full circle.
-        """
-        canvas = self._alignment.canvas
-        return [[part - self._corner for part in canvas.outlines(c)] for c in self.cameras]
-
     def sources(self) -> np.ndarray:
         """Return, for each pixel, the position of the input it mainly comes from, or -1."""
         step, (height, width) = self._plan.parts[0].layer.grid.step, self.mask.shape
@@ -121,22 +70,6 @@ class Panorama:
         columns = (np.arange(width) + self._corner[0] + step // 2) // step % owners.shape[1]
         return np.where(self.mask, owners[rows][:, columns], np.int16(-1))
 
-    def report(self) -> dict[str, Any]:
-        """Return the alignment and the linked pairs as plain data, as ``--report`` saves them."""
-        pairs = [
-            {
-                "images": list(pair.images),
-                "inliers": int(pair.inliers.sum()),
-                "rmse": pair.rmse,
-                "matrix": pair.matrix.tolist(),
-            }
-            for pair in self.pairs
-            if pair.matrix is not None and pair.images[0] in self.used
-        ]
-        reasons = {str(index): reason for index, reason in self.reasons.items()}
-        notes = {"reasons": reasons, "others": [list(group) for group in self.others]}
-        return {**self._alignment.fields(), "pairs": pairs, **notes}
-
     def save(self, path: PathLike, *, quality: int = 95, keep_position: bool = False) -> None:
         """Write the picture. All but JPEG is transparent outside `mask`.
 
@@ -144,33 +77,17 @@ class Panorama:
         only if `keep_position`. A sphere or a full circle gets the GPano XMP of 360° viewers.
         """
         image = self.image
-        if check_image_output(path).suffix.lower() not in (".jpg", ".jpeg") and not self.mask.all():
+        if not names_jpeg(check_image_output(path)) and not self.mask.all():
             colour = cv2.COLOR_GRAY2BGRA if image.ndim == 2 else cv2.COLOR_BGR2BGRA
             image = cv2.cvtColor(image, colour)
             image[..., 3] *= self.mask
-        capture = self._capture
-        if capture and not keep_position:
-            capture = replace(capture, position=())
-        save_image(path, image, Metadata(self.icc_profile, capture, self._xmp()), quality)
-
-    def _xmp(self) -> bytes | None:
-        canvas = self._alignment.canvas
-        if canvas.vertical or not (canvas.wraps or canvas.projection == "sphere"):
-            return None
-        projection = "equirectangular" if canvas.projection == "sphere" else "cylindrical"
-        x, y = 0.5 - self._corner - canvas.origin  # from the first pixel's corner, not its centre
-        height, width = self.mask.shape
-        return photo_sphere(projection, (width, height), canvas.scale, (x, y))
+        save_image(path, as_image(image, "image"), self._metadata(keep_position), quality)
 
     @functools.cached_property
     def _rig(self) -> "Rig":
         from robustcv.panorama.compositing.rig import Rig
 
         return Rig(self._plan)
-
-    @property
-    def _corner(self) -> np.ndarray:
-        return np.array((self._alignment.crop or (0, 0))[:2])
 
     def __repr__(self) -> str:
         height, width = self.mask.shape

@@ -3,10 +3,10 @@
 import cv2
 import numpy as np
 
-from robustcv.panorama.alignment import Alignment
 from robustcv.panorama.api import stitch_images
-from robustcv.panorama.cameras import Camera
-from robustcv.panorama.canvas import Canvas
+from robustcv.panorama.compositing.blending import spread
+from robustcv.panorama.compositing.mincut import exact_cut
+from robustcv.panorama.compositing.painting import Brush
 from robustcv.panorama.matching.tracking import track_patches
 
 
@@ -19,14 +19,24 @@ def warm() -> None:
     stitch_images(deep, alignment=panorama).compose(deep)
 
 
-def warm_late() -> None:
-    """Use only the kernels that a stitch needs after matching, in the order that it needs them."""
+def warm_tracking() -> None:
+    """Use the kernels that verify a pair. Like those below, a first run compiles them ahead."""
     halves, point = _halves(), np.array([[150.0, 120.0]])
     track_patches(halves[0], halves[1], point, point, np.eye(2)[None], 1)
-    shifts = (np.array([[1.0, 0, x], [0, 1, 0], [0, 0, 1]]) for x in (0, 100))
-    cameras = tuple(Camera((300, 240), shift, 0.0, None) for shift in shifts)
-    canvas = Canvas("plane", 1.0, (0.0, 0.0), (400, 240), False, False)
-    stitch_images(halves, alignment=Alignment(2, (0, 1), "affine", cameras, canvas).fields())
+
+
+def warm_painting() -> None:
+    """Use the kernels that paint 8-bit photos."""
+    image, grid = np.zeros((4, 4, 3), np.uint8), np.zeros((2, 2, 3), np.float32)
+    curves = np.ones((3, 256), np.float32)
+    brush = Brush(image, None, curves, (1.0, 0.0), grid, grid, 4, [(0, 0)])
+    brush.paint(image, np.zeros((4, 4), np.uint8))
+
+
+def warm_seams() -> None:
+    """Use the kernels that blend and cut seams."""
+    spread((4, 4), (np.zeros(1, int),) * 2, np.ones((1, 4)), 2, 1)
+    exact_cut(np.ones((2, 2), np.float32), np.zeros((2, 2), np.uint8))
 
 
 def _halves() -> list[np.ndarray]:

@@ -6,16 +6,16 @@ import time
 import psutil
 import pytest
 
-from robustcv import jit, set_threads
+from robustcv import compiling, set_threads
 from robustcv.cli.head_start import compiling_ahead
 
 LATE = """
 import sys
 from numba.core import event
 from robustcv import stitch_images
-from robustcv.panorama.warming import warm_late
+from robustcv.panorama.warming import warm_painting, warm_seams, warm_tracking
 
-warm_late()
+warm_tracking(), warm_painting(), warm_seams()
 with event.install_recorder("numba:compile") as compiled:
     stitch_images([f"{sys.argv[1]}/{side}.jpg" for side in ("left", "right")])
 print(*{each.data["dispatcher"].py_func.__module__ for _, each in compiled.buffer})
@@ -40,7 +40,7 @@ def test_the_helper_starts_at_the_first_miss_and_does_not_outlive_the_job(
         "from robustcv.jit import kernel\n@kernel\ndef f(): return 1"
     )
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(jit, "_misses", 0)
+    monkeypatch.setattr(compiling, "_misses", 0)
     threads(2)
     with compiling_ahead("slow", "work"):
         assert __import__("fresh").f() == 1
@@ -55,7 +55,7 @@ def test_the_helper_starts_at_the_first_miss_and_does_not_outlive_the_job(
 def test_one_thread_means_no_helper(threads):
     threads(1)
     with compiling_ahead("slow", "work"):
-        assert jit.on_first_miss is None
+        assert compiling.on_first_miss is None
 
 
 @pytest.mark.slow
@@ -66,3 +66,9 @@ def test_the_late_kernels_are_those_that_a_stitch_then_uses(samples, tmp_path):
     )
     parts = {module.rsplit(".", 1)[-1] for module in left.split()}
     assert "hamming" in parts and not parts & {"tracking", "mincut", "blending", "painting"}
+
+
+def test_numba_is_not_imported_before_the_photos_can_be_read():
+    modules = "robustcv.cli.head_start, robustcv.cli.stitch_outputs, robustcv.panorama.api"
+    check = f"import sys, {modules}; assert 'numba' not in sys.modules"
+    subprocess.run([sys.executable, "-c", check], check=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from PIL import Image, ImageCms
 
-from robustcv import read_image
+from robustcv import read_image, stitch_images
 from tests.panorama.scenes import difference, moved, photo, texture
 
 PAIR = ("a.png", "b.png")
@@ -33,6 +33,19 @@ def test_samples_in_a_process_of_their_own(samples, tmp_path):
     truth = json.loads((samples / "photos.json").read_text())["left_to_right"]
     back = moved(report["pairs"][0]["matrix"], moved(truth, [[900, 400]]))
     assert back[0] == pytest.approx([900, 400], abs=0.3)
+
+
+@pytest.mark.parametrize("kind", [cv2.IMREAD_COLOR, cv2.IMREAD_GRAYSCALE])
+def test_a_jpeg_painted_in_strips_is_that_of_the_whole_picture(
+    command, tmp_path, monkeypatch, kind
+):
+    for name in PAIR:
+        cv2.imwrite(name, cv2.imread(name, kind))
+    monkeypatch.setattr("robustcv.images.formats.jpeg._BAND_UNITS", 150)
+    stitch_images(PAIR).save("whole.jpg")
+    monkeypatch.delattr("robustcv.panorama.compositing.plan.render")
+    assert command("stitch", *PAIR, "-o", "strips.jpg").code == 0
+    assert (tmp_path / "strips.jpg").read_bytes() == (tmp_path / "whole.jpg").read_bytes()
 
 
 def test_a_folder_twice_keeps_the_first_result_and_does_not_stitch_it(command, tmp_path):

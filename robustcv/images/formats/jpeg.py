@@ -17,15 +17,16 @@ from robustcv.images.formats.header import Header, damaged
 from robustcv.images.formats.jpeg_faults import check_large_size, decode_untidy, simplejpeg, tidied
 from robustcv.images.formats.jpeg_markers import Layout, segment, segments
 from robustcv.images.formats.metadata import Metadata
-from robustcv.images.formats.pixels import eight_bits, from_cmyk, from_pillow
+from robustcv.images.formats.pixels import Rows, eight_bits, from_cmyk, from_pillow
 from robustcv.reading import Bytes, cut_off
-from robustcv.threads import parallel_map, spans
+from robustcv.threads import parallel_map, spans, thread_count
 
 MAX_SIDE = 65_500
 _ICC_MARK, _ICC_PART = b"ICC_PROFILE\0", 65_519
 _XMP_MARK = b"http://ns.adobe.com/xap/1.0/\0"
 _PIXELS_A_BYTE = 512  # at most: Huffman coding spends a bit on each 8x8 block
-_BAND_UNITS = 4096  # coded units that one thread encodes at a time, about a megapixel
+_BAND_UNITS = 2048  # coded units that one thread encodes at a time, about half a megapixel
+_BANDS_A_THREAD = 8  # that are held until they are written: with fewer, threads wait for each other
 
 
 def read_header(data: Bytes) -> Header:
@@ -88,29 +89,37 @@ def _by_simplejpeg(data: Bytes, layout: Layout, options: dict[str, object]) -> n
     return decode_untidy(decoder, tidied(data, layout), options)
 
 
-def write(file: BinaryIO, image: np.ndarray, metadata: Metadata, quality: int) -> None:
+def write(file: BinaryIO, image: np.ndarray | Rows, metadata: Metadata, quality: int) -> None:
     """Encode bands of rows in parallel, and join them with restart markers."""
     height, width = image.shape[:2]
-    side = 8 if image.ndim == 2 else 16  # of one coded unit
+    side = 8 if len(image.shape) == 2 else 16  # of one coded unit
     across = -(-width // side)
     down = max(1, _BAND_UNITS // across)
-    bands = [image[top:bottom] for top, bottom in spans(height, down * side)]
-    coded = parallel_map(lambda band: _encode(band, quality), bands)
+    bands = spans(height, down * side)
+    for first, last in spans(len(bands), _BANDS_A_THREAD * thread_count()):
+        coded = parallel_map(lambda rows: _encode(image[slice(*rows)], quality), bands[first:last])
+        if first == 0:
+            start = _write_header(file, coded[0], height, across * down, metadata)
+        for number, band in enumerate(coded, first):
+            file.write(memoryview(band)[start:-2])  # every band has a header of the same length
+            file.write(bytes([0xFF, 0xD0 + number % 8 if number + 1 < len(bands) else markers.END]))
+
+
+def _write_header(file: BinaryIO, band: bytes, height: int, units: int, metadata: Metadata) -> int:
+    """Write a band's header as the whole picture's, and return where the band's data starts."""
     file.write(b"\xff\xd8")
-    for marker, start, end in segments(coded[0]):
-        content = coded[0][start:end]
+    for marker, start, end in segments(band):
+        content = band[start:end]
         if marker in markers.FRAMES:
             content = content[:1] + struct.pack(">H", height) + content[3:]
         elif marker == markers.SCAN:
-            file.write(segment(markers.RESTARTS, struct.pack(">H", across * down)))
+            file.write(segment(markers.RESTARTS, struct.pack(">H", units)))
         file.write(segment(marker, content))
         if marker == markers.JFIF:
             file.write(_metadata_segments(metadata))
         elif marker == markers.SCAN:
             break
-    for number, band in enumerate(coded):
-        file.write(memoryview(band)[end:-2])  # every band has a header of the same length
-        file.write(bytes([0xFF, markers.END if number == len(coded) - 1 else 0xD0 + number % 8]))
+    return end
 
 
 def _encode(band: np.ndarray, quality: int) -> bytes:

@@ -2,7 +2,7 @@
 
 import contextlib
 import io
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,6 +13,15 @@ from robustcv.threads import spans
 _BAND = 1 << 20  # pixels converted at once, so that no second full-size copy is made
 _OVERSHOOT = 0.25  # share of the range by which sharpening may leave it
 _FLOAT_BYTES = 384  # floats up to here are bytes that overshot; 16-bit pixels reach far higher
+
+
+class Rows(Protocol):
+    """A grey or BGR picture that is made a band at a time, on any thread."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, rows: slice) -> np.ndarray: ...
 
 
 def bands(width: int, height: int) -> list[tuple[int, int]]:

@@ -61,7 +61,7 @@ def linearise_fisheye(
     return np.stack(values, axis=2), other_radius[:, None] * points[:, 2:] - here
 
 
-@kernel
+@kernel(_nrt=False)
 def _linearise(
     points: np.ndarray,
     transfers: np.ndarray,
@@ -101,7 +101,7 @@ def _linearise(
         values[n, 1, 2 * terms + 1] = radius * bend * (x * x + y * y) * y
 
 
-@kernel
+@kernel(_nrt=False, no_cpython_wrapper=True)
 def _times(M: np.ndarray, v: tuple[float, float, float]) -> tuple[float, float, float]:
     return (
         M[0, 0] * v[0] + M[0, 1] * v[1] + M[0, 2] * v[2],

@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from robustcv.jit import kernel
+from robustcv.jit import INNER, kernel
 
 PHASE_BITS = 6  # a position is kept to 1/64 of a pixel
 _SHARPNESS = -0.6  # Keys's a: between his -0.5, which is soft, and OpenCV's -0.75, which rings
@@ -34,7 +34,7 @@ def _tap_table() -> np.ndarray:
 TAPS = _tap_table()
 
 
-@kernel(fastmath=True, _nrt=False)
+@kernel(**INNER | {"fastmath": True})
 def sample_row(
     colour: np.ndarray,
     curves: np.ndarray,

@@ -7,7 +7,7 @@ rest of a stitch. Here each level frees only a band around the cut of the level 
 import cv2
 import numpy as np
 
-from robustcv.jit import kernel
+from robustcv.jit import INNER, kernel
 
 FREE, FIRST, SECOND, ABSENT = 0, 1, 2, 3
 _ROOT, _ORPHAN = 4, 5  # a parent is otherwise a direction: right, left, down, up
@@ -113,7 +113,7 @@ def _maximum_flow(
             tree[p] = FREE
 
 
-@kernel(_nrt=False)
+@kernel(**INNER)
 def _augment(start: int, way: int, steps: np.ndarray, room: np.ndarray, work: np.ndarray) -> int:
     """Fill the path through the edge where the trees meet. Return the number of orphans."""
     parent, orphans = work[0], work[5]
@@ -140,7 +140,7 @@ def _augment(start: int, way: int, steps: np.ndarray, room: np.ndarray, work: np
     return lost
 
 
-@kernel(_nrt=False)
+@kernel(**INNER)
 def _adopt(
     p: int, clock: int, tree: np.ndarray, steps: np.ndarray, room: np.ndarray, work: np.ndarray
 ) -> bool:

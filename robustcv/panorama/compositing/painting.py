@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robustcv.jit import LEAN, kernel
+from robustcv.jit import INNER, kernel
 from robustcv.panorama.compositing.bicubic import PHASE_BITS, TAPS, sample_row
 
 _RUN = 192  # pixels of a row that pass through each loop together, within the first-level cache
+_FAST = INNER | {"fastmath": True}
 _NO_ALPHA = np.zeros((0, 0), np.uint8)
 
 
@@ -40,16 +41,16 @@ class Brush:
         if not fits:
             raise ValueError("the arrays of a brush do not fit each other")
 
-    def paint(self, image: np.ndarray, filled: np.ndarray, rows: tuple[int, int]) -> None:
-        """Mix the photo into some `rows` of `image`, adding its weight, of 255, to `filled`."""
+    def paint(self, image: np.ndarray, filled: np.ndarray, top: int = 0) -> None:
+        """Mix the photo into the canvas's rows from `top`, adding its weight to `filled`."""
         length = max(_RUN // self.step, 1) * self.step
         reals, places = np.zeros((20, length), np.float32), np.empty((7, length), np.int32)
         scratch = reals, places, reals[16:].reshape(-1), places[4:].reshape(-1).view(np.uint32)
         photo = self.colour, _NO_ALPHA if self.alpha is None else self.alpha, self.curves
         grids, canvas = (self.nodes, self.gains), (image.reshape(len(image), -1), filled)
         shoulder = np.array([*self.shoulder, self.curves.shape[1] - 1], np.float32)
-        for corner in self.corners:
-            _paint(photo, shoulder, TAPS, grids, corner, self.step, rows, scratch, canvas)
+        for x, y in self.corners:
+            _paint(photo, shoulder, TAPS, grids, (x, y - top), self.step, scratch, canvas)
 
 
 @kernel(calls=[sample_row], _nrt=False)
@@ -60,15 +61,14 @@ def _paint(
     grids: tuple[np.ndarray, ...],
     corner: tuple[int, int],
     step: int,
-    rows: tuple[int, int],
     scratch: tuple[np.ndarray, ...],
     canvas: tuple[np.ndarray, ...],
 ) -> None:
     (colour, alpha, curves), (nodes, gains), (image, filled) = photo, grids, canvas
-    (left, top), (start, stop), (reals, places, mixed, levels) = corner, rows, scratch
+    (left, top), (reals, places, mixed, levels) = corner, scratch
     fields, tones, shares = reals[:12], reals[12:15], reals[15]
-    cells, width = reals.shape[1] // step, filled.shape[1]
-    for band in range(max((start - top) // step, 0), min(-((top - stop) // step), len(nodes) - 1)):
+    cells, (height, width) = reals.shape[1] // step, filled.shape
+    for band in range(max(-top // step, 0), min(-((top - height) // step), len(nodes) - 1)):
         cell, end = max(-left // step, 0), min(-((left - width) // step), nodes.shape[1] - 1)
         while cell < end:
             first = cell
@@ -83,14 +83,14 @@ def _paint(
             _spread(nodes, band, first, cell, step, fields[:6])
             _spread(gains, band, first, cell, step, fields[6:])
             low, high = left + first * step, min(left + cell * step, width)
-            for row in range(max(top + band * step, start), min(top + (band + 1) * step, stop)):
+            for row in range(max(top + band * step, 0), min(top + (band + 1) * step, height)):
                 down = np.float32((row - top - band * step) / step)
                 _locate(fields, down, colour, alpha, places, shares, filled[row, low:high])
                 sample_row(colour, curves, taps, places, high - low, mixed, levels, tones)
                 _mix(fields[6:], down, tones, shares, shoulder, image[row, 3 * low : 3 * high])
 
 
-@kernel(**LEAN)
+@kernel(**INNER)
 def _spread(grid: np.ndarray, band: int, first: int, end: int, step: int, out: np.ndarray) -> None:
     """Interpolate three fields along the top of a run of cells, and their change to its bottom."""
     part = np.float32(1 / step)
@@ -108,7 +108,7 @@ def _spread(grid: np.ndarray, band: int, first: int, end: int, step: int, out: n
                 at += np.uint64(1)
 
 
-@kernel(fastmath=True, _nrt=False)
+@kernel(**_FAST)
 def _locate(
     fields: np.ndarray,
     down: float,
@@ -146,7 +146,7 @@ def _locate(
         shares[i] /= max(total, half)
 
 
-@kernel(fastmath=True, _nrt=False)
+@kernel(**_FAST)
 def _mix(
     gains: np.ndarray,
     down: float,
@@ -167,7 +167,7 @@ def _mix(
             pixels[3 * i + c] = np.int32(mixed + np.float32(0.5))
 
 
-@kernel(fastmath=True, _nrt=False, no_cpython_wrapper=True)
+@kernel(**_FAST)
 def ease(top: float, knee: float, bend: float, limit: float) -> tuple[np.float32, np.float32]:
     """Return the slope and offset that take a pixel's channels over the shoulder, up to `limit`.
 

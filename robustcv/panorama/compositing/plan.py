@@ -126,18 +126,33 @@ def render(
     photos = [photos[index] for index in plan.order]
     tones, dtype, shape = Tones(plan, photos), common_type(photos), plan.canvas.size[::-1]
     image, filled = np.zeros((*shape, 3), dtype), np.zeros(shape, np.uint8)
-
-    def brush(index: int) -> Brush:
-        part = plan.parts[index]
-        colour, alpha = painted_copy(photos[index], part, dtype)
-        grids = part.nodes, tones.gains(index), part.layer.grid.step, part.layer.corners()
-        return Brush(colour, alpha, tones.curves[index], tones.shoulder, *grids)
-
     for batch in _batches(photos):
-        _paint_batch(parallel_map(brush, batch), image, filled)
+        _paint_batch(_brushes(tones, photos, batch), image, filled)
         progress("painting", batch[-1] + 1, len(photos))
     mask = cv2.threshold(filled, 0, 1, cv2.THRESH_BINARY, dst=filled)[1].view(bool)
     return finished(image, photos), mask
+
+
+class Strips:
+    """The picture of `render`, painted as its rows are asked for, and never held whole."""
+
+    def __init__(self, plan: Plan, photos: Sequence[Photo]) -> None:
+        self._photos = [photos[index] for index in plan.order]
+        self._brushes = _brushes(Tones(plan, self._photos), self._photos, range(len(photos)))
+        channels = () if all(photo.grey for photo in photos) else (3,)
+        self.shape, self.dtype = (*plan.canvas.size[::-1], *channels), common_type(photos)
+
+    @staticmethod
+    def suit(plan: Plan, photos: Sequence[Photo]) -> bool:
+        """Return whether there is a picture, and its photos fit in memory together."""
+        return len(_batches(photos)) == 1 and bool((plan.owners != NOBODY).any())
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        shape = rows.stop - rows.start, self.shape[1]
+        image, filled = np.zeros((*shape, 3), self.dtype), np.zeros(shape, np.uint8)
+        for brush in self._brushes:
+            brush.paint(image, filled, rows.start)
+        return finished(image, self._photos)
 
 
 def common_type(photos: Sequence[Photo]) -> np.dtype:
@@ -191,10 +206,20 @@ def _batches(photos: Sequence[Photo]) -> list[range]:
     return [range(*run) for run in spans(len(photos), np.clip(MEMORY_BUDGET // largest, *_BATCH))]
 
 
+def _brushes(tones: Tones, photos: Sequence[Photo], batch: range) -> list[Brush]:
+    def brush(index: int) -> Brush:
+        part = tones.plan.parts[index]
+        colour, alpha = painted_copy(photos[index], part, common_type(photos))
+        grids = part.nodes, tones.gains(index), part.layer.grid.step, part.layer.corners()
+        return Brush(colour, alpha, tones.curves[index], tones.shoulder, *grids)
+
+    return parallel_map(brush, batch)
+
+
 def _paint_batch(brushes: Sequence[Brush], image: np.ndarray, filled: np.ndarray) -> None:
     def paint_stripe(rows: tuple[int, int]) -> None:
         for brush in brushes:
-            brush.paint(image, filled, rows)
+            brush.paint(image[slice(*rows)], filled[slice(*rows)], rows[0])
 
     step = brushes[0].step
     parallel_map(paint_stripe, spans(len(image), -(-_STRIPE // step) * step))

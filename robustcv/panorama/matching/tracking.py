@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustcv.jit import LEAN, kernel
+from robustcv.jit import INNER, LEAN, kernel
 from robustcv.panorama.photos import Photo
 
 SIDE = 16  # of a patch, in pixels
@@ -140,7 +140,7 @@ def _track(
                 break
 
 
-@kernel(**LEAN)
+@kernel(**INNER)
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
     total = np.float32(0)
     for k in range(len(a)):
@@ -148,7 +148,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
     return float(total)
 
 
-@kernel(**LEAN)
+@kernel(**INNER)
 def _centre(values: np.ndarray) -> float:
     """Subtract the mean, and return the sum of squares."""
     total = np.float32(0)
@@ -159,7 +159,7 @@ def _centre(values: np.ndarray) -> float:
     return _dot(values, values)
 
 
-@kernel(**LEAN)
+@kernel(**INNER)
 def _sample(image: np.ndarray, at: np.ndarray, A: np.ndarray, side: int, out: np.ndarray) -> bool:
     """Resample a square around `at`, unless it would leave the image."""
     half = (side - 1) / 2
@@ -182,7 +182,7 @@ def _sample(image: np.ndarray, at: np.ndarray, A: np.ndarray, side: int, out: np
     return True
 
 
-@kernel(**LEAN)
+@kernel(**INNER)
 def _best_shift(
     template: np.ndarray, window: np.ndarray, search_radius: int, padded: np.ndarray
 ) -> tuple[float, float]:

@@ -94,7 +94,7 @@ def test_painting_is_bicubic_then_toned(dtype, step):
     image, filled = np.zeros((35, 290, 3), dtype), np.zeros((35, 290), np.uint8)
     for rows in ((0, 17), (17, 35)):
         brush = Brush(source, None, curves, (knee, bend), nodes, gains, step, [(-step, -1)])
-        brush.paint(image, filled, rows)
+        brush.paint(image[slice(*rows)], filled[slice(*rows)], rows[0])
     for row, column in np.ndindex(35, 29):
         v, u = row + 1, 10 * column + step
         x, y = 0.875 * u + v / 8 - 5, v - u / 64 - 2
