@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from robustcv.clouds.files import read_scans as read_scans
     from robustcv.clouds.files import write_cloud as write_cloud
     from robustcv.clouds.merging import merge_clouds as merge_clouds
+    from robustcv.clouds.recordings.api import read_sweeps as read_sweeps
+    from robustcv.clouds.recordings.messages import read_message as read_message
+    from robustcv.clouds.recordings.recording import Recording as Recording
     from robustcv.errors import InputError as InputError
     from robustcv.errors import NoSolutionError as NoSolutionError
     from robustcv.errors import RobustCVError as RobustCVError
@@ -37,6 +40,8 @@ if TYPE_CHECKING:
     from robustcv.panorama.result import Panorama as Panorama
     from robustcv.registration.api import register_clouds as register_clouds
     from robustcv.registration.multiway.scans import register_scans as register_scans
+    from robustcv.registration.odometry.api import Odometry as Odometry
+    from robustcv.registration.odometry.api import OdometryStep as OdometryStep
     from robustcv.registration.result import Registration as Registration
     from robustcv.registration.target import Target as Target
     from robustcv.solver.api import sampled_lad as sampled_lad
@@ -65,9 +70,13 @@ if TYPE_CHECKING:
 _EXPORTS = {
     "clouds.cloud": ("Cloud",),
     "clouds.files": ("read_cloud", "read_scans", "write_cloud"),
+    "clouds.recordings.api": ("read_sweeps",),
+    "clouds.recordings.messages": ("read_message",),
+    "clouds.recordings.recording": ("Recording",),
     "clouds.merging": ("merge_clouds",),
     "registration.multiway.scans": ("register_scans",),
     "registration.api": ("register_clouds",),
+    "registration.odometry.api": ("Odometry", "OdometryStep"),
     "registration.result": ("Registration",),
     "registration.target": ("Target",),
     "errors": ("InputError", "NoSolutionError", "RobustCVError"),

@@ -23,6 +23,7 @@ from robustcv.errors import InputError, NoSolutionError
 COMMANDS = {
     "stitch": "Join overlapping photos into a panorama.",
     "register": "Align point clouds, and print the 4x4 matrix.",
+    "odometry": "Follow a LiDAR or a depth camera through its sweeps, and map what it saw.",
     "view": "Show point clouds in a window, a web page or a picture.",
     "background": "Find the still background of a video or a folder of photos.",
     "warm-up": "Compile every kernel now, so that no later run waits for it.",

@@ -66,7 +66,7 @@ def run(arguments: argparse.Namespace) -> None:
     if pose is not None:
         poses = [pose if index < len(scans[0]) else np.eye(4) for index in range(len(clouds))]
     view = view_clouds(clouds, poses, names=names, up=arguments.up, max_points=most)
-    _present(view, arguments.output, arguments.color, width)
+    present(view, arguments.output, arguments.color, width)
 
 
 def check_view(destination: PathLike | None, inputs: Iterable[PathLike] = ()) -> None:
@@ -90,10 +90,11 @@ def show_alignment(
 
     check_view(destination, inputs)
     view = view_clouds(clouds, poses, names=default_names(names), figures=figures)
-    _present(view, destination, "auto", WIDTH)
+    present(view, destination, "auto", WIDTH)
 
 
-def _present(view: CloudView, destination: PathLike | None, color: str, width: int) -> None:
+def present(view: CloudView, destination: PathLike | None, color: str, width: int) -> None:
+    """Save a view, or with no destination open it in a window."""
     for note in view.notes:
         log.info("%s", note.rstrip("."))
     if destination:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from robustcv.registration.api import register_clouds
+from robustcv.registration.odometry.api import Odometry
 
 
 def warm() -> None:
@@ -12,3 +13,6 @@ def warm() -> None:
     hills = np.column_stack([x, y, 0.3 * np.sin(4 * x + y * y) * np.cos(3 * y + x)])
     register_clouds(hills[:, [1, 2, 0]], hills, init="global", correspondences=True)
     register_clouds(hills[:500], hills[:500], metric="point")
+    odometry = Odometry()
+    for turn in range(3):
+        odometry.add(hills + 0.01 * turn, time=turn, point_times=turn + x / 10)

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from robustcv.views.clouds import view_clouds as view_clouds
     from robustcv.views.clouds import view_registration as view_registration
     from robustcv.views.convergence import plot_convergence as plot_convergence
+    from robustcv.views.paths import view_path as view_path
     from robustcv.views.stitching import draw_matches as draw_matches
     from robustcv.views.stitching import draw_outlines as draw_outlines
     from robustcv.views.stitching import draw_seams as draw_seams
@@ -19,6 +20,7 @@ _HOMES = {
     "draw_seams": "stitching",
     "plot_convergence": "convergence",
     "view_clouds": "clouds",
+    "view_path": "paths",
     "view_registration": "clouds",
 }
 __all__ = sorted(_HOMES)

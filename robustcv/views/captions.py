@@ -80,13 +80,15 @@ class Sheet:
     def legend(self, scene: Scene, coloring: str) -> None:
         """Say what the colours mean."""
         if scale := scene.scale(coloring):
+            for index, color in scene.marks.items():
+                self.item(scene.layers[index].name, swatch=color)
             self.ramp(scale)
             return
         for index, layer in enumerate(scene.layers[:_MOST_NAMES]):
             if coloring == "own" and layer.colors is not None:
                 self.item(layer.name)
             else:
-                self.item(layer.name, swatch=palette.scan_color(index))
+                self.item(layer.name, swatch=scene.marks.get(index, palette.scan_color(index)))
         if len(scene.layers) > _MOST_NAMES:
             self.item(f"and {len(scene.layers) - _MOST_NAMES} more")
 

@@ -139,14 +139,12 @@ def view_clouds(
     given = _as_list(clouds)
     one_of(up, "up", ("auto", *AXES))
     max_points = whole_number(max_points, "max_points", len(given))
-    if not isinstance(figures, Mapping | None):
-        raise InputError(f"figures must be a dict of values by label, got {type(figures).__name__}")
+    texts = texts_of(figures)
     labels = default_names(given) if names is None else _one_each(names, "names", given)
     if poses is not None:
         poses = [as_pose(p, f"poses[{i}]") for i, p in enumerate(_one_each(poses, "poses", given))]
     labels = [one_line(str(label)) for label in labels]
-    loaded = [_load(cloud, label) for cloud, label in zip(given, labels)]
-    texts = {one_line(label): one_line(value) for label, value in (figures or {}).items()}
+    loaded = [load_cloud(cloud, label) for cloud, label in zip(given, labels)]
     scene = Scene(loaded, poses, labels, texts, up, max_points)
     if len(scene.moving) == 1:
         known = {label.lower() for label in texts}
@@ -202,6 +200,13 @@ def default_names(clouds: Sequence[object], unnamed: Sequence[str] = ()) -> list
     return [str(Path(*parts[-depth:])) for parts in paths]
 
 
+def texts_of(figures: Mapping[str, object] | None) -> dict[str, str]:
+    """Return the labels and values of figures, each as one line."""
+    if not isinstance(figures, Mapping | None):
+        raise InputError(f"figures must be a dict of values by label, got {type(figures).__name__}")
+    return {one_line(label): one_line(value) for label, value in (figures or {}).items()}
+
+
 def _as_list(clouds: object) -> list[Any]:
     if not isinstance(clouds, list | tuple | Iterator):
         return [clouds]
@@ -213,7 +218,7 @@ def _as_list(clouds: object) -> list[Any]:
     return [listed] if is_row and isinstance(first[0], numbers.Real) else listed
 
 
-def _load(cloud: CloudLike, name: str) -> Cloud:
+def load_cloud(cloud: CloudLike, name: str) -> Cloud:
     """Take a `Target` too, without importing it and Numba with it."""
     points = None if isinstance(cloud, Cloud) else getattr(cloud, "points", None)
     return as_cloud(points if isinstance(points, np.ndarray) else cloud, name)

@@ -79,7 +79,7 @@ function paint(scene, settings) {
 
 function painter(scene, layer, settings) {
   const scale = scaleOf(scene, settings);
-  if (!scale) return () => layer.color;
+  if (!scale || layer.marked) return () => layer.color;
   const onRamp = (value) =>
     scene.ramp[Math.round(255 * clamp((value - scale.low) / (scale.high - scale.low), 0, 1))];
   if (settings.coloring === "residual") {

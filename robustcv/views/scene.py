@@ -1,6 +1,6 @@
 """What the window, the page and the picture all show: layers, their places and their colours."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -41,6 +41,8 @@ class Scene:
 
     The stage is the common frame less `origin`, over `unit`, so that its numbers are near 1.
     """
+
+    marks: Mapping[int, tuple[int, int, int]] = {}  # layers that have one colour in any colouring
 
     def __init__(
         self,
@@ -132,6 +134,8 @@ class Scene:
 
     def _colors(self, state: str, coloring: str, scale: Scale | None, index: int) -> np.ndarray:
         layer = self.layers[index]
+        if index in self.marks:
+            return np.tile(np.array(self.marks[index], np.uint8), (len(layer), 1))
         if scale and coloring == "residual":
             shares = self.residuals.distances[state][index] / scale.high
             grey = np.array(palette.BEYOND, np.uint8)

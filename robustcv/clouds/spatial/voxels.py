@@ -34,6 +34,13 @@ def thin(
     return cells[:, :3] @ (voxel * _TILT), cells[:, 3].copy()
 
 
+def merge(points: np.ndarray, counts: np.ndarray, voxel: float) -> tuple[np.ndarray, np.ndarray]:
+    """Thin points that each stand for `counts`. Cells come in the order of their first points."""
+    to_grid = _TILT @ np.eye(3, 4) / voxel
+    cells = _cells(points, np.array(counts, np.float64), np.zeros(3), to_grid, False)
+    return cells[:, :3] @ (voxel * _TILT), cells[:, 3].copy()
+
+
 def _cells(
     points: np.ndarray,
     counts: np.ndarray,

@@ -1,0 +1,1 @@
+"""The sweeps of a moving sensor: folders of files, and ROS recordings."""

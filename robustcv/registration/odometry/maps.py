@@ -1,0 +1,129 @@
+"""The working map that sweeps are fitted on, and the record of everything seen."""
+
+import numpy as np
+
+from robustcv.clouds.spatial.poles import Poles
+from robustcv.clouds.spatial.scan import Scan
+from robustcv.clouds.spatial.surface import Surface
+from robustcv.clouds.spatial.voxels import merge
+from robustcv.geometry.sim3 import apply
+from robustcv.registration.odometry.sweep import Grain, Sweep, scan_of
+
+_SWEEPS = 5  # the working map holds this many times the cells of a sweep
+_FEWEST_CELLS = 1500  # that it may hold, however small the sweeps
+_FINER = 2  # times finer than the working map, the record is kept
+_POLE_PIECES = 400  # the newest are kept
+_BATCH, _MOST_BATCHES = 1 << 17, 16  # points that are thinned at once, in a few ms; 32 MB in all
+_COARSER = 1.4  # the factor on the voxel that halves the cells of a surface
+_NO_POLES = Poles(np.empty((0, 3)), np.empty((0, 3)), np.empty(0))
+
+
+class Record:
+    """Everything that was mapped, in bounded memory: once that is full, it grows coarser."""
+
+    def __init__(self) -> None:
+        self._batches: list[tuple[float, np.ndarray, np.ndarray]] = []  # voxel, origin, cells
+        self._recent: list[tuple[np.ndarray, np.ndarray]] = []
+        self._voxel = np.inf
+
+    def add(self, points: np.ndarray, counts: np.ndarray, voxel: float) -> None:
+        self._recent.append((points, counts))
+        self._voxel = min(self._voxel, voxel)
+        if sum(len(counts) for _, counts in self._recent) < _BATCH:
+            return
+        self._recent = [_merged(self._recent, self._voxel)]
+        if len(self._recent[0][1]) > _BATCH // 2:
+            self._store(*self._recent.pop(), self._voxel)
+            self._voxel = np.inf
+        if len(self._batches) > 2 * _MOST_BATCHES:
+            self._coarsen()
+
+    def extend(self, other: "Record") -> None:
+        self._batches += other._batches
+        for part in other._recent:
+            self.add(*part, other._voxel)
+
+    def points(self) -> np.ndarray:
+        parts = [*map(self._cells, range(len(self._batches))), *self._recent]
+        voxel = min([self._voxel, *(batch[0] for batch in self._batches)])
+        return _merged(parts, voxel)[0] if parts else np.empty((0, 3))
+
+    def _store(self, points: np.ndarray, counts: np.ndarray, voxel: float, at: int = -1) -> None:
+        cells = np.column_stack([points - points[0], counts]).astype(np.float32)
+        self._batches.insert(at % (len(self._batches) + 1), (voxel, points[0].copy(), cells))
+
+    def _cells(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        _, origin, cells = self._batches[index]
+        return cells[:, :3] + origin, cells[:, 3]
+
+    def _coarsen(self) -> None:
+        """Make one batch of the two finest that follow each other."""
+        voxels = [batch[0] for batch in self._batches]
+        at = int(np.argmin(np.maximum(voxels[:-1], voxels[1:])))
+        voxel = max(voxels[at : at + 2])
+        points, counts = _merged([self._cells(at), self._cells(at + 1)], voxel)
+        while len(points) > _BATCH // 2:
+            voxel *= _COARSER
+            points, counts = merge(points, counts, voxel)
+        del self._batches[at : at + 2]
+        self._store(points, counts, voxel, at)
+
+
+class WorkingMap:
+    """The voxels that were seen most recently, each with the mean of all its points.
+
+    Its surface and its poles are in a frame whose zero is at `origin`, near the sensor.
+    """
+
+    def __init__(self) -> None:
+        self.origin, self.poles, self.record = np.zeros(3), _NO_POLES, Record()
+        self._cells = np.empty((0, 3)), np.empty(0)
+        self._most = 0.0
+
+    def surface(self, grain: Grain) -> Surface:
+        return self._surface
+
+    def scan(self) -> Scan | None:
+        """Return the map for a search from no start."""
+        return scan_of(self._cells[0])
+
+    def add(self, sweep: Sweep, T_world_sensor: np.ndarray, with_poles: bool) -> None:
+        assert sweep.surface is not None
+        voxel, _, upright = sweep.grain
+        new = sweep.cells(voxel / _FINER, T_world_sensor)
+        self.record.add(*new, voxel / _FINER)
+        points, counts = _merged([new, self._cells], voxel)
+        self._most = max(_SWEEPS * len(sweep.surface), 0.9 * self._most, _FEWEST_CELLS)
+        self._cells = points, counts = points[: int(self._most)], counts[: int(self._most)]
+        origin = T_world_sensor[:3, 3].copy()
+        self._surface = Surface(points - origin, counts, voxel, upright)
+        poles = self.poles._replace(points=self.poles.points + (self.origin - origin))
+        if with_poles:
+            places, axes, breadths = sweep.poles
+            turn = T_world_sensor[:3, :3].T
+            seen = apply(T_world_sensor, places) - origin, axes @ turn, breadths
+            poles = Poles(*(np.concatenate(both)[:_POLE_PIECES] for both in zip(seen, poles)))
+        self.origin, self.poles = origin, poles
+
+
+class SavedMap:
+    """A cloud to localise in, which sweeps do not change."""
+
+    poles = _NO_POLES
+
+    def __init__(self, scan: Scan) -> None:
+        self._scan, self.origin = scan, scan.origin
+
+    def surface(self, grain: Grain) -> Surface:
+        return self._scan.surface(grain.voxel)
+
+    def scan(self) -> Scan:
+        """Return the map for a search from no start."""
+        return self._scan
+
+
+def _merged(
+    parts: list[tuple[np.ndarray, np.ndarray]], voxel: float
+) -> tuple[np.ndarray, np.ndarray]:
+    points, counts = zip(*parts)
+    return merge(np.concatenate(points), np.concatenate(counts), voxel)

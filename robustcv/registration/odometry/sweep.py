@@ -1,0 +1,82 @@
+"""One sweep of the sensor, thinned for fitting."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from robustcv.clouds.spatial.outline import as_outline
+from robustcv.clouds.spatial.poles import FINER, Poles, find_poles
+from robustcv.clouds.spatial.scan import Scan, even_sample
+from robustcv.clouds.spatial.surface import Surface
+from robustcv.clouds.spatial.voxels import thin
+from robustcv.errors import InputError
+from robustcv.geometry.sim3 import IDENTITY
+from robustcv.registration.odometry.clock import Timing
+from robustcv.registration.odometry.motion import deskew
+from robustcv.solver.quantiles import median
+
+_SENSOR = np.zeros(3)
+_RANGE_SAMPLE = 200  # points
+FEWEST_CELLS = 12  # fewer hold no pose
+
+
+class Grain(NamedTuple):
+    """How finely sweeps are thinned."""
+
+    voxel: float
+    reach: float  # the median range of the sweep that the voxel was chosen for
+    upright: bool  # they are a 2-D laser's
+
+
+def scan_of(points: np.ndarray) -> Scan | None:
+    """Return a sweep as registration takes it, or None if it has too few points."""
+    try:
+        scan = Scan(points, "the sweep")
+    except InputError:
+        return None
+    return as_outline(scan) or scan
+
+
+def grain_of(points: np.ndarray) -> Grain | None:
+    """Return the grain that suits a sweep, or None if it shows no surface."""
+    scan = scan_of(points)
+    if scan is None or scan.volumetric:
+        return None
+    return Grain(scan.base_level.voxel, reach_of(points), scan.upright)
+
+
+def reach_of(points: np.ndarray) -> float:
+    """Return the median range of the returns."""
+    sample = even_sample(points, _RANGE_SAMPLE)
+    squares = np.einsum("ij,ij->i", sample, sample, dtype=np.float64)
+    squares = squares[(squares > 0) & (squares < np.inf)]
+    return median(squares) ** 0.5 if len(squares) else 0.0
+
+
+class Sweep:
+    """A sweep's points in the sensor's frame at the middle of the sweep, given its velocity."""
+
+    def __init__(self, raw: np.ndarray, timing: Timing, velocity: np.ndarray, grain: Grain) -> None:
+        self.raw, self.timing, self.velocity, self.grain = raw, timing, velocity, grain
+        skewed = timing.offsets is not None and velocity.any()
+        self.points = deskew(raw, timing.offsets, velocity) if skewed else raw
+
+    def cells(self, voxel: float, pose: np.ndarray = IDENTITY) -> tuple[np.ndarray, np.ndarray]:
+        """Return the centroids and counts of the voxels of the frame that `pose` leads to."""
+        return thin(self.points, _SENSOR, pose, voxel, True)
+
+    @cached_property
+    def surface(self) -> Surface | None:
+        """The thinned points, or None if they are too few."""
+        points, counts = self.cells(self.grain.voxel)
+        if len(points) < FEWEST_CELLS:
+            return None
+        return Surface(points, counts, self.grain.voxel, self.grain.upright)
+
+    @cached_property
+    def poles(self) -> Poles:
+        """The things that are too thin to show a surface."""
+        assert self.surface is not None
+        voxel = self.surface.spacing / FINER
+        return find_poles(self.surface, Surface(*self.cells(voxel), voxel), _SENSOR)

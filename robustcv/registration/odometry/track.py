@@ -1,0 +1,200 @@
+"""A sensor followed through one map: predict, fit, search if the fit is poor, and map."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from robustcv.geometry.sim3 import Pivot, inverse, nearest_rotation, separation, shift_by
+from robustcv.registration.coarse.features import rough_poses
+from robustcv.registration.coarse.starts import allowed_poses, local_start
+from robustcv.registration.odometry.clock import Timing
+from robustcv.registration.odometry.fitting import Fit, Fitter
+from robustcv.registration.odometry.maps import SavedMap, WorkingMap
+from robustcv.registration.odometry.motion import exp, log
+from robustcv.registration.odometry.sweep import Grain, Sweep, grain_of, reach_of, scan_of
+from robustcv.registration.options import Budget, Options, Problem
+
+_STEADY = 10  # steps whose mean velocity is coasted on
+_USUAL = 0.75  # of the recent support; a fit with less is worth a second opinion
+_LEAST_SUPPORT = 0.2
+_BETTER = 1.15  # times the support, which a pose farther from the prediction must have
+_FIRST_SLACK = 0.3  # of the median range: how far the sensor may have gone at an unknown speed
+_GUESSES, _COARSENESS = 3, 2.0
+_KEY_STEP, _KEY_OVERLAP = 1.0, 0.8  # voxels moved, or the overlap, from which a sweep is mapped
+_RESKEW = 0.1  # voxels that a better velocity must move the points for a second fit
+_SHORTEST_GAP = 1e-6  # seconds
+_REGRAIN = 1.4  # the change of the median range at which the voxel is chosen anew
+
+
+class Track:
+    """The state of the sensor as at the middle of the last sweep that fitted."""
+
+    def __init__(
+        self,
+        map: WorkingMap | SavedMap,
+        grain: Grain,
+        pose: np.ndarray,
+        timing: Timing,
+        options: Options,
+        before: "Track | None",
+    ) -> None:
+        """`pose` is as at the sweep's time. The velocity is that of the track `before`, if any."""
+        self.map, self.grain, self._timing = map, grain, timing
+        self.steps: deque[tuple[np.ndarray, float]] = deque(maxlen=_STEADY)  # twists and seconds
+        self.steps += before.steps if before else ()
+        self.pose = pose @ exp(-timing.lead * self.velocity)
+        self.misses = self.hits = 0
+        level = grain.upright and options.motion != "translation"
+        self._options = replace(options, motion="planar") if level else options
+        self._support = 1.0
+        self._key: tuple[Sweep, np.ndarray] | None = None  # the last sweep that was mapped
+
+    @property
+    def velocity(self) -> np.ndarray:
+        """That of the last step."""
+        return self.steps[-1][0] / self.steps[-1][1] if self.steps else np.zeros(6)
+
+    @property
+    def reported(self) -> np.ndarray:
+        """The pose as at the sweep's time."""
+        lead = self._timing.lead
+        return self.pose @ exp(lead * self.velocity) if lead else self.pose
+
+    def coast(self, time: float) -> np.ndarray:
+        """Return the pose at `time`, at the mean velocity of the last few steps."""
+        if not self.steps:
+            return self.pose
+        twists, gaps = zip(*self.steps)
+        return self.pose @ exp(sum(twists) * ((time - self._timing.middle) / sum(gaps)))
+
+    def begin(self, raw: np.ndarray) -> None:
+        """Start the map with the track's first sweep."""
+        self._remember(Sweep(raw, self._timing, self.velocity, self.grain), self.pose, True)
+
+    def settle(self, raw: np.ndarray, budget: Budget) -> Fit | None:
+        """Fit the track's first sweep on a map that is there already."""
+        sweep = Sweep(raw, self._timing, self.velocity, self.grain)
+        fit = Fitter(sweep, self.map, self._options, budget).fit(self.pose, self.pose)
+        if fit is None or fit.support < _LEAST_SUPPORT:
+            return None
+        self.pose = fit.T_world_sensor
+        return fit
+
+    def follow(
+        self, raw: np.ndarray, timing: Timing, guessed: np.ndarray | None, budget: Budget
+    ) -> Fit | None:
+        """Fit the next sweep and move on to it. None means that it fits nowhere.
+
+        `guessed` is a pose from another sensor, as at the sweep's time.
+        """
+        gap = max(timing.middle - self._timing.middle, _SHORTEST_GAP)
+        velocity, known = self.velocity, bool(self.steps) or guessed is not None
+        if guessed is None:
+            start, coasting = self.pose @ exp(gap * velocity), self.coast(timing.middle)
+        else:
+            seconds = max(gap + timing.lead - self._timing.lead, _SHORTEST_GAP)
+            velocity = log(inverse(self.reported) @ guessed) / seconds
+            start = coasting = guessed @ exp(-timing.lead * velocity)
+            self._begin_again(velocity)
+        sweep = Sweep(raw, timing, velocity, self.grain)
+        if sweep.surface is None:
+            return None
+        fit = self._best_fit(sweep, start, coasting, known, budget)
+        if fit is None or fit.support < _LEAST_SUPPORT:
+            self.misses += 1
+            return None
+        step = self._twist_to(fit.T_world_sensor)
+        if self._skew(sweep, step / gap, fit) > _RESKEW * self.grain.voxel and not budget.spent:
+            if not known:
+                self._begin_again(step / gap)
+                fit = fit._replace(T_world_sensor=self.pose @ exp(step))
+                coasting = fit.T_world_sensor
+            again = Sweep(raw, timing, step / gap, self.grain)
+            fitter = Fitter(again, self.map, self._options, budget)
+            better = fitter.fit(fit.T_world_sensor, coasting)
+            if better is not None and _BETTER * better.support > fit.support:
+                sweep, fit = again, better
+        self._accept(sweep, fit, gap)
+        return fit
+
+    def take_over(self, lost: "Track") -> None:
+        """Keep what another track has mapped."""
+        assert isinstance(self.map, WorkingMap) and isinstance(lost.map, WorkingMap)
+        lost.map.record.extend(self.map.record)
+        self.map.record = lost.map.record
+
+    def _twist_to(self, pose: np.ndarray) -> np.ndarray:
+        return log(inverse(self.pose) @ pose)
+
+    def _best_fit(
+        self, sweep: Sweep, start: np.ndarray, coasting: np.ndarray, known: bool, budget: Budget
+    ) -> Fit | None:
+        """Try ever dearer starts, until one fits about as well as recent sweeps did."""
+        fitter = Fitter(sweep, self.map, self._options, budget)
+        slack = _FIRST_SLACK * self.grain.reach
+        best = fitter.fit(start, coasting, 0.0 if known and not self.misses else slack)
+        others = self._other_starts(sweep, start, budget)
+        while not budget.spent and (best is None or best.support < _USUAL * self._support):
+            if (other := next(others, None)) is None:
+                break
+            fit = fitter.fit(other[0], coasting, other[1] * slack)
+            if fit is not None and (best is None or fit.support > _BETTER * best.support):
+                best = fit
+        return best
+
+    def _other_starts(
+        self, sweep: Sweep, start: np.ndarray, budget: Budget
+    ) -> Iterator[tuple[np.ndarray, bool]]:
+        """Yield poses, and whether each may be far off."""
+        yield self.pose, True
+        if self.misses & (self.misses - 1) or self._key is None:
+            return
+        source, target = scan_of(sweep.points), scan_of(self._key[0].points)
+        if source is None or target is None or source.volumetric:
+            return
+        T_world_key = self._key[1]
+        local = local_start(source, target, inverse(T_world_key) @ start)
+        problem = Problem(source, target, local, self._options, budget, np.random.default_rng(0))
+        poses = (pose for pose, _ in rough_poses(problem, 1.0, _COARSENESS))
+        for pose, _ in zip(allowed_poses(poses, problem), range(_GUESSES)):
+            yield T_world_key @ shift_by(target.origin) @ pose @ shift_by(-source.origin), False
+
+    def _skew(self, sweep: Sweep, velocity: np.ndarray, fit: Fit) -> float:
+        """Return about how far another velocity would move the sweep's first and last points."""
+        if sweep.timing.offsets is None:
+            return 0.0
+        change = (velocity - sweep.velocity) * np.nanmax(sweep.timing.offsets)
+        return float(np.linalg.norm(change[:3]) * fit.pivot.lever + np.linalg.norm(change[3:]))
+
+    def _begin_again(self, velocity: np.ndarray) -> None:
+        """Undo the motion during the first sweep, now that it is known."""
+        if not self.steps and self._key is not None and self._timing.offsets is not None:
+            (first, pose), self.map = self._key, WorkingMap()
+            self.pose = pose @ exp(first.timing.lead * (first.velocity - velocity))
+            self._remember(Sweep(first.raw, first.timing, velocity, self.grain), self.pose, True)
+
+    def _accept(self, sweep: Sweep, fit: Fit, gap: float) -> None:
+        pose = fit.T_world_sensor
+        pose[:3, :3] = nearest_rotation(pose[:3, :3])
+        self.steps.append((self._twist_to(pose), gap))
+        self.pose, self._timing = pose, sweep.timing
+        self.misses, self.hits = 0, self.hits + 1
+        self._support += (fit.support - self._support) / min(self.hits, 4)
+        if self._key is None:
+            return
+        star = Pivot(np.zeros(3), self.grain.reach).star()
+        moved = separation(pose, self._key[1], star) / self.grain.voxel
+        if moved > _KEY_STEP or fit.overlap < _KEY_OVERLAP:
+            if not 1 / _REGRAIN < reach_of(sweep.raw) / self.grain.reach < _REGRAIN:
+                grain = grain_of(sweep.raw)
+                if grain is not None and grain.upright == self.grain.upright:
+                    self.grain = grain
+                    sweep = Sweep(sweep.raw, sweep.timing, sweep.velocity, grain)
+            self._remember(sweep, pose, fit.plain)
+
+    def _remember(self, sweep: Sweep, pose: np.ndarray, plain: bool) -> None:
+        assert isinstance(self.map, WorkingMap)
+        self.map.add(sweep, pose, plain and not self.grain.upright)
+        self._key = sweep, pose
