@@ -1,6 +1,5 @@
 """`solve`, and the two classic sketch-and-solve regressions."""
 
-import logging
 import mmap
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -14,7 +13,7 @@ from robustcv.errors import InputError
 from robustcv.solver.fit import Fit, Trace, joined
 from robustcv.solver.losses import L1, LINEAR, Loss, Quantile, as_loss
 from robustcv.solver.optimum.driver import find_optimum, sample_size
-from robustcv.solver.options import SolverOptions
+from robustcv.solver.options import OWN_SKETCHES, SolverOptions
 from robustcv.solver.published.importance import fit_by_sampling
 from robustcv.solver.published.irls import full_cost, irls
 from robustcv.solver.published.irrlr import irrlr
@@ -32,18 +31,8 @@ from robustcv.solver.rows.tiles import MatrixLike
 
 Source = Iterable[tuple] | Callable[[], Iterable[tuple]]  # of (A, b) or (A, b, weights)
 
-log = logging.getLogger(__name__)
-
 _WEIGHT_RANGE = 1e20  # weights all beyond it, or all below its inverse, are rescaled to be squared
 _MANY_UNKNOWNS = 5000  # from here on, it is their number that exhausts the memory
-# The sketch that each method brings with it.
-_OWN_SKETCHES = {
-    "auto": ("uniform", "leverage"),
-    "exact": ("uniform", "leverage"),
-    "irls": (),
-    "irrlr": ("srht",),
-    "sampled": ("leverage",),
-}
 
 
 def solve(
@@ -76,7 +65,8 @@ def solve(
         for l1 and quantiles, where it is "exact". The others are published approximations.
     sketch : {"auto", "uniform", "countsketch", "leverage", "srht", "gaussian", "sparse-sign",
         "cauchy"}
-        For "sketch-once" and "sketch-iterative".
+        For "sketch-once" and "sketch-iterative". Named without a method, it brings the latter,
+        unless it is "uniform" or "leverage", which "auto" draws by itself.
     sketch_size : int, optional
         Rows of the sketch, or of each sample that "auto" draws.
     weights : (n,) array, optional
@@ -96,6 +86,8 @@ def solve(
     Fit
         Check its `converged`. A column that depends on earlier ones gets 0 in x.
     """
+    if method == "auto" and sketch in OWN_SKETCHES["exact"]:
+        sketch = "auto"
     options, loss = SolverOptions(method, sketch, sketch_size, seed), as_loss(loss)
     tol = positive_number(tol, "tol")
     for name, value in ("max_iterations", max_iterations), ("removals", removals):
@@ -185,7 +177,7 @@ def _as_rows(A: Any, b: MatrixLike | None, weights: ArrayLike | None, group: int
 
 
 def _check_choices(rows: Rows, loss: Loss, options: SolverOptions, removals: int | None) -> None:
-    method, sketch, size = options.method, options.sketch, options.sketch_size
+    method, size = options.method, options.sketch_size
     if method == "exact" and (loss._shape().code != LINEAR or rows.group > 1):
         raise InputError(
             "method='exact' is for l1 and quantile losses on single rows; "
@@ -197,12 +189,6 @@ def _check_choices(rows: Rows, loss: Loss, options: SolverOptions, removals: int
         raise InputError(f"sketch_size must be at least the {rows.width} unknowns; got {size}")
     if removals is not None and method != "irrlr":
         raise InputError("removals is an option of method='irrlr' alone")
-    if sketch != "auto" and sketch not in _OWN_SKETCHES.get(method, (sketch,)):
-        log.warning(
-            "method %r does not use the %s sketch; sketch-once and sketch-iterative do",
-            method,
-            sketch,
-        )
 
 
 def _sampled(rows: Rows, side: int, loss: Loss, size: int | None, stages: int, seed: int) -> Fit:

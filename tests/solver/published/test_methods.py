@@ -7,6 +7,7 @@ from scipy import sparse
 
 import robustcv as rc
 from apps.benchmarks.systems import planted_system
+from robustcv.solver.options import SolverOptions
 from robustcv.solver.published.reweighting import Reweighting
 from robustcv.solver.rows.storage import as_block
 from tests.solver.references import linprog_cost
@@ -142,3 +143,21 @@ def test_irrlr_says_when_outliers_remain(caplog):
     A, b, _, _ = sparse_outliers(1500)
     assert not rc.solve(A, b, method="irrlr", sketch_size=300).converged
     assert "outliers in" in caplog.text
+
+
+def test_a_sketch_with_no_method_is_used(caplog):
+    A, b, _ = planted_system("gaussian", 5000, 3)
+    named = rc.solve(A, b, sketch="countsketch")
+    assert np.array_equal(
+        named.x, rc.solve(A, b, method="sketch-iterative", sketch="countsketch").x
+    )
+    assert named.gap is None and not caplog.records
+    assert rc.solve(A, b, sketch="uniform").gap < 1e-9
+
+
+def test_a_sketch_that_the_method_ignores_is_said_once_for_all_fits(caplog):
+    A, b, _ = planted_system("gaussian", 500, 3)
+    options = SolverOptions("irls", "countsketch")
+    for _ in range(3):
+        rc.solve(A, b, **options.keywords)
+    assert len(caplog.records) == 1 and "does not use the countsketch" in caplog.text
