@@ -5,6 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from apps import scenes
 from apps.scenes import Pair
 from robustcv import Cloud, InputError, NoSolutionError, register_clouds
+from robustcv.registration.coarse.starts import local_start
+from robustcv.registration.target import as_scan
 from tests.registration.pairs import (
     FAR,
     NEAR,
@@ -251,3 +253,20 @@ def test_bad_options(options, message):
 def test_bad_clouds_are_named(cloud):
     with pytest.raises(InputError, match="target"):
         register_clouds(elephant().source, cloud)
+
+
+@pytest.mark.parametrize("scale", [1.004, 0.9996, 1.00001])
+def test_a_scale_near_one_in_the_start_is_kept(scale):
+    target = elephant().target
+    truth = NEAR @ scenes.pose(scale=scale)
+    result = register_clouds(scenes.move(np.linalg.inv(truth), target), target, init=truth[:3])
+    assert result.scale == pytest.approx(scale, abs=1e-12)
+    assert_allclose(result.matrix, truth, atol=1e-8)
+
+
+@pytest.mark.parametrize("places", [2, 3, 6])
+def test_rounding_in_the_start_is_not_taken_for_a_scale(places):
+    rng, scan = np.random.default_rng(places), as_scan(elephant().target, "target")
+    turns = [*rng.normal(0, 90, (50, 3)), *((0, 0, yaw) for yaw in range(1, 90))]
+    starts = [local_start(scan, scan, scenes.pose(turn).round(places)) for turn in turns]
+    assert_allclose([np.linalg.det(start) for start in starts], 1, atol=1e-12)

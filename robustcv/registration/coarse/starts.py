@@ -17,7 +17,9 @@ from robustcv.geometry.sim3 import (
 from robustcv.registration.options import Problem
 
 _SCALE_STEP, _SCALE_STEPS = 2**0.25, 7  # features match across half a step; up to 3.4 times in all
-_ROUNDED_SCALE = 5e-3  # from 1, as in a matrix typed to two places
+# Rounding a rotation's entries shears it as much as it scales it. So a scale is taken for 1 within
+# this many times the shear, at least by float32's rounding, and at most by that of two places.
+_SHEARS, _ROUNDED_SCALE = 3, (2e-7, 5e-3)
 _LIKE_SIZES = (0.6, 1.7)  # ratios of radii, outside which the centres are not the same place
 _SAME_SIZE, _OTHER_UNITS = 0.1, 3  # log ratios of scale: within ICP's basin; beyond any guess
 _BASIN = math.radians(45)  # the turn that ICP can usually undo
@@ -30,7 +32,9 @@ def local_start(source: Scan, target: Scan, matrix: np.ndarray) -> np.ndarray:
     turn = nearest_rotation(matrix[:3, :3] / scale)
     # The source's middle stays where the matrix put it, however far it is from the origin.
     start = shift_by(apply(matrix, source.origin) - target.origin)
-    start[:3, :3] = (1.0 if abs(scale - 1) < _ROUNDED_SCALE else scale) * turn
+    shear = math.sqrt(((matrix[:3, :3] - scale * turn) ** 2).sum())
+    rounding = min(max(_SHEARS * shear, _ROUNDED_SCALE[0]), _ROUNDED_SCALE[1])
+    start[:3, :3] = (1.0 if abs(scale - 1) < rounding else scale) * turn
     return start
 
 
