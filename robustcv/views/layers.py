@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from robustcv.clouds.cloud import Cloud
+from robustcv.clouds.triangles import Triangles
 from robustcv.errors import InputError
 from robustcv.threads import parallel_map, spans
 
@@ -14,6 +15,7 @@ _CELLS, _GREYS = 12, (40, 225)  # for thinning, along a radius; intensities show
 _EVENNESS, _WIDTHS, _LINE_WIDTH = (0.25, 0.42), (0.42, 0.25), 0.2  # of the farthest neighbour
 _USUAL_RADIUS, _WIDE, _BLOT = 0.02, 1.3, 2.5  # a disc's: of the layer's; times the typical one
 _LINE, _BLOB = 0.004, 0.6  # a ratio of variances, and a flatness doubled, that leave no normal
+_FACE_POINTS, _SPARSE = 150_000, 1.5  # drawn on a mesh whose faces are this many of their gaps wide
 _FINEST = 1e-50  # a length whose square, and whose ratio to any other, is still a float
 _FARTHEST = 1e12  # radii from the centre; beyond lie placeholders such as FLT_MAX
 
@@ -50,6 +52,19 @@ def usable_rows(points: np.ndarray, name: str) -> np.ndarray:
     if not usable.any():
         raise InputError(f"{name}: has no {'finite ' if len(points) else ''}points to show")
     return usable
+
+
+def surface_of(cloud: Cloud) -> Cloud:
+    """Return the cloud, or points on its faces if its vertices are too few to show them."""
+    if cloud.faces is None:
+        return cloud
+    triangles = Triangles(np.where(abs(cloud.points) < 1e30, cloud.points, np.nan), cloud.faces)
+    if not triangles.coarser_than(_SPARSE * np.sqrt(triangles.areas.sum() / _FACE_POINTS)):
+        return cloud
+    places = triangles.sample(_FACE_POINTS)
+    colors = _own_colors(cloud, np.arange(len(cloud)))
+    shades = None if colors is None else np.rint(places.of(colors)).astype(np.uint8)
+    return Cloud(places.of(cloud.points), shades)
 
 
 def make_layer(cloud: Cloud, name: str, usable: np.ndarray, most: int) -> Layer:

@@ -9,7 +9,7 @@ import numpy as np
 
 from robustcv.clouds.cloud import Cloud
 from robustcv.views import camera, palette
-from robustcv.views.layers import Layer, make_layer, moved, scale_of, usable_rows
+from robustcv.views.layers import Layer, make_layer, moved, scale_of, surface_of, usable_rows
 from robustcv.views.lettering import number
 from robustcv.views.residuals import Residuals, measure_residuals
 
@@ -53,6 +53,7 @@ class Scene:
         up: str,
         max_points: int,
     ) -> None:
+        given, clouds = clouds, [surface_of(cloud) for cloud in clouds]
         self.figures, self.clouds = figures, [cloud.points for cloud in clouds]
         usable = [usable_rows(cloud.points, name) for cloud, name in zip(clouds, names)]
         shares = _fair_shares([int(np.count_nonzero(rows)) for rows in usable], max_points)
@@ -66,6 +67,11 @@ class Scene:
         T_world_anchor = self.poses["after"][self._anchor] @ self.layers[self._anchor].T_cloud_layer
         self.origin, self.unit = T_world_anchor[:3, 3], scale_of(T_world_anchor)
         self.notes = [note for layer in self.layers for note in _omissions(layer)]
+        self.notes += [
+            f"{name}: a mesh, drawn by points on its faces."
+            for name, mesh, cloud in zip(names, given, clouds)
+            if cloud is not mesh
+        ]
         self.placements = {state: self._place(state) for state in self.poses}
         self.viewpoint, self.cut = self._choose_view(up)
         self._bring_closer()

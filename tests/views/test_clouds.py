@@ -202,3 +202,12 @@ def test_the_centre_that_moved_is_the_centroid(samples):
     expected = np.linalg.norm(pose[:3, :3] @ centroid + pose[:3, 3] - centroid)
     page = view_registration(points, samples / "target.ply", pose, max_points=500).html()
     assert f'["Centre moved","{expected:.3g}"]' in page
+
+
+def test_a_coarse_mesh_is_drawn_by_its_faces():
+    corners = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)]
+    square = Cloud(corners, np.tile(np.uint8([220, 20, 20]), (4, 1)), faces=[[0, 1, 2, 3]])
+    view = view_clouds(square, max_points=20_000)
+    blue, _, red = view.image(width=400).astype(int).transpose(2, 0, 1)
+    assert np.mean(red > blue + 60) > 0.1
+    assert "a mesh, drawn by points on its faces" in view.notes[-1]
