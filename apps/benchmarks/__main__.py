@@ -14,6 +14,7 @@ from apps.benchmarks.harness import ROOT
 # Each is a module here with run() -> list[Table], and PEERS, the packages it measures against.
 BENCHMARKS = {
     "solver": "Solver",
+    "linear_programs": "Exact solvers",
     "matching": "Matching",
     "homography": "Homographies",
     "stitching": "Stitching",

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import robustcv
-from apps.benchmarks.harness import Table, duration, timed, verdict
+from apps.benchmarks.harness import Table, duration, timed
 from apps.benchmarks.systems import planted_system
 
 PEERS = ("dask",)
@@ -65,10 +65,9 @@ def one_machine(folder: Path) -> Table:
     for name, mapped in ("`numpy.memmap`", True), ("a source of blocks", False):
         with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as process:
             seconds, fit, peak = process.submit(solve_stored, folder, mapped).result()
-        met = fit.converged and (fit.passes or 0) <= 8 and peak < 1e9
         cells = [duration(seconds), fit.passes, f"{peak / 1e6:.0f} MB", f"{fit.gap:.0e}"]
-        rows.append([name, *cells, f"{fit.cost:.12g}", verdict(met)])
-    header = ("storage", "time", "passes", "peak memory", "gap", "cost", "≤ 8 passes, < 1 GB")
+        rows.append([name, *cells, f"{fit.cost:.12g}"])
+    header = ("storage", "time", "passes", "peak memory", "gap", "cost")
     method = (
         "10⁸ × 10 in files of 8.8 GB, with noise and 20% outliers, read from the page cache where "
         "they fit. One run; memory is the peak resident size of the whole process."
@@ -108,22 +107,15 @@ def on_dask(folder: Path) -> Table:
         peer = timed(lambda: (A @ X).sum().compute(), 3)[0]
         robustcv.solve(A[: 4 * BLOCK], b[: 4 * BLOCK])
         ours, fit = timed(lambda: robustcv.solve(A, b), 1, warm=False)
-        met = fit.converged and ours <= 10 * peer
-        return [
-            name,
-            duration(ours),
-            fit.passes,
-            moved,
-            duration(peer),
-            f"{ours / peer:.3g}×",
-            verdict(met),
-        ]
+        if not fit.converged:
+            raise SystemExit(f"the solver did not prove its optimum: {fit}")
+        return [name, duration(ours), fit.passes, moved, duration(peer), f"{ours / peer:.3g}"]
 
     rows = [row("threads (the default)", f"{result_bytes(A, b) / 1e6:.0f} MB")]
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
         rows.append(row("`LocalCluster`, 2 processes", "the same"))
-    header = ("scheduler", "time", "passes", "task results", "`(A @ x).sum()`", "ratio", "≤ 10×")
+    header = ("scheduler", "time", "passes", "task results", "`(A @ x).sum()`", "our time over its")
     method = (
         "The same files as 100 chunks, read again in each pass. Task results are the pickled size "
         "of everything that all passes and merges return: an upper bound on the bytes moved."

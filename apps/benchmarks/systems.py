@@ -26,7 +26,7 @@ KINDS = {
 def planted_system(
     kind: str, n: int, d: int, *, noise: float = 0.1, outliers: float = 0.2, seed: int = 0
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return A, b and the planted x, for d >= 3."""
+    """Return A, b and the planted x. "duplicates" needs d >= 3."""
     if kind not in KINDS:
         raise ValueError(f"no system is named {kind!r}")
     rng = np.random.default_rng(seed)
