@@ -71,7 +71,8 @@ def low_rank(
         three alternate l1 regressions from a random V, as in Iwata et al. (2020). "median" is
         Algorithm 2 of Song, Woodruff and Zhong (2019): one regression, on medians of columns.
     sketch : str
-        For the two sketched methods, as in `solve`. The default is "uniform".
+        For the two sketched methods, as in `solve`. The default is "uniform". Another, named
+        with no method, brings "sketch-iterative".
     sketch_size : int, optional
         The rows of each regression's sketch. For "median", the columns behind each median.
     tol : float
@@ -104,11 +105,11 @@ def low_rank(
             whole = M.astype(np.float64)
             fit.set_factors(*((np.eye(rank), whole) if rank == len(M) else (whole, np.eye(rank))))
             converged = True
-        elif method == "auto":
-            converged = fit_automatically(fit, rank, sketch_size)
         elif method == "median":
             schedule = Schedule(max_iterations=max_iterations, tol=tol)
             converged = _fit_to_medians(fit, rank, sketch_size, schedule)
+        elif options.method == "auto":
+            converged = fit_automatically(fit, rank, sketch_size)
         else:
             converged = _alternate_regressions(fit, rank, options, tol)
         U, V = _ordered(*fit.factors)
@@ -118,9 +119,11 @@ def low_rank(
 
 def _checked_options(method: str, sketch: str, size: int | None, rank: int) -> SolverOptions:
     one_of(method, "method", (*METHODS, "median"))
+    if method in ("auto", "median") and sketch == "uniform":  # which these draw by themselves
+        sketch = "auto"
     options = SolverOptions("auto" if method == "median" else method, sketch, size)
     check_options(options)
-    if options.method == "auto" and sketch not in ("auto", "uniform"):
+    if method == "median" and sketch != "auto":
         raise InputError(f"sketch={sketch!r} needs method='sketch-once' or 'sketch-iterative'")
     if method != "median" and size is not None:
         whole_number(size, "sketch_size", rank)

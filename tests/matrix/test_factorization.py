@@ -113,7 +113,7 @@ def test_the_published_methods_recover_it_too(method):
     assert error(low_rank(M, 4, method=method, sketch_size=120), L) < 1e-6
 
 
-@pytest.mark.parametrize("method", ["sketch-once", "sketch-iterative"])
+@pytest.mark.parametrize("method", ["auto", "sketch-once", "sketch-iterative"])
 def test_countsketch_recovers_a_matrix_without_outliers(method):
     L = product(200, 150, 3, np.random.default_rng(0))
     assert error(low_rank(L, 3, method=method, sketch="countsketch", sketch_size=60), L) < 1e-6
@@ -301,7 +301,7 @@ def test_memory_stays_under_that_of_the_matrix():
         ([[np.nan, 1], [2, -np.inf]], 1, {}, r"M\[1, 1\] is -inf"),
         (np.full((3, 3), np.nan), 1, {}, "every entry of M is missing"),
         (np.ones((4, 3)), 1, {"method": "svd"}, "method must be one of"),
-        (np.ones((4, 3)), 1, {"sketch": "countsketch"}, "needs method"),
+        (np.ones((4, 3)), 1, {"method": "median", "sketch": "countsketch"}, "needs method"),
         (np.ones((4, 3)), 2, {"sketch_size": 1}, "at least 2"),
         (np.ones((4, 3)), 2, {"method": "median", "sketch_size": 2}, "from 1 to 1"),
     ],
