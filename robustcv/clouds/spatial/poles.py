@@ -17,6 +17,9 @@ _SMALL_BALL, _BALL = 1.1, 1.8  # spacings
 _NARROWEST, _WIDEST = 0.03, 0.25  # RMS breadth, in spacings
 _STEADY = 1.4  # the ratio of the two balls' widths; a scan line that turns a corner exceeds it
 _PIECES = 3  # in one ball; fewer are a chance arrangement of scan lines
+# Rays meet the near side of a round pole: on average at pi/4 radii from its axis, with an RMS
+# breadth of 1/sqrt(3) radii.
+_TO_AXIS = np.pi / 4 * np.sqrt(3)
 _LONG, _ACROSS = 2.5, 0.7  # length over breadth; breadth over the depth along the line of sight
 
 
@@ -52,4 +55,5 @@ def find_poles(coarse: Surface, fine: Surface, viewpoint: np.ndarray) -> Poles:
     if len(kept):
         others = Surface(kept, np.ones(len(kept)), spacing).within(kept, _BALL * spacing, _PIECES)
         real[real] = others[:, _PIECES - 1] >= 0
-    return Poles(points[real], axes[real], breadths[real])
+    behind = np.cross(across[real], axes[real]) * (_TO_AXIS * breadths[real, None])
+    return Poles(points[real] + behind, axes[real], breadths[real])

@@ -101,14 +101,16 @@ class PoleCue:
         self._source, self._target = Poles(*(column[::step] for column in source)), target
         self.scales: Sequence[float] = [factor * spacing for factor in _POLE_SCALES]
         self._length = _POLE_SCALES[0] * spacing
+        points, axes, _ = self._source
+        apart = np.linalg.norm(np.cross(points - points[:, None], axes[:, None]), axis=2)
+        self._weights = 1 / np.count_nonzero(apart < spacing, axis=1)  # a pole counts once
 
     def rows(self, pose: np.ndarray, pivot: Pivot, scale: float) -> CueRows | None:
         source, target = self._source, self._target
         if not len(source.points) or not len(target.points):
             return None
         points = apply(pose, source.points)
-        offsets = target.points - points[:, None]
-        nearest = np.einsum("ijk,ijk->ij", offsets, offsets).argmin(axis=1)
+        nearest = ((target.points**2).sum(axis=1) - 2 * points @ target.points.T).argmin(axis=1)
         gaps, axes = target.points[nearest] - points, target.axes[nearest]
         along = np.einsum("ij,ij->i", gaps, axes)
         gaps -= along[:, None] * axes
@@ -120,8 +122,7 @@ class PoleCue:
         points, gaps, axes = points[paired], gaps[paired], axes[paired]
         errors = _POLE_ERROR * np.hypot(source.breadths * scale_of(pose), target.breadths[nearest])
         errors = errors[paired]
-        apart = np.linalg.norm(np.cross(points - points[:, None], axes[:, None]), axis=2)
-        weights = 1 / np.count_nonzero(apart < self._length / 2, axis=1)
+        weights = self._weights[paired]
         moves = pivot.velocities(points)
         moves -= (moves * axes.T).sum(axis=1, keepdims=True) * axes.T
         jacobian = (moves / errors).reshape(7, -1)

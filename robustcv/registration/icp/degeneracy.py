@@ -20,6 +20,7 @@ _SURFELS, _TRAVELLERS = 600, 100  # points, enough for a 7x7 Hessian and for a m
 _ALIKE, _BESIDE = 16, 0.5  # a power of the normals' cosine; radii: the two must be one surface
 _LEAST_TRAVEL = 1e-7  # squared, per unit twist; below it matched points lie on the axis
 _FAR_OUT, _REWIND_STEPS = 20, 30  # levers; a step turns half a radian at most
+_REWOUND = 1e-7  # levers in a last step, after which about its square is left
 _TURNS_FIRST = (5, 5, 5, 1, 1, 1, 5)  # pivoting weights, which leave the shifts in the last rows
 _ALONG_AXIS = 0.9995  # a cosine, of about two degrees
 _LEAST_SLOPE = 0.01  # RMS slope of the surface along a motion, below which the motion is free
@@ -88,7 +89,7 @@ def rewind(pose: np.ndarray, start: np.ndarray, free: np.ndarray, pivot: Pivot) 
             twist = np.linalg.lstsq(jacobian.T, (at_start - now).T.ravel(), rcond=1e-9)[0] @ twists
             twist /= max(1.0, 2 * np.linalg.norm(twist[_NOT_SHIFT]) / pivot.lever)
             pose = pivot.motion(twist) @ pose
-            if np.linalg.norm(twist) < 1e-10 * pivot.lever:
+            if np.linalg.norm(twist) < _REWOUND * pivot.lever:
                 break
     return pose
 

@@ -51,6 +51,7 @@ class Contact(NamedTuple):
     target: np.ndarray
     repeats: float  # how many of the surfels share a typical point
     share: float  # of the source's normal in a row
+    trust: np.ndarray | float = 1.0  # a factor on each row's weight, for what the sensor gets wrong
 
 
 class Weighted(NamedTuple):
@@ -139,7 +140,7 @@ def weigh(contact: Contact, pose: np.ndarray, pivot: Pivot) -> Weighted:
     )
     precisions = 1 / np.sqrt(variances)
     breadth = np.minimum(_BROAD * target[:, WIDTH] / target[:, RADIUS], 1)
-    trust = ((rows.cosines * breadth) ** 2) ** 2 * (rows.tangential < 1)
+    trust = ((rows.cosines * breadth) ** 2) ** 2 * (rows.tangential < 1) * contact.trust
     return Weighted(
         rows, precisions, trust, max(MAD_TO_SIGMA * median(residuals * precisions), _LEAST_SPREAD)
     )

@@ -1,10 +1,12 @@
 """Fitting one sweep on a map from a nearby start, and measuring how well it lies there."""
 
+import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from robustcv.clouds.spatial.surfels import is_flat
+from robustcv.clouds.spatial.surfels import POINT, is_flat
 from robustcv.geometry.sim3 import Pivot, shift_by
 from robustcv.registration.icp import fine
 from robustcv.registration.icp.correspondences import Pairing
@@ -18,10 +20,12 @@ from robustcv.registration.options import Budget, Options
 from robustcv.solver.linalg import gram
 
 _STEPS, _FINE_ROUNDS = 8, 4  # of ICP at each distance; of the fine steps
-_SETTLED = 0.25  # spacings
+_SETTLED, _FINE_REACH = 0.25, 0.6  # spacings: a last fine step; the longest that needs no ICP
 _FEWEST_SURFELS = 10
 _VOTERS, _NEAR, _ON_SURFACE, _ALIKE = 400, 2.0, 0.3, 0.8  # surfels; spacings; spacings; a cosine
-_FAINT = 0.004  # squared slope: a motion that the sweep resists less than this has no say
+_NEAREST = 0.5  # of the typical range; nearer points are trusted no more
+_PLAIN_MERIT = 0.75
+_FAINT = 0.003  # squared slope: a motion that the sweep resists less than this has no say
 
 
 class Fit(NamedTuple):
@@ -35,6 +39,11 @@ class Fit(NamedTuple):
     support: float  # the same, of the surfaces that hold the motion for which it is least
     plain: bool  # the surfaces alone leave a motion free
 
+    @property
+    def merit(self) -> float:
+        """The support, less if the pose has found no surfaces to hold some motion."""
+        return self.support * (_PLAIN_MERIT if self.plain else 1.0)
+
 
 class Fitter:
     """One sweep and one map."""
@@ -45,20 +54,35 @@ class Fitter:
         assert sweep.surface is not None
         self.sweep, self._map, self._options, self._budget = sweep, map, options, budget
         self._pairing = Pairing(sweep.surface, map.surface(sweep.grain), 1.0, False)
-        self._sample = self._pairing.stable_sample(np.random.default_rng(0))
+
+    def polish(self, start: np.ndarray, coasting: np.ndarray) -> Fit | None:
+        """Take only the fine steps. None means that `start` is too far off for them."""
+        return self._finish(shift_by(-self._map.origin) @ start, coasting, 0.0, _FINE_REACH)
 
     def fit(self, start: np.ndarray, coasting: np.ndarray, slack: float = 0.0) -> Fit | None:
         """Run ICP from `start`, which may be `slack` off. Free motions are taken from `coasting`.
 
         None means that too little of the sweep is near the map.
         """
+        pairing, sample, pose = self._pairing, self._sample, shift_by(-self._map.origin) @ start
+        distance = max(first_distance(pairing, sample, pose), slack)
+        pose = coarse_to_fine(pairing, sample, pose, distance, _STEPS, self._options, self._budget)
+        return self._finish(pose, coasting, slack, math.inf)
+
+    def apart(self, pose: np.ndarray, other: np.ndarray) -> float:
+        """Return how far two poses put the sweep from each other, in spacings of the map."""
+        return self._pairing.moved_by(pose, other)
+
+    @cached_property
+    def _sample(self) -> np.ndarray:
+        return self._pairing.stable_sample(np.random.default_rng(0))
+
+    def _finish(
+        self, pose: np.ndarray, coasting: np.ndarray, slack: float, reach: float
+    ) -> Fit | None:
         pairing, options, budget = self._pairing, self._options, self._budget
-        T_map_world = shift_by(-self._map.origin)
-        pose, coasting = T_map_world @ start, T_map_world @ coasting
-        distance = max(first_distance(pairing, self._sample, pose), slack)
-        pose = coarse_to_fine(pairing, self._sample, pose, distance, _STEPS, options, budget)
-        pivot = pairing.pivot(pose)
-        held = self._fine_steps(pose, coasting, pivot)
+        pivot, coasting = pairing.pivot(pose), shift_by(-self._map.origin) @ coasting
+        held = self._fine_steps(pose, coasting, pivot, reach)
         if held is None:
             return None
         plain = len(held.unconstrained) > 0
@@ -80,7 +104,7 @@ class Fitter:
             plain,
         )
 
-    def _fine_steps(self, pose: np.ndarray, coasting: np.ndarray, pivot: Pivot) -> Held | None:
+    def _fine_steps(self, pose: np.ndarray, coasting: np.ndarray, pivot: Pivot, reach: float) -> Held | None:
         pairing, options = self._pairing, self._options
         for _ in range(_FINE_ROUNDS):
             contact = fine.quick_contact(pairing, pose, options)
@@ -89,13 +113,24 @@ class Fitter:
             basis, free, _ = surface_degeneracy(contact, pose, pivot, options.basis())
             if not len(basis):
                 return None
-            before = pose
+            before, contact = pose, contact._replace(trust=self._trust(contact.source))
             pose, weighted = fine.fit(contact, pose, pivot, basis, options, self._budget)
+            if (step := pairing.moved_by(before, pose)) > reach:
+                return None
             if len(free):
                 pose = rewind(pose, coasting, free, pivot)
-            if pairing.moved_by(before, pose) < _SETTLED or self._budget.spent:
+                step = pairing.moved_by(before, pose)
+            if step < _SETTLED or self._budget.spent:
                 break
         return Held(pose, free, without(fine.information(weighted, contact.repeats), free))
+
+    def _trust(self, surfels: np.ndarray) -> np.ndarray | float:
+        """Where noise grows with the range so does distortion, which no mean takes out."""
+        _, reach, _, growth = self.sweep.grain
+        if not growth:
+            return 1.0
+        squares = np.einsum("ij,ij->i", surfels[:, POINT], surfels[:, POINT]) / reach**2
+        return np.maximum(squares, _NEAREST**2) ** -growth
 
     def _agreement(self, pose: np.ndarray, pivot: Pivot) -> tuple[float, float]:
         """Return the overlap and the support. The ground agrees with many a wrong pose."""
@@ -110,6 +145,7 @@ class Fitter:
         flat = is_flat(voters) / len(voters)
         own = Pivot(pose[:3, :3].T @ (pivot.centre - pose[:3, 3]), pivot.lever)
         jacobian = plane_rows(voters, voters, np.eye(4), own, 0.0).jacobian[:6]
+        flat /= np.einsum("ij,ij->j", jacobian, jacobian)  # a far surfel has no more say
         faint = _FAINT * np.eye(6)
         whiten = np.linalg.inv(np.linalg.cholesky(gram(jacobian, flat) + faint))
         shares = whiten @ (gram(jacobian, flat * agree) + faint) @ whiten.T

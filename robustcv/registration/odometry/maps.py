@@ -6,13 +6,12 @@ from robustcv.clouds.spatial.poles import Poles
 from robustcv.clouds.spatial.scan import Scan
 from robustcv.clouds.spatial.surface import Surface
 from robustcv.clouds.spatial.voxels import merge
-from robustcv.geometry.sim3 import apply
 from robustcv.registration.odometry.sweep import Grain, Sweep, scan_of
 
 _SWEEPS = 5  # the working map holds this many times the cells of a sweep
 _FEWEST_CELLS = 1500  # that it may hold, however small the sweeps
 _FINER = 2  # times finer than the working map, the record is kept
-_POLE_PIECES = 400  # the newest are kept
+_POLE_PIECES, _SAME_PIECE = 300, 1.5  # the newest are kept; voxels within which two are one
 _BATCH, _MOST_BATCHES = 1 << 17, 16  # points that are thinned at once, in a few ms; 32 MB in all
 _COARSER = 1.4  # the factor on the voxel that halves the cells of a surface
 _NO_POLES = Poles(np.empty((0, 3)), np.empty((0, 3)), np.empty(0))
@@ -78,7 +77,7 @@ class WorkingMap:
     def __init__(self) -> None:
         self.origin, self.poles, self.record = np.zeros(3), _NO_POLES, Record()
         self._cells = np.empty((0, 3)), np.empty(0)
-        self._most = 0.0
+        self._most, self._sightings = 0.0, np.empty(0)
 
     def surface(self, grain: Grain) -> Surface:
         return self._surface
@@ -89,7 +88,7 @@ class WorkingMap:
 
     def add(self, sweep: Sweep, T_world_sensor: np.ndarray, with_poles: bool) -> None:
         assert sweep.surface is not None
-        voxel, _, upright = sweep.grain
+        voxel, upright = sweep.grain.voxel, sweep.grain.upright
         new = sweep.cells(voxel / _FINER, T_world_sensor)
         self.record.add(*new, voxel / _FINER)
         points, counts = _merged([new, self._cells], voxel)
@@ -97,13 +96,28 @@ class WorkingMap:
         self._cells = points, counts = points[: int(self._most)], counts[: int(self._most)]
         origin = T_world_sensor[:3, 3].copy()
         self._surface = Surface(points - origin, counts, voxel, upright)
-        poles = self.poles._replace(points=self.poles.points + (self.origin - origin))
-        if with_poles:
-            places, axes, breadths = sweep.poles
-            turn = T_world_sensor[:3, :3].T
-            seen = apply(T_world_sensor, places) - origin, axes @ turn, breadths
-            poles = Poles(*(np.concatenate(both)[:_POLE_PIECES] for both in zip(seen, poles)))
-        self.origin, self.poles = origin, poles
+        self.poles = self.poles._replace(points=self.poles.points + (self.origin - origin))
+        self.origin = origin
+        if with_poles and len(sweep.poles.points):
+            self._add_poles(sweep.poles, T_world_sensor[:3, :3], _SAME_PIECE * voxel)
+
+    def _add_poles(self, seen: Poles, turn: np.ndarray, length: float) -> None:
+        """Average each piece with its earlier sightings, the nearer ones counting for more."""
+        new = np.column_stack([seen.points @ turn.T, seen.axes @ turn.T, seen.breadths])
+        pieces = np.vstack([np.column_stack(self.poles), new])
+        weights = np.r_[self._sightings, 1 / np.linalg.norm(seen.points, axis=1)]
+        near = np.linalg.norm(new[:, None, :3] - pieces[:, :3], axis=2) < length
+        homes = near.argmax(axis=1)
+        new[:, 3:6] *= np.copysign(1, (new[:, 3:6] * pieces[homes, 3:6]).sum(axis=1))[:, None]
+        old = len(self._sightings)
+        sums, totals = pieces * weights[:, None], weights.copy()
+        sums[old:], totals[old:] = 0, 0
+        np.add.at(sums, homes, new * weights[old:, None])
+        np.add.at(totals, homes, weights[old:])
+        kept = np.flatnonzero(totals)[-_POLE_PIECES:]
+        pieces, self._sightings = sums[kept] / totals[kept, None], totals[kept]
+        axes = pieces[:, 3:6] / np.linalg.norm(pieces[:, 3:6], axis=1, keepdims=True)
+        self.poles = Poles(pieces[:, :3], axes, pieces[:, 6])
 
 
 class SavedMap:

@@ -1,5 +1,6 @@
 """One sweep of the sensor, thinned for fitting."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,15 +10,18 @@ from robustcv.clouds.spatial.outline import as_outline
 from robustcv.clouds.spatial.poles import FINER, Poles, find_poles
 from robustcv.clouds.spatial.scan import Scan, even_sample
 from robustcv.clouds.spatial.surface import Surface
+from robustcv.clouds.spatial.surfels import POINT, THICKNESS, is_flat
 from robustcv.clouds.spatial.voxels import thin
 from robustcv.errors import InputError
 from robustcv.geometry.sim3 import IDENTITY
 from robustcv.registration.odometry.clock import Timing
 from robustcv.registration.odometry.motion import deskew
-from robustcv.solver.quantiles import median
+from robustcv.solver.quantiles import median, quantile
 
 _SENSOR = np.zeros(3)
-_RANGE_SAMPLE = 200  # points
+_RANGE_SAMPLE = 500  # points
+_NOISE_SAMPLE, _SMOOTH = 600, 0.25  # surfels, and the quantile of them that edges do not touch
+_EXACT, _LEAST_SPREAD = 0.01, 1.3  # voxels of noise that count as none; far over near ranges
 FEWEST_CELLS = 12  # fewer hold no pose
 
 
@@ -25,8 +29,9 @@ class Grain(NamedTuple):
     """How finely sweeps are thinned."""
 
     voxel: float
-    reach: float  # the median range of the sweep that the voxel was chosen for
+    reach: float  # the typical range of the sweep that the voxel was chosen for
     upright: bool  # they are a 2-D laser's
+    growth: float  # the power of the range with which their errors grow
 
 
 def scan_of(points: np.ndarray) -> Scan | None:
@@ -43,15 +48,30 @@ def grain_of(points: np.ndarray) -> Grain | None:
     scan = scan_of(points)
     if scan is None or scan.volumetric:
         return None
-    return Grain(scan.base_level.voxel, reach_of(points), scan.upright)
+    return Grain(scan.base_level.voxel, reach_of(points), scan.upright, _growth(scan))
+
+
+def _growth(scan: Scan) -> float:
+    """Compare the noise near and far: a LiDAR's stays, and a depth camera's is quadratic."""
+    surface = scan.base_level
+    surfels = surface.surfels(surface.spread(_NOISE_SAMPLE))
+    surfels = surfels[is_flat(surfels)]
+    ranges = np.linalg.norm(surfels[:, POINT] + scan.origin, axis=1)
+    if len(surfels) < _NOISE_SAMPLE // 4:
+        return 0.0
+    near, _, far = np.array_split(np.argsort(ranges), 3)
+    floor = _EXACT * surface.voxel
+    low, high = (quantile(surfels[part, THICKNESS], _SMOOTH) + floor for part in (near, far))
+    spread = math.log(max(median(ranges[far]) / (median(ranges[near]) + floor), _LEAST_SPREAD))
+    return min(max(math.log(high / low) / spread, 0.0), 2.0)
 
 
 def reach_of(points: np.ndarray) -> float:
-    """Return the median range of the returns."""
+    """Return the geometric mean of the ranges. A median would jump from ring to ring."""
     sample = even_sample(points, _RANGE_SAMPLE)
     squares = np.einsum("ij,ij->i", sample, sample, dtype=np.float64)
     squares = squares[(squares > 0) & (squares < np.inf)]
-    return median(squares) ** 0.5 if len(squares) else 0.0
+    return math.exp(np.log(squares).sum() / (2 * len(squares))) if len(squares) else 0.0
 
 
 class Sweep:

@@ -18,14 +18,17 @@ from robustcv.registration.options import Budget, Options, Problem
 
 _STEADY = 10  # steps whose mean velocity is coasted on
 _USUAL = 0.75  # of the recent support; a fit with less is worth a second opinion
-_LEAST_SUPPORT = 0.2
+# The support of a pose that is kept: at least; if ICP found it twice; if features found it too.
+_LEAST_SUPPORT, _FAIR, _SLIGHT = 0.2, 0.4, 0.1
+_WELL_COVERED = 0.7  # the overlap that those two need
+_SAME_POSE, _FORESEEN = 0.5, 0.5  # spacings: between two fits; from the prediction, to skip ICP
 _BETTER = 1.15  # times the support, which a pose farther from the prediction must have
-_FIRST_SLACK = 0.3  # of the median range: how far the sensor may have gone at an unknown speed
+_FIRST_SLACK = 0.3  # of the typical range: how far the sensor may have gone at an unknown speed
 _GUESSES, _COARSENESS = 3, 2.0
 _KEY_STEP, _KEY_OVERLAP = 1.0, 0.8  # voxels moved, or the overlap, from which a sweep is mapped
 _RESKEW = 0.1  # voxels that a better velocity must move the points for a second fit
 _SHORTEST_GAP = 1e-6  # seconds
-_REGRAIN = 1.4  # the change of the median range at which the voxel is chosen anew
+_REGRAIN = 1.4  # the change of the typical range at which the voxel is chosen anew
 
 
 class Track:
@@ -48,7 +51,7 @@ class Track:
         self.misses = self.hits = 0
         level = grain.upright and options.motion != "translation"
         self._options = replace(options, motion="planar") if level else options
-        self._support = 1.0
+        self._support, self._free, self._foreseen = 1.0, 0, False
         self._key: tuple[Sweep, np.ndarray] | None = None  # the last sweep that was mapped
 
     @property
@@ -102,7 +105,7 @@ class Track:
         if sweep.surface is None:
             return None
         fit = self._best_fit(sweep, start, coasting, known, budget)
-        if fit is None or fit.support < _LEAST_SUPPORT:
+        if fit is None:
             self.misses += 1
             return None
         step = self._twist_to(fit.T_world_sensor)
@@ -113,7 +116,7 @@ class Track:
                 coasting = fit.T_world_sensor
             again = Sweep(raw, timing, step / gap, self.grain)
             fitter = Fitter(again, self.map, self._options, budget)
-            better = fitter.fit(fit.T_world_sensor, coasting)
+            better = fitter.polish(fit.T_world_sensor, coasting) or fitter.fit(fit.T_world_sensor, coasting)
             if better is not None and _BETTER * better.support > fit.support:
                 sweep, fit = again, better
         self._accept(sweep, fit, gap)
@@ -131,18 +134,38 @@ class Track:
     def _best_fit(
         self, sweep: Sweep, start: np.ndarray, coasting: np.ndarray, known: bool, budget: Budget
     ) -> Fit | None:
-        """Try ever dearer starts, until one fits about as well as recent sweeps did."""
+        """Try ever dearer starts, until one fits as well as recent sweeps did, or two agree."""
         fitter = Fitter(sweep, self.map, self._options, budget)
         slack = _FIRST_SLACK * self.grain.reach
-        best = fitter.fit(start, coasting, 0.0 if known and not self.misses else slack)
+        best = fitter.polish(start, coasting) if self._foreseen and not self.misses else None
+        if not self._is_usual(best):
+            best = fitter.fit(start, coasting, 0.0 if known and not self.misses else slack)
         others = self._other_starts(sweep, start, budget)
-        while not budget.spent and (best is None or best.support < _USUAL * self._support):
+        while not budget.spent and not self._is_usual(best):
             if (other := next(others, None)) is None:
                 break
-            fit = fitter.fit(other[0], coasting, other[1] * slack)
-            if fit is not None and (best is None or fit.support > _BETTER * best.support):
+            pose, is_rough = other
+            fit = fitter.fit(pose, coasting, is_rough * slack)
+            if fit is None or (fit.plain and not is_rough):  # a floor fits a ceiling too
+                continue
+            if best is None or fit.merit > _BETTER * best.merit:
                 best = fit
+                continue
+            same = fitter.apart(fit.T_world_sensor, best.T_world_sensor) < _SAME_POSE
+            held = len(best.unconstrained) <= self._free and best.overlap > _WELL_COVERED
+            if same and held and best.support > (_FAIR if is_rough else _SLIGHT):
+                self._foreseen = False
+                return best
+        if best is None or best.support < _LEAST_SUPPORT:
+            return None
+        self._foreseen = fitter.apart(start, best.T_world_sensor) < _FORESEEN
         return best
+
+    def _is_usual(self, fit: Fit | None) -> bool:
+        """A wrong pose has less support, or has lost the few surfaces that held a motion."""
+        if fit is None or len(fit.unconstrained) > self._free:
+            return False
+        return fit.support >= _USUAL * self._support
 
     def _other_starts(
         self, sweep: Sweep, start: np.ndarray, budget: Budget
@@ -180,7 +203,7 @@ class Track:
         pose[:3, :3] = nearest_rotation(pose[:3, :3])
         self.steps.append((self._twist_to(pose), gap))
         self.pose, self._timing = pose, sweep.timing
-        self.misses, self.hits = 0, self.hits + 1
+        self.misses, self.hits, self._free = 0, self.hits + 1, len(fit.unconstrained)
         self._support += (fit.support - self._support) / min(self.hits, 4)
         if self._key is None:
             return
