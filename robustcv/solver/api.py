@@ -169,8 +169,7 @@ def _as_rows(A: Any, b: MatrixLike | None, weights: ArrayLike | None, group: int
         heaviest = float(block.weights.max())
         if 0 < heaviest < 1 / _WEIGHT_RANGE or _WEIGHT_RANGE < heaviest < np.inf:
             unit, block = heaviest, replace(block, weights=block.weights / heaviest)
-    maps = [part for part in (A, b, weights) if isinstance(part, np.memmap)]
-    maps = [part for part in maps if isinstance(getattr(part, "_mmap", None), mmap.mmap)]
+    maps = [part for part in (A, b, weights) if isinstance(getattr(part, "_mmap", None), mmap.mmap)]
     rows = MappedRows(block, group, maps) if maps else Rows(block, group)
     rows.one_side, rows.weight_unit = np.ndim(cast(ArrayLike, b)) == 1, unit
     return rows
@@ -226,7 +225,6 @@ def _batched_irls(
 
 
 def _finished(rows: Rows, fit: Fit) -> Fit:
-    unit = rows.weight_unit
-    return replace(
-        fit, cost=unit * fit.cost, history=unit * fit.history, passes=rows.passes or None
-    )
+    if (unit := rows.weight_unit) != 1:
+        fit = replace(fit, cost=unit * fit.cost, history=unit * fit.history)
+    return Fit(**vars(fit) | {"passes": rows.passes or None})  # `replace` is slow for short fits

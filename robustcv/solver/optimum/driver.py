@@ -84,11 +84,14 @@ def _suits_simplex(sample: Sample, loss: Loss, group: int) -> bool:
 def _fit_corners(rows: Rows, sample: Sample, loss: Loss, tol: float, trace: Trace) -> Fit:
     """Take the simplex method, and the interior-point method for the sides that it leaves."""
     x, costs, gaps = find_corners(sample, loss._shape())
-    left = np.flatnonzero(gaps > tol).tolist()
-    fits = [solve_whole(sample.side(side), loss, tol, Trace()) for side in left]
-    for side, fit in zip(left, disclose_lost_columns(fits, sample) if fits else ()):
-        x[side], costs[side], gaps[side] = fit.x, fit.cost, np.nan if fit.gap is None else fit.gap
-    gap, losses = float(gaps.max()), loss if rows.one_side else (loss,) * rows.sides
+    if (gap := max(gaps.tolist())) > tol:
+        left = np.flatnonzero(gaps > tol).tolist()
+        fits = [solve_whole(sample.side(side), loss, tol, Trace()) for side in left]
+        for side, fit in zip(left, disclose_lost_columns(fits, sample)):
+            x[side], costs[side] = fit.x, fit.cost
+            gaps[side] = np.nan if fit.gap is None else fit.gap
+        gap = float(gaps.max())
+    losses = loss if rows.one_side else (loss,) * rows.sides
     trace.add(x[0] if rows.one_side else x.T, sum(costs.tolist()))
     proved = None if math.isnan(gap) else gap
     return trace.fit(trace.path[0], trace.costs[0], gap <= tol, proved, loss=losses)
@@ -199,10 +202,9 @@ def with_scale(loss: Loss, sample: Sample, group: int, x: np.ndarray) -> Loss:
 
 def with_weight(sample: Sample, group: int) -> Sample:
     """Leave out rows of no weight. If that is all of them, a group of zeros stands in."""
-    keep = sample.weights > 0
-    if keep.all():
+    if np.count_nonzero(sample.weights) == len(sample):
         return sample
-    if keep.any():
+    if (keep := sample.weights > 0).any():
         return sample.where(keep, sample.level)
     first = sample.where(np.arange(len(sample)) < group, sample.level)
     return replace(first, rows=0 * first.rows, b=0 * first.b, weights=np.ones(group))

@@ -26,6 +26,7 @@ Rounds: TypeAlias = Generator[RowPass, PassResult, Fit]
 
 MAX_ROUNDS = 40
 _USUAL_ROUNDS = 6  # each later one counts as a setback
+_ROUGH_ROUNDS = 2  # whose models err so much that solving them to the last digit gains nothing
 _DOUBT = 5  # standard errors of a model's optimum, within which a residual may change its sign
 _MARGIN = 2.2  # times the doubtful rows: a band that is drawn whole has no second chance
 _WHOLE = 1.25  # samples: so many doubtful rows are all drawn
@@ -75,7 +76,7 @@ def exact_rounds(
             return trace.fit(x, found.cost, True, gap)
         worse = found.cost > best[1] * (1 + 1e-12)
         best = min(best, (gap if gap <= tol else 1.0, found.cost, x), key=lambda entry: entry[:2])
-        rough = len(trace.path) == 1 and not whole_band and not optimum.tied.any()
+        rough = len(trace.path) <= _ROUGH_ROUNDS and not whole_band and not optimum.tied.any()
         stepped = model.solve(x, tol, None if size >= sizes.rows else found.gradient, rough)
         optimum = stepped or model.unproved(x, found.sample.mass * found.sample.slope)
         if stepped is None or worse:  # the sample misled: look wider, and at more rows

@@ -124,10 +124,11 @@ def gather(
 
 def everything(block: Block) -> Sample:
     """Take a whole block as a sample."""
-    ones, zeros = np.ones(len(block)), np.zeros(len(block))
-    weights = ones if block.weights is None else block.weights
-    rows, b, weights = (part.astype(np.float64, copy=False) for part in (block.A, block.b, weights))
-    sample = Sample(rows, b, weights, np.arange(len(block)), ones, zeros, zeros)
+    zeros = np.zeros(len(block))
+    ones = zeros + 1
+    weights = ones if block.weights is None else block.weights.astype(np.float64, copy=False)
+    rows, b = block.A.astype(np.float64, copy=False), block.b.astype(np.float64, copy=False)
+    sample = Sample(rows, b, weights, np.arange(len(ones)), ones, zeros, zeros)
     check_sample(sample, block)
     return sample
 
@@ -225,18 +226,16 @@ def _alike(weights: np.ndarray | None, by_weight: bool) -> bool:
 
 def check_sample(sample: Sample, block: Block, *, whole: bool = True) -> None:
     """If the sample holds a bad value, name the first in its block, which may be all rows."""
-    sizes = np.concatenate([_column_squares(sample.rows), _column_squares(sample.b)])
+    sizes = _column_squares(sample.rows).tolist() + _column_squares(sample.b).tolist()
     if block.weights is not None and not ((sample.weights >= 0) & (sample.weights < np.inf)).all():
         block.check_values()
-    if not sizes.max() < _LARGEST**2:
+    if not sum(sizes) < _LARGEST**2:
         block.check_values()
         raise InputError(TOO_LARGE)
     # Squares of 1e-200 are zero, as are those of a dummy column that the sample missed.
-    for matrix, drawn in (
-        ((block.A, sample.rows), (block.b, sample.b))
-        if whole and sizes.min() < _LARGEST**-2
-        else ()
-    ):
+    if not whole or min(sizes) >= _LARGEST**-2:
+        return
+    for matrix, drawn in (block.A, sample.rows), (block.b, sample.b):
         for column in np.flatnonzero(_column_squares(drawn) < _LARGEST**-2):
             if abs(drawn[:, [column]]).max() > 0 and abs(matrix[:, [column]]).max() < 1 / _LARGEST:
                 raise InputError("a column of A or b is too small to square in float64; rescale it")

@@ -50,14 +50,14 @@ class WhitenedRows:
             self.lengths, mixes, kept = np.empty(width), np.eye(width), np.empty(width, np.bool_)
             dense.orthonormalize(self.columns, weights, self.lengths, mixes, kept, np.empty(count))
         self.basis, self.null = mixes, mixes[:0]
-        if not kept.all():
+        if not all(kept.tolist()):
             self.basis, self.null, self.columns = mixes[kept], mixes[~kept], self.columns[kept]
         self.whitening = self.basis
 
     @property
     def well_posed(self) -> bool:
         """Whether every column is far from depending on the others."""
-        return not len(self.null) and _cancelled(self.basis, self.lengths).max() <= _WELL_POSED
+        return not len(self.null) and max((abs(self.basis) @ self.lengths).tolist()) <= _WELL_POSED
 
     @property
     def rank(self) -> int:
