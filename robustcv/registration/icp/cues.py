@@ -6,7 +6,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from robustcv.clouds.spatial.poles import Poles
+from robustcv.clouds.spatial.surfels import POINT, RADIUS
 from robustcv.geometry.sim3 import Pivot, apply, scale_of
+from robustcv.registration.icp.fine import Contact
 from robustcv.registration.options import Budget
 from robustcv.solver.irls_step import fit_rows
 from robustcv.solver.linalg import gram
@@ -19,7 +21,6 @@ _NOISE_MARGIN = 2.0  # times what the noise in the rows' slopes alone would resi
 _HELD = 0.3  # spacings: a motion that is known to this deviation is held
 _PARALLEL = 0.9  # cosine between the axes of one pole in two scans
 _POLE_SCALES = (2.0, 0.7)  # spacings within which poles are paired
-_POLE_ERROR = 0.5  # breadths: a few rays sample a pole, and meet it elsewhere in each scan
 _MOST_PIECES = 300  # of the source; a bound on the table of distances
 
 
@@ -93,6 +94,16 @@ def without(information: np.ndarray, free: np.ndarray) -> np.ndarray:
     return keep @ information @ keep
 
 
+def off_poles(contact: Contact, poles: Poles) -> Contact:
+    """Drop the surfels on the source's poles, whose normals only face the sensor."""
+    if not len(poles.points):
+        return contact
+    points = contact.source[:, POINT]
+    squares = ((poles.points**2).sum(axis=1) - 2 * points @ poles.points.T).min(axis=1)
+    clear = squares + (points**2).sum(axis=1) > contact.source[:, RADIUS] ** 2
+    return contact._replace(source=contact.source[clear], target=contact.target[clear])
+
+
 class PoleCue:
     """Two rows for each piece of a pole: its offsets from the axis of the nearest other."""
 
@@ -120,7 +131,7 @@ class PoleCue:
         if not paired.any():
             return None
         points, gaps, axes = points[paired], gaps[paired], axes[paired]
-        errors = _POLE_ERROR * np.hypot(source.breadths * scale_of(pose), target.breadths[nearest])
+        errors = np.hypot(source.errors * scale_of(pose), target.errors[nearest])
         errors = errors[paired]
         weights = self._weights[paired]
         moves = pivot.velocities(points)

@@ -10,7 +10,7 @@ from robustcv.clouds.spatial.surfels import POINT, is_flat
 from robustcv.geometry.sim3 import Pivot, shift_by
 from robustcv.registration.icp import fine
 from robustcv.registration.icp.correspondences import Pairing
-from robustcv.registration.icp.cues import Held, PoleCue, hold, without
+from robustcv.registration.icp.cues import Held, PoleCue, hold, off_poles, without
 from robustcv.registration.icp.degeneracy import rewind, surface_degeneracy
 from robustcv.registration.icp.loop import coarse_to_fine, first_distance
 from robustcv.registration.icp.residuals import plane_rows
@@ -49,8 +49,15 @@ class Fitter:
     """One sweep and one map."""
 
     def __init__(
-        self, sweep: Sweep, map: WorkingMap | SavedMap, options: Options, budget: Budget
+        self,
+        sweep: Sweep,
+        map: WorkingMap | SavedMap,
+        options: Options,
+        budget: Budget,
+        plain: bool = False,
     ) -> None:
+        """`plain` says that poles are likely to be needed, as they were for the last sweep."""
+        self._by_poles = plain and len(map.poles.points) > 0
         assert sweep.surface is not None
         self.sweep, self._map, self._options, self._budget = sweep, map, options, budget
         self._pairing = Pairing(sweep.surface, map.surface(sweep.grain), 1.0, False)
@@ -104,10 +111,14 @@ class Fitter:
             plain,
         )
 
-    def _fine_steps(self, pose: np.ndarray, coasting: np.ndarray, pivot: Pivot, reach: float) -> Held | None:
+    def _fine_steps(
+        self, pose: np.ndarray, coasting: np.ndarray, pivot: Pivot, reach: float
+    ) -> Held | None:
         pairing, options = self._pairing, self._options
         for _ in range(_FINE_ROUNDS):
             contact = fine.quick_contact(pairing, pose, options)
+            if self._by_poles:
+                contact = off_poles(contact, self.sweep.poles)
             if len(contact.source) < _FEWEST_SURFELS:
                 return None
             basis, free, _ = surface_degeneracy(contact, pose, pivot, options.basis())

@@ -102,10 +102,10 @@ class WorkingMap:
             self._add_poles(sweep.poles, T_world_sensor[:3, :3], _SAME_PIECE * voxel)
 
     def _add_poles(self, seen: Poles, turn: np.ndarray, length: float) -> None:
-        """Average each piece with its earlier sightings, the nearer ones counting for more."""
-        new = np.column_stack([seen.points @ turn.T, seen.axes @ turn.T, seen.breadths])
+        """Average each piece with its earlier sightings, the surer ones counting for more."""
+        new = np.column_stack([seen.points @ turn.T, seen.axes @ turn.T, seen.errors])
         pieces = np.vstack([np.column_stack(self.poles), new])
-        weights = np.r_[self._sightings, 1 / np.linalg.norm(seen.points, axis=1)]
+        weights = np.r_[self._sightings, seen.errors**-2]
         near = np.linalg.norm(new[:, None, :3] - pieces[:, :3], axis=2) < length
         homes = near.argmax(axis=1)
         new[:, 3:6] *= np.copysign(1, (new[:, 3:6] * pieces[homes, 3:6]).sum(axis=1))[:, None]

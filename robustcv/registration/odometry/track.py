@@ -52,6 +52,7 @@ class Track:
         level = grain.upright and options.motion != "translation"
         self._options = replace(options, motion="planar") if level else options
         self._support, self._free, self._foreseen = 1.0, 0, False
+        self._plain = True
         self._key: tuple[Sweep, np.ndarray] | None = None  # the last sweep that was mapped
 
     @property
@@ -115,8 +116,10 @@ class Track:
                 fit = fit._replace(T_world_sensor=self.pose @ exp(step))
                 coasting = fit.T_world_sensor
             again = Sweep(raw, timing, step / gap, self.grain)
-            fitter = Fitter(again, self.map, self._options, budget)
-            better = fitter.polish(fit.T_world_sensor, coasting) or fitter.fit(fit.T_world_sensor, coasting)
+            fitter = Fitter(again, self.map, self._options, budget, self._plain)
+            better = fitter.polish(fit.T_world_sensor, coasting) or fitter.fit(
+                fit.T_world_sensor, coasting
+            )
             if better is not None and _BETTER * better.support > fit.support:
                 sweep, fit = again, better
         self._accept(sweep, fit, gap)
@@ -135,7 +138,7 @@ class Track:
         self, sweep: Sweep, start: np.ndarray, coasting: np.ndarray, known: bool, budget: Budget
     ) -> Fit | None:
         """Try ever dearer starts, until one fits as well as recent sweeps did, or two agree."""
-        fitter = Fitter(sweep, self.map, self._options, budget)
+        fitter = Fitter(sweep, self.map, self._options, budget, self._plain)
         slack = _FIRST_SLACK * self.grain.reach
         best = fitter.polish(start, coasting) if self._foreseen and not self.misses else None
         if not self._is_usual(best):
@@ -204,6 +207,7 @@ class Track:
         self.steps.append((self._twist_to(pose), gap))
         self.pose, self._timing = pose, sweep.timing
         self.misses, self.hits, self._free = 0, self.hits + 1, len(fit.unconstrained)
+        self._plain = fit.plain
         self._support += (fit.support - self._support) / min(self.hits, 4)
         if self._key is None:
             return
