@@ -1,6 +1,7 @@
 """Stitching against ``cv2.Stitcher``: the photos used, time, memory and accuracy."""
 
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -38,18 +39,20 @@ def run() -> list[Table]:
     world = paint_world(6144)
     with tempfile.TemporaryDirectory() as scratch:
         rows += _commands(paths, Path(scratch))
-        rows += [_rig(world), _many(world, Path(scratch)), _circle(world)]
+        rows += [_first_run(paths["tower_pair"], Path(scratch))]
+        rows += [_rig(world), _many(world, Path(scratch)), _hundreds(Path(scratch)), _circle(world)]
     method = (
         "The peer is `cv2.Stitcher`. Both use every core and paint at the photos' full resolution. "
         "A command is a whole process from JPEG files to a JPEG file, with a warm kernel cache; "
-        "its time is the median of three runs, taken in turn with the peer's. The last three rows "
-        "use rendered photos."
+        "its time is the median of three runs, taken in turn with the peer's. The first run has an "
+        "empty cache. It and the hundreds of photos, which are 320 × 240 and fill a circle in "
+        "five or ten rows, are timed once. The last four rows use rendered photos."
     )
     return [Table("In all", method, ("measure", "robustcv", "compared with", "ratio"), rows), table]
 
 
 def _cases(cases: dict[str, Any], paths: dict[str, list[str]]) -> tuple[Table, list[list[str]]]:
-    rows, ratios, right, closed = [], [], np.zeros(2, int), False
+    rows, ratios, right, closed, refusal = [], [], np.zeros(2, int), False, []
     for name, case in cases.items():
         photos = [cv2.imread(path) for path in paths[name]]
         repeats = 1 if len(photos) > 7 or name in LARGE else 3
@@ -61,9 +64,11 @@ def _cases(cases: dict[str, Any], paths: dict[str, list[str]]) -> tuple[Table, l
         if name == "parrington_360":
             links = [pair.images for pair in panorama.pairs if pair.matrix is not None]
             closed = panorama.report()["canvas"]["wraps"] and (0, len(photos) - 1) in links
+        if name == "no_overlap":
+            refusal = [duration(ours), duration(theirs), f"{ours / theirs:.1f}× the time"]
         expected = len(case["expected"][0]) if case["expected"] else 0
         sizes = [_size(panorama.image.shape if panorama else ()), _size(size)]
-        times = [duration(ours), duration(theirs), f"{theirs / ours:.2f}×"]
+        times = [duration(ours), duration(theirs), f"{ours / theirs:.2f}×"]
         rows.append([name, expected, len(used), len(kept), *sizes, *times])
     header = ["case", "photos expected", "used", "used by OpenCV", "size", "OpenCV's size"]
     method = (
@@ -73,10 +78,11 @@ def _cases(cases: dict[str, Any], paths: dict[str, list[str]]) -> tuple[Table, l
     )
     median, count = statistics.median(ratios), len(cases)
     counts = [f"{found} of {count}" for found in right]
-    return Table("Each case", method, [*header, "time", "OpenCV's time", "speed"], rows), [
+    return Table("Each case", method, [*header, "time", "OpenCV's time", "time ratio"], rows), [
         ["cases with exactly the expected photos", *counts, ""],
         ["parrington_360 closes", "yes" if closed else "no", "", ""],
         ["warm call, median case", "", "", f"{median:.2f}× faster"],
+        ["warm call, refusing two unrelated photos", *refusal],
     ]
 
 
@@ -116,15 +122,27 @@ def _stitch(paths: list[str], output: str) -> list[str]:
     return ["-m", "robustcv.stitch", "-q", *paths, "-o", output]
 
 
-def _in_turn(*commands: list[str]) -> np.ndarray:
+def _first_run(paths: list[str], scratch: Path) -> list[str]:
+    command = _stitch(paths, str(scratch / "panorama.jpg"))
+    cache = {"NUMBA_CACHE_DIR": str(scratch / "kernels")}
+    (first, _), (second, _) = _in_turn(command, command, runs=1, variables=cache)
+    row = ["first command after an install, tower_pair", duration(first)]
+    return [*row, f"the second: {duration(second)}", f"{first - second:+.1f} s"]
+
+
+def _in_turn(
+    *commands: list[str], runs: int = 3, variables: dict[str, str] | None = None
+) -> np.ndarray:
     """Return the median seconds and peak megabytes of each Python command line."""
 
     def measure(words: list[str]) -> list[float]:
         line = [sys.executable, "-c", STOPWATCH, sys.executable, *words]
-        seconds, peak = subprocess.check_output(line, cwd=ROOT).split()
+        seconds, peak = subprocess.check_output(
+            line, cwd=ROOT, env=os.environ | (variables or {})
+        ).split()
         return [float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e6]
 
-    return np.median([[measure(words) for words in commands] for _ in range(3)], axis=0)
+    return np.median([[measure(words) for words in commands] for _ in range(runs)], axis=0)
 
 
 def _rig(world: np.ndarray) -> list[str]:
@@ -155,6 +173,34 @@ def _many(world: np.ndarray, scratch: Path) -> list[str]:
     result = f"{many / few:.1f}× ({warm:.1f}× in a warm process)"
     row = [f"command, 40 photos ({used} used)", duration(many), f"4 photos: {duration(few)}"]
     return [*row, result]
+
+
+def _hundreds(scratch: Path) -> list[str]:
+    """Shuffled circles of 125 and of 500 photos, with the same overlaps and detail."""
+    rng, seconds, used = np.random.default_rng(0), [], []
+    for rows in (5, 10):
+        width, height = 820 * rows, 205 * rows
+        noise = (rng.normal(0, 22, (height // grain, width // grain, 3)) for grain in (6, 16, 64))
+        layers = [
+            cv2.resize(n.astype("f4"), (width, height), None, 0, 0, cv2.INTER_CUBIC) for n in noise
+        ]
+        globe = cv2.convertScaleAbs(sum(layers), beta=128)
+        paths = [str(scratch / f"{index}.jpg") for index in range(5 * rows * rows)]
+        for place, path in zip(rng.permutation(len(paths)), paths):
+            rotation = turned(
+                place // rows * 72 / rows, (place % rows - (rows - 1) / 2) * 60 / rows
+            )
+            cv2.imwrite(path, photograph(globe, rotation, 130 * rows, (320, 240)))
+        job = partial(robustcv.stitch_images, paths)
+        took, panorama = timed(job, 1, warm=not seconds)  # large sets have a kernel of their own
+        seconds.append(took)
+        used.append(len(panorama.used))
+    row = [f"warm call, 500 photos ({used[1]} used)", duration(seconds[1])]
+    return [
+        *row,
+        f"125 ({used[0]} used): {duration(seconds[0])}",
+        f"{seconds[1] / seconds[0]:.1f}×",
+    ]
 
 
 def _circle(world: np.ndarray) -> list[str]:

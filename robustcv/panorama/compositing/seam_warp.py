@@ -36,7 +36,8 @@ def warp_seams(
     Also return, for each two layers that meet, how many patches of their seam stay torn. One
     stands for about an eightieth of a photo's diagonal.
     """
-    owners = np.repeat(np.arange(len(layers)), [len(region.edge[0]) for region in regions])
+    lengths = [len(region.edge[0]) for region in regions]
+    owners = np.repeat(np.arange(len(layers)), lengths)
     nodes = np.concatenate([np.transpose(region.edge) for region in regions])
     meetings = coincident(points)
     seams = owners[meetings[:, 0]] * len(layers) + owners[meetings[:, 1]]
@@ -47,12 +48,14 @@ def warp_seams(
         first, second = (_local_map(layers[i], nodes[ends[:, k]]) for k, i in enumerate((a, b)))
         return _half_shifts(photos[a], photos[b], first, second)
 
-    jobs = [meetings[seams == seam][::_EVERY] for seam in np.unique(seams)]
+    order = np.argsort(seams, kind="stable")
+    runs = np.split(meetings[order], np.flatnonzero(np.diff(seams[order])) + 1)
+    jobs = [run[::_EVERY] for run in runs if len(run)]
     for ends, (halves, torn) in zip(jobs, parallel_map(measure, jobs)):
         a, b = owners[ends[0]].tolist()
         shifts[ends], tears[a, b] = halves, torn
-    mine = [(shifts[:, 2] > 0) & (owners == index) for index in range(len(layers))]
-    return [_shifted(layer, nodes[own], shifts[own]) for layer, own in zip(layers, mine)], tears
+    own = (np.split(each, np.cumsum(lengths)[:-1]) for each in (nodes, shifts))
+    return [_shifted(*each) for each in zip(layers, *own)], tears
 
 
 def _local_map(layer: Layer, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -94,6 +97,7 @@ def _half_shifts(
 
 
 def _shifted(layer: Layer, nodes: np.ndarray, shifts: np.ndarray) -> Layer:
+    nodes, shifts = (each[shifts[:, 2] > 0] for each in (nodes, shifts))
     if not shifts[:, :2].any():
         return layer
     sums = _EVERY * np.column_stack([shifts[:, :2] * shifts[:, 2:], shifts[:, 2]])
