@@ -20,6 +20,7 @@ from robustcv.panorama.cameras import MODELS
 from robustcv.panorama.canvas import PROJECTIONS, fit_canvas
 from robustcv.panorama.grouping import PhotoSet, link_photos
 from robustcv.panorama.layout import Layout
+from robustcv.panorama.matching.edge import Join
 from robustcv.panorama.matching.pair import Pair
 from robustcv.panorama.photos import Photo, Source, fit_in_memory, list_photos, require_sizes
 from robustcv.panorama.result import Panorama
@@ -145,17 +146,19 @@ def layouts(
             check_size(alignment.canvas.size)
         loads = list(zip(used, fit_in_memory(used)))
         counted_map(lambda job: job[0].load(keep=job[1]), loads, "reading", progress)
-        yield _lay_out(alignment, used, None, settings, progress)
+        yield _lay_out(alignment, used, None, settings, progress)[0]
         return
     if len(photos) < 2:
         raise InputError(f"a panorama needs at least two photos, got {len(photos)}")
     found = link_photos(photos, settings.estimator, settings.solver, progress)
     model = "rotation" if settings.projection in PROJECTIONS[1:] else settings.model
     for group in found.groups:
-        alignment = found.align(group, model, settings.projection, settings.scale)
+        alignment, doubts = found.align(group, model, settings.projection, settings.scale)
         if not settings.crop:
             check_size(alignment.canvas.size)
-        yield _lay_out(alignment, [photos[i] for i in alignment.used], found, settings, progress)
+        layout, mended = _lay_out(alignment, [photos[i] for i in group], found, settings, progress)
+        doubts.warn(mended)
+        yield layout
 
 
 def paint(layout: Layout, photos: Sequence[Photo], crop: bool, progress: Progress) -> Panorama:
@@ -204,11 +207,11 @@ def _lay_out(
     found: PhotoSet | None,
     settings: Settings,
     progress: Progress,
-) -> Layout:
+) -> tuple[Layout, set[Join]]:
     for photo in photos:
         photo.release_finest_greys()
     pairs = found.pairs() if found else []
-    alignment, plan = _plan(alignment, photos, pairs if found else None, settings, progress)
+    alignment, plan, mended = _plan(alignment, photos, pairs if found else None, settings, progress)
     reasons = {
         index: found.reason(index) if found else "the alignment has no place for it"
         for index in range(alignment.count)
@@ -217,7 +220,7 @@ def _lay_out(
     others = [group for group in found.groups if group[0] in reasons] if found else []
     captures = [photo.capture for photo in photos if photo.capture]
     capture = min(captures, key=lambda capture: (not capture.date, capture), default=None)
-    return Layout(reasons, others, pairs, _profile(photos), alignment, plan, capture)
+    return Layout(reasons, others, pairs, _profile(photos), alignment, plan, capture), mended
 
 
 def _plan(
@@ -226,7 +229,7 @@ def _plan(
     pairs: Sequence[Pair] | None,
     settings: Settings,
     progress: Progress,
-) -> tuple[Alignment, "Plan"]:
+) -> tuple[Alignment, "Plan", set[Join]]:
     """Plan the picture, and again if meshes help. Saved alignments have no `pairs`."""
     from robustcv.panorama.compositing.mesh_warp.guard import fit_meshes
     from robustcv.panorama.compositing.plan import make_plan
@@ -235,13 +238,14 @@ def _plan(
     choices = settings.exposure, robust, settings.solver, progress  # a plain fit is shown unbent
     plan = make_plan(photos, alignment.cameras, alignment.canvas, *choices)
     if pairs is None or settings.warp == "global" or (guarded and not robust):
-        return alignment, plan
-    cameras = fit_meshes(plan, photos, alignment.cameras, pairs, guarded, settings.solver, progress)
-    if cameras is None:
-        return alignment, plan
+        return alignment, plan, set()
+    job = plan, photos, alignment.cameras, pairs, guarded, settings.solver, progress
+    cameras, mended = fit_meshes(*job)
+    if cameras == list(alignment.cameras):
+        return alignment, plan, mended
     canvas = fit_canvas(cameras, alignment.canvas.projection, settings.scale)
     warped = make_plan(photos, cameras, canvas, *choices)
-    return replace(alignment, cameras=tuple(cameras), canvas=canvas), warped
+    return replace(alignment, cameras=tuple(cameras), canvas=canvas), warped, mended
 
 
 def _profile(photos: Sequence[Photo]) -> bytes | None:

@@ -13,6 +13,8 @@ from robustcv.panorama.cameras import Camera, border, border_rays, centre, insid
 PROJECTIONS = ("plane", "cylinder", "sphere")
 CIRCLE_MULTIPLE = 48  # a full circle's width is a multiple of this, so that grids divide it
 _PLANE_ANGLE = math.radians(42)  # from the centre; there a plane stretches lengths 1.8 times
+_WIDEST_PLANE = math.radians(45)  # the same for wide photos; there it stretches twice
+_GENTLER = 1.05  # times the plane's change of scale that a cylinder's must be, to go that far
 _CYLINDER_ANGLE = math.radians(45)  # from the horizon; there a cylinder stretches twice
 _NEARLY_INFINITE = math.radians(86)  # a plane or cylinder is 14 focal lengths out by then
 
@@ -120,8 +122,17 @@ def fit_canvas(cameras: Sequence[Camera], projection: str, scale: float) -> Canv
 
 
 def suits_plane(cameras: Sequence[Camera]) -> bool:
-    """Return whether the plane z = 1 shows a turning camera's photos without much stretching."""
-    return _plane_angle(cameras) <= _PLANE_ANGLE
+    """Return whether the plane z = 1 shows a turning camera's photos without much stretching.
+
+    Where a photo reaches h from its own axis, a cylinder squeezes its sides by cos² h. A plane that
+    reaches t stretches them by cos² h / cos² t, which for wide photos can be the smaller change.
+    """
+    half_view = min(
+        math.atan2(camera.size[0] / 2, camera.focal or math.inf) * (camera.lens == "rectilinear")
+        for camera in cameras
+    )
+    gentler = math.acos(min(math.cos(half_view) ** 2 * _GENTLER**0.5, 1))
+    return _plane_angle(cameras) <= max(_PLANE_ANGLE, min(gentler, _WIDEST_PLANE))
 
 
 def _plane_angle(cameras: Sequence[Camera]) -> float:

@@ -30,6 +30,7 @@ from robustcv.progress import Progress
 from robustcv.solver.options import SolverOptions
 
 if TYPE_CHECKING:
+    from robustcv.panorama.adjustment.group import Doubts
     from robustcv.panorama.matching.graph import Graph
     from robustcv.panorama.matching.pairs import Matcher
 
@@ -57,14 +58,16 @@ class PhotoSet:
         groups = [sorted(self.positions[i] for i in group) for group in self.graph.groups()]
         return sorted((g for g in groups if len(g) > 1), key=lambda group: (-len(group), group))
 
-    def align(self, group: Sequence[int], model: str, projection: str, scale: float) -> Alignment:
+    def align(
+        self, group: Sequence[int], model: str, projection: str, scale: float
+    ) -> tuple[Alignment, "Doubts"]:
         """Fit the cameras and the canvas of one of `groups`."""
         from robustcv.panorama.adjustment.group import fit_group
         from robustcv.panorama.adjustment.straighten import face
 
         members = np.flatnonzero(np.isin(self.positions, group)).tolist()
         try:
-            fitted = fit_group(self.graph, self.matcher, members, model)
+            fitted, doubts = fit_group(self.graph, self.matcher, members, model)
         except NoSolutionError as error:
             raise NoSolutionError(str(error), self.pairs()) from None
         cameras = fitted.cameras
@@ -73,7 +76,7 @@ class PhotoSet:
         canvas = fit_canvas(cameras, projection, scale)
         by_position = dict(zip((self.positions[i] for i in members), cameras))
         ordered = tuple(by_position[position] for position in group)
-        return Alignment(len(self.positions), tuple(group), fitted.model, ordered, canvas)
+        return Alignment(len(self.positions), tuple(group), fitted.model, ordered, canvas), doubts
 
     def pairs(self) -> list[Pair]:
         """Return every pair that was tried, by input position."""

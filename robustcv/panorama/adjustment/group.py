@@ -1,7 +1,7 @@
 """The cameras of one group of photos: fit, close loops, drop false edges, and say what is left."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,7 @@ from robustcv.errors import NoSolutionError
 from robustcv.panorama.adjustment.bundle import Bundle, Fitted
 from robustcv.panorama.adjustment.selection import fit_cameras, strongly_curved
 from robustcv.panorama.cameras import radius
-from robustcv.panorama.matching.edge import Edge, Key
+from robustcv.panorama.matching.edge import Edge, Join, Key
 from robustcv.panorama.matching.graph import Graph
 from robustcv.panorama.matching.loops import Loops
 from robustcv.panorama.matching.pairs import Matcher
@@ -26,7 +26,25 @@ _STRAY_RATIO = 6  # times the median edge's error: the others contradict such an
 _STRAY_EDGE = 0.02  # of the half-diagonal: an edge that the cameras miss by more is in doubt
 
 
-def fit_group(graph: Graph, matcher: Matcher, group: Sequence[int], model: str) -> Fitted:
+class Doubts:
+    """The warnings of poor joins. They wait for the meshes, which may mend their cause."""
+
+    def __init__(self) -> None:
+        self._kinds: list[list[tuple[Join, str]]] = []
+
+    def add(self, worst_first: Iterable[tuple[Join, str]]) -> None:
+        self._kinds.append(list(worst_first))
+
+    def warn(self, mended: Container[Join]) -> None:
+        """Log the worst of each kind that is left."""
+        for kind in self._kinds:
+            for text in [text for join, text in kind if join not in mended][:1]:
+                log.warning("%s", text)
+
+
+def fit_group(
+    graph: Graph, matcher: Matcher, group: Sequence[int], model: str
+) -> tuple[Fitted, Doubts]:
     """Fit the cameras of linked photos, adding the edges they reveal and dropping false ones."""
     photos, loops = [matcher.photos[index] for index in group], Loops(graph, matcher)
 
@@ -47,9 +65,9 @@ def fit_group(graph: Graph, matcher: Matcher, group: Sequence[int], model: str) 
         fitted = fit()
     while _drop_worst_edge(graph, group, fitted):
         fitted = fit()
-    _check_fit(fitted, photos, _edges_within(graph, group), model != "auto")
+    doubts = _check_fit(fitted, photos, _edges_within(graph, group), model != "auto")
     _warn_of_open_loops(loops.left_open(), matcher.photos)
-    return fitted
+    return fitted, doubts
 
 
 def _warn_of_open_loops(keys: Sequence[Key], photos: Sequence[Photo]) -> None:
@@ -66,25 +84,29 @@ def _warn_of_open_loops(keys: Sequence[Key], photos: Sequence[Photo]) -> None:
 
 def _check_fit(
     fitted: Fitted, photos: Sequence[Photo], edges: Sequence[Edge], forced: bool
-) -> None:
-    """Warn of the edge that the cameras fit worst if it will show, and refuse if it is hopeless."""
+) -> Doubts:
+    """Return the doubts of the edges whose misfit will show, and refuse if one is hopeless."""
     shares = fitted.errors / [radius(photos[edge.second].size) for edge in edges]
-    worst = edges[int(shares.argmax())]
     advice = "leave the model to be chosen" if forced else "turn the camera without moving it"
-    names = f"{photos[worst.first].name} and {photos[worst.second].name}"
-    gap = fitted.errors[shares.argmax()]
-    complaint = f"{names} stay {gap:.0f} pixels apart under the {fitted.model} model; {advice}"
+
+    def named(edge: Edge, complaint: str) -> tuple[Join, str]:
+        a, b = sorted((photos[edge.first], photos[edge.second]), key=lambda photo: photo.position)
+        return (a.position, b.position), f"{a.name} and {b.name} {complaint}"
+
+    def apart(k: int) -> tuple[Join, str]:
+        gap = f"stay {fitted.errors[k]:.0f} pixels apart under the {fitted.model} model"
+        return named(edges[k], f"{gap}; {advice}")
+
+    def unlike(edge: Edge) -> tuple[Join, str]:
+        share = f"look alike in only {edge.agreement:.0%} of their overlap; check the join"
+        return named(edge, f"{share}, since a repeated pattern or a moved camera can mislead it")
+
     if shares.max() > _HOPELESS and not forced:
-        raise NoSolutionError(complaint)
-    if shares.max() > _STRAY_EDGE:
-        log.warning("%s", complaint)
-    edge = min(edges, key=lambda each: each.agreement)
-    if edge.agreement < _LITTLE_AGREEMENT:
-        log.warning(
-            "%s and %s look alike in only %.0f%% of their overlap; check the join, since a "
-            "repeated pattern or a moved camera can mislead it",
-            *(photos[edge.first].name, photos[edge.second].name, 100 * edge.agreement),
-        )
+        raise NoSolutionError(apart(int(shares.argmax()))[1])
+    doubts, ranked = Doubts(), sorted(edges, key=lambda edge: edge.agreement)
+    doubts.add(apart(k) for k in np.argsort(-shares).tolist() if shares[k] > _STRAY_EDGE)
+    doubts.add(unlike(edge) for edge in ranked if edge.agreement < _LITTLE_AGREEMENT)
+    return doubts
 
 
 def _edges_within(graph: Graph, group: Sequence[int]) -> list[Edge]:

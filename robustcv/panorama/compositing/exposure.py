@@ -25,8 +25,11 @@ _CAUCHY_SCALES = (0.3, 0.1, 0.04, 0.02)  # log levels: from a third of a stop do
 _VIGNETTING = -0.1, 0.8  # the log gain from centre to corner that a lens can need
 _NEUTRAL_RADIUS = 0.25  # squared, in half-diagonals: undoing vignetting keeps the level here
 _MIDDLE_GREY, _TOE = 0.4, 0.05  # of white: where a tone curve pivots, and where its log flattens
-_FIELD_TERMS = 5  # of a flat field: 1, r squared, x, y and xy, in half-diagonals
-_FIELD_STIFFNESS = 1e-3  # against all rows: it holds the slope across a strip, which none shows
+_FIELD_TERMS = 7  # of a flat field: 1, r², x, y, xy, dark corners and x² - y², in half-diagonals
+_CORNER_POWER = 12  # of r²: a microscope's field stop darkens the last tenth of a diagonal
+# Against all rows, for all but the first. It holds the slope across a strip, which no row shows.
+# Vignetting shows only as a slope within each narrow overlap, so it must be held far less.
+_FIELD_STIFFNESS = 3e-5, 1e-3, 1e-3, 1e-3, 3e-5, 3e-4
 _FEWEST_TILES = 3  # between two, a slope of the light and a change of exposure look the same
 _STEEPEST_FIELD = 0.2  # log levels per half-diagonal; a steeper one is a drift of exposure
 _STEADY, _STEADY_SHARE = 0.025, 0.75  # a flat field leaves under 2.5% in this share of overlaps
@@ -83,7 +86,7 @@ def fit_flat_field(overlaps: Overlaps, count: int, options: SolverOptions) -> Ex
     first, second = (np.stack(_field_terms(*overlaps.offsets[:, k].T)[1:], 1) for k in (0, 1))
     values = np.einsum("nk,cd->nckd", first - second, np.eye(3)).reshape(len(first), 3, -1)
     columns = np.tile(np.arange(values.shape[2]), (len(values), 1))
-    penalty = np.eye(values.shape[2]) * _FIELD_STIFFNESS * (overlaps.weights**2).sum() / 3
+    penalty = np.diag(np.repeat(_FIELD_STIFFNESS, 3)) * (overlaps.weights**2).sum() / 3
     x = _robust_fit(values, columns, overlaps.log_ratios, overlaps.weights, penalty, options)
     field = np.vstack([np.zeros(3), x.reshape(-1, 3)])
     left = (overlaps.log_ratios - np.einsum("nck,k->nc", values, x)).mean(1)
@@ -117,7 +120,8 @@ def _shapes(tops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _field_terms(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
     x, y = x.clip(-1, 1), y.clip(-1, 1)  # the nodes around a photo may lie anywhere
-    return np.ones_like(x), np.minimum(x * x + y * y, 1), x, y, x * y
+    squared = np.minimum(x * x + y * y, 1)
+    return np.ones_like(x), squared, x, y, x * y, squared**_CORNER_POWER, x * x - y * y
 
 
 def _prior(spare: np.ndarray) -> np.ndarray:

@@ -50,4 +50,5 @@ class Edge:
 
 
 Key = tuple[int, int]  # two photo numbers, the lower first
+Join = tuple[int, int]  # the same, by their positions in the input
 Outcome = tuple[Pair, Edge | None]  # the record of an attempt, and the edge if the photos overlap

@@ -10,7 +10,7 @@ from scipy.interpolate import RegularGridInterpolator
 from robustcv import InputError, read_image, stitch_images
 from robustcv.panorama.cameras import Camera
 from robustcv.panorama.mesh import with_mesh
-from tests.panorama.scenes import difference, texture
+from tests.panorama.scenes import difference, real_case, texture
 
 SIZE, STRIDE = (400, 300), 230
 
@@ -93,6 +93,22 @@ def test_near_ground_far_from_its_place_is_closed_too():
     panorama = stitch_images([texture()[:300, :400], near])
     gap = panorama.locate(1, [100, 270]) - panorama.locate(0, [100 + shifts[270, 0], 270])
     assert np.hypot(*gap) < 1.5
+
+
+def test_a_near_rail_before_an_aligned_view_is_mended():
+    y, x = np.mgrid[:300, :400].astype(np.float32)
+    near = cv2.remap(texture(), x + np.float32(6) * (abs(y - 260) < 25) + 150, y, cv2.INTER_CUBIC)
+    panorama = stitch_images([texture()[:300, :400], near])
+    assert np.hypot(*(panorama.locate(1, [100, 262]) - panorama.locate(0, [256, 262]))) < 1.5
+
+
+@pytest.mark.slow
+def test_a_join_that_a_mesh_has_mended_gets_no_warning(shared, caplog):
+    photos = real_case(shared, "parallax", "white_cars")
+    stitch_images(photos, warp="global")
+    assert "look alike in only" in caplog.text
+    caplog.clear()
+    assert stitch_images(photos).report()["format"] == 2 and not caplog.text
 
 
 def test_a_thing_that_moved_gets_no_mesh():

@@ -79,6 +79,15 @@ def test_uneven_light_on_tiles_is_one_field_and_no_ramp():
     assert image.mean(0) / whole.mean(0) == pytest.approx(1, abs=0.015)
 
 
+@pytest.mark.parametrize("stride", [270, 280])
+def test_vignetting_leaves_no_dark_band_where_tiles_barely_overlap(stride):
+    lefts, whole = range(0, 5 * stride, stride), scene(4 * stride + WIDTH)
+    y, x = np.mgrid[:HEIGHT, :WIDTH]
+    light = np.exp(-0.2 * ((x - 149.5) ** 2 + (y - 99.5) ** 2) / 180**2)[..., None]
+    image = joined([crop * light for crop in crops(whole, lefts)], lefts).image
+    assert image.mean(0) / whole.mean(0) == pytest.approx(1, abs=0.015)
+
+
 def test_screenshots_keep_their_pixels_though_a_bar_differs():
     lefts, whole = range(0, 800, 200), np.rint(scene(900))
     photos = [crop.copy() for crop in crops(whole, lefts)]

@@ -16,6 +16,7 @@ from robustcv.panorama.compositing.mesh_warp.frame import DIAGONAL, frame_around
 from robustcv.panorama.compositing.mesh_warp.matches import like_their_neighbours
 from robustcv.panorama.compositing.plan import Plan
 from robustcv.panorama.compositing.seams import NOBODY
+from robustcv.panorama.matching.edge import Join
 from robustcv.panorama.matching.pair import Pair
 from robustcv.panorama.matching.tracking import grey_factors, track_photos
 from robustcv.panorama.photos import Photo
@@ -26,9 +27,11 @@ _TORN = 4  # patches of a seam, a twentieth of a photo's diagonal, from which a 
 _PROBES = 150  # patches across an overlap that tell parallax from water and leaves
 _PROBE_RADIUS = 12  # pixels of a copy of about `DIAGONAL`, within which they are looked for
 _CONTRAST, _CORRELATION = 6.0, 0.85  # grey levels of a probe that counts; its score when found
-_DISPLACED, _DISPLACED_SHARE = 1.2, 0.06  # parallax moves this share of probes by over 1.2 pixels
-_FAR, _FAR_MATCHES = 4.0, 10  # or it moves ten matches by over 4 pixels, well above their noise
-_LEAST_GAIN = 0.12  # of the overlap's SSIM, to which the blur of resampling alone adds about 0.02
+_DISPLACED, _DISPLACED_SHARE = 1.2, 0.15  # parallax moves this share of probes by over 1.2 pixels
+_FAR, _FAR_MATCHES = 4.0, 10  # or ten matches by over 4 pixels, or a part of each
+_LEAST_SHARE = 0.25  # of what an overlap's SSIM lacks; meshes that only tilted walls made up 0.2
+_GAINS = 0.05, 0.12  # bounds of that gain: the blur of resampling alone adds about 0.02
+_MENDED = 0.75  # the SSIM from which a join needs no warning
 
 
 def fit_meshes(
@@ -39,9 +42,8 @@ def fit_meshes(
     guarded: bool,
     options: SolverOptions,
     progress: Progress,
-) -> list[Camera] | None:
-    """Return the cameras with a mesh fitted at each seam, the worst first; None if none is kept."""
-
+) -> tuple[list[Camera], set[Join]]:
+    """Fit a mesh at each seam, the worst first. Return the cameras, and the joins now mended."""
     matched = {pair.images: pair for pair in pairs}
 
     def worth_trying(seam: tuple[int, int]) -> bool:
@@ -50,24 +52,38 @@ def fit_meshes(
         a, b = (plan.order[part] for part in seam)
         low, high = sorted((a, b), key=lambda index: photos[index].position)
         pair = matched.get((photos[low].position, photos[high].position))
-        if pair and _far_matches(pair, cameras[low], cameras[high]) >= _FAR_MATCHES:
-            return True
-        return _displaced(photos[a], photos[b], cameras[a], cameras[b]) >= _DISPLACED_SHARE
+        evidence = _far_matches(pair, cameras[low], cameras[high]) / _FAR_MATCHES if pair else 0
+        if evidence < 1:
+            evidence += _displaced(photos[a], photos[b], cameras[a], cameras[b]) / _DISPLACED_SHARE
+        return evidence >= 1
 
     seams = [seam for seam in plan.tears if not guarded or worth_trying(seam)]
     if not seams:
-        return None
+        return list(cameras), set()
     from robustcv.panorama.compositing.mesh_warp.pair import warp_pair  # loads SciPy
 
-    warped, least_gain = list(cameras), _LEAST_GAIN if guarded else 0.0
+    warped, mended = list(cameras), set()
+    least_gain = _least_gain if guarded else lambda ssim: 0.0
     for done, seam in enumerate(sorted(seams, key=lambda seam: -plan.tears[seam])):
         progress("closing tears", done, len(seams))
         a, b = (plan.order[part] for part in seam)
         pair, elsewhere = (warped[a], warped[b]), functools.partial(_elsewhere, plan, seam)
         if frame := frame_around(pair, plan.canvas):
             found = warp_pair((photos[a], photos[b]), pair, frame, elsewhere, least_gain, options)
-            warped[a], warped[b] = found or pair
-    return None if warped == list(cameras) else warped
+            (warped[a], warped[b]), ssim = found or (pair, 0.0)
+            if ssim >= _MENDED:
+                first, second = sorted((photos[a].position, photos[b].position))
+                mended.add((first, second))
+    return warped, mended
+
+
+def _least_gain(ssim: float) -> float:
+    """Return the rise of an overlap's SSIM that is worth a mesh.
+
+    A railing before a view that is aligned already leaves little to gain, and its break shows all
+    the more. So a part of what is missing will do.
+    """
+    return min(max(_LEAST_SHARE * (1 - ssim), _GAINS[0]), _GAINS[1])
 
 
 def _far_matches(pair: Pair, first: Camera, second: Camera) -> int:

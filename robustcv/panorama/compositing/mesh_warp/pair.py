@@ -54,10 +54,10 @@ def warp_pair(
     cameras: Sequence[Camera],
     frame: Frame,
     elsewhere: Callable[[np.ndarray], np.ndarray],
-    least_gain: float,
+    least_gain: Callable[[float], float],
     options: SolverOptions,
-) -> list[WarpedCamera] | None:
-    """Return both cameras with meshes, if these raise the overlap's SSIM by over `least_gain`.
+) -> tuple[list[WarpedCamera], float] | None:
+    """Return both cameras with meshes and their SSIM, if that rose by `least_gain` of the old.
 
     `elsewhere` says at which rays the panorama shows a third photo. Nothing moves there.
     """
@@ -67,9 +67,8 @@ def warp_pair(
     if views is None:
         return None
     before = _ssim(*views.warped(mesh))
-    found = before + least_gain < 1 and matches.find_seeds(
-        frame, views.greys, views.masks, views.box
-    )
+    gain = least_gain(before)
+    found = before + gain < 1 and matches.find_seeds(frame, views.greys, views.masks, views.box)
     if not found:
         return None
     seeds, F = found
@@ -88,10 +87,10 @@ def warp_pair(
         mesh.stiffen(dense, flow.unmatched + views.corner)
         mesh.fit(seeds + dense)
         shown = views.warped(mesh)
-        if not _ssim(*shown) - before > share * least_gain:
+        if not (after := _ssim(*shown)) - before > share * gain:
             return None
     warped = [frame.warped(c, side * mesh.shifts, CELL) for c, side in zip(cameras, (-0.5, 0.5))]
-    return warped if all(camera.steepness < STEEPEST for camera in warped) else None
+    return (warped, after) if all(camera.steepness < STEEPEST for camera in warped) else None
 
 
 def _draw(

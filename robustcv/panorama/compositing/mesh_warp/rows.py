@@ -18,7 +18,7 @@ from robustcv.solver.options import SolverOptions
 
 CELL = 20  # pixels between nodes
 # Weights of squares: second differences; first differences and f, which fade the warp away.
-_BENDING, _STRETCHING, _SHIFTING = 1.0, 0.04, 1.5e-4
+_BENDING, _STRETCHING, _SHIFTING = 1.5, 0.04, 1.5e-4
 _HELD = 10.0  # the weight of f where a third photo is shown, which must not be torn from these two
 _LINE_WEIGHT, _LINE_UNIT, _LONG_LINE = 25, 60, 180  # 25 for each 60 pixels of length, up to 180
 _LINE_STEPS = 12, 24  # pixels between the three points of a line that stay in line
