@@ -19,6 +19,7 @@ BENCHMARKS = {
     "homography": "Homographies",
     "stitching": "Stitching",
     "registration": "Registration",
+    "odometry": "Odometry",
     "reading": "Reading clouds",
     "matrices": "Matrices",
     "scale": "Beyond memory",

@@ -47,7 +47,10 @@ def read_folder(
     folder: Path, files: Sequence[Path], read: Callable[[Path], Cloud], rate: float | None
 ) -> Recording:
     """Return the files as a recording. A `rate` outranks the times that come with them."""
-    times = _times(files) if rate is None else [i / rate for i in range(len(files))]
+    above = files[0].absolute().parent
+    lists = [place / name for place in (above, above.parent) for name in _TIMES]
+    lists = [file for file in lists if file.is_file()]
+    times = _times(files, lists) if rate is None else [i / rate for i in range(len(files))]
 
     def sweeps() -> Iterator[Timed]:
         for file, time in zip(files, times or [None] * len(files)):
@@ -59,7 +62,7 @@ def read_folder(
                 cloud = skipped(error)
             yield cloud, time
 
-    return Recording(str(folder), files, len(files), sweeps)
+    return Recording(str(folder), [*files, *lists], len(files), sweeps)
 
 
 def _listed(folder: Path) -> list[Path]:
@@ -89,15 +92,13 @@ def _order(file: Path) -> str:
     )
 
 
-def _times(files: Sequence[Path]) -> list[float] | None:
+def _times(files: Sequence[Path], lists: Sequence[Path]) -> list[float] | None:
     """Return the times from a list in the folder or above it, or else from the files' names."""
-    folder = files[0].absolute().parent
-    for file in (place / name for place in (folder, folder.parent) for name in _TIMES):
-        if file.is_file():
-            try:
-                return _read_times(file, len(files))
-            except InputError as error:
-                log.warning("%s; it is not used", error)
+    for file in lists:
+        try:
+            return _read_times(file, len(files))
+        except InputError as error:
+            log.warning("%s; it is not used", error)
     stamps = [stamp for file in files if (stamp := _STAMP.search(file.stem))]
     if len(stamps) < len(files):
         return None

@@ -12,7 +12,7 @@ _SWEEPS = 5  # the working map holds this many times the cells of a sweep
 _FEWEST_CELLS = 1500  # that it may hold, however small the sweeps
 _FINER = 2  # times finer than the working map, the record is kept
 _POLE_PIECES, _SAME_PIECE = 300, 1.5  # the newest are kept; voxels within which two are one
-_BATCH, _MOST_BATCHES = 1 << 17, 16  # points that are thinned at once, in a few ms; 32 MB in all
+_BATCH, _MOST_BATCHES = 1 << 17, 24  # points that are thinned at once, in a few ms; about 30 MB
 _COARSER = 1.4  # the factor on the voxel that halves the cells of a surface
 _NO_POLES = Poles(np.empty((0, 3)), np.empty((0, 3)), np.empty(0))
 
@@ -34,7 +34,7 @@ class Record:
         if len(self._recent[0][1]) > _BATCH // 2:
             self._store(*self._recent.pop(), self._voxel)
             self._voxel = np.inf
-        if len(self._batches) > 2 * _MOST_BATCHES:
+        if len(self._batches) > _MOST_BATCHES:
             self._coarsen()
 
     def extend(self, other: "Record") -> None:

@@ -1,5 +1,6 @@
 """One sweep of the sensor, thinned for fitting."""
 
+import copy
 import math
 from functools import cached_property
 from typing import NamedTuple
@@ -82,6 +83,13 @@ class Sweep:
         skewed = timing.offsets is not None and velocity.any()
         self.points = deskew(raw, timing.offsets, velocity) if skewed else raw
 
+    def detached(self) -> "Sweep":
+        """Return the sweep with its own copy of the points, since callers reuse their arrays."""
+        kept = copy.copy(self)
+        kept.raw = self.raw.copy()
+        kept.points = kept.raw if self.points is self.raw else self.points
+        return kept
+
     def cells(self, voxel: float, pose: np.ndarray = IDENTITY) -> tuple[np.ndarray, np.ndarray]:
         """Return the centroids and counts of the voxels of the frame that `pose` leads to."""
         return thin(self.points, _SENSOR, pose, voxel, True)
@@ -89,6 +97,8 @@ class Sweep:
     @cached_property
     def surface(self) -> Surface | None:
         """The thinned points, or None if they are too few."""
+        if len(self.points) < FEWEST_CELLS:
+            return None
         points, counts = self.cells(self.grain.voxel)
         if len(points) < FEWEST_CELLS:
             return None

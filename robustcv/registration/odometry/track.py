@@ -224,4 +224,4 @@ class Track:
     def _remember(self, sweep: Sweep, pose: np.ndarray, plain: bool) -> None:
         assert isinstance(self.map, WorkingMap)
         self.map.add(sweep, pose, plain and not self.grain.upright)
-        self._key = sweep, pose
+        self._key = sweep.detached(), pose
