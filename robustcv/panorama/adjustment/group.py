@@ -104,7 +104,11 @@ def _check_fit(
     if shares.max() > _HOPELESS and not forced:
         raise NoSolutionError(apart(int(shares.argmax()))[1])
     doubts, ranked = Doubts(), sorted(edges, key=lambda edge: edge.agreement)
-    doubts.add(apart(k) for k in np.argsort(-shares).tolist() if shares[k] > _STRAY_EDGE)
+    misfits = [apart(k) for k in np.argsort(-shares).tolist() if shares[k] > _STRAY_EDGE]
+    if forced and misfits:  # a mesh may hide the tear, but not the wrong model
+        log.warning("%s", misfits[0][1])
+    else:
+        doubts.add(misfits)
     doubts.add(unlike(edge) for edge in ranked if edge.agreement < _LITTLE_AGREEMENT)
     return doubts
 
