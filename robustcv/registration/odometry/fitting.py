@@ -17,6 +17,7 @@ from robustcv.registration.icp.residuals import plane_rows
 from robustcv.registration.odometry.maps import SavedMap, WorkingMap
 from robustcv.registration.odometry.sweep import Sweep
 from robustcv.registration.options import Budget, Options
+from robustcv.registration.verify.agreement import agreement
 from robustcv.solver.linalg import gram
 
 _STEPS, _FINE_ROUNDS = 8, 4  # of ICP at each distance; of the fine steps
@@ -79,6 +80,11 @@ class Fitter:
     def apart(self, pose: np.ndarray, other: np.ndarray) -> float:
         """Return how far two poses put the sweep from each other, in spacings of the map."""
         return self._pairing.moved_by(pose, other)
+
+    def consistency(self, fit: Fit) -> float:
+        """Return the share of what lies over the map's surface that also lies on it."""
+        pose = shift_by(-self._map.origin) @ fit.T_world_sensor
+        return agreement(self._pairing, pose, fit.unconstrained, _VOTERS).overall
 
     @cached_property
     def _sample(self) -> np.ndarray:

@@ -20,7 +20,8 @@ _STEADY = 10  # steps whose mean velocity is coasted on
 _USUAL = 0.75  # of the recent support; a fit with less is worth a second opinion
 # The support of a pose that is kept: at least; if ICP found it twice; if features found it too.
 _LEAST_SUPPORT, _FAIR, _SLIGHT = 0.2, 0.4, 0.1
-_WELL_COVERED = 0.7  # the overlap that those two need
+# A pose that was not foreseen also needs this overlap, or else to contradict little of the map.
+_WELL_COVERED, _CONSISTENT = 0.75, 0.78
 _SAME_POSE, _FORESEEN = 0.5, 0.5  # spacings: between two fits; from the prediction, to skip ICP
 _BETTER = 1.15  # times the support, which a pose farther from the prediction must have
 _FIRST_SLACK = 0.3  # of the typical range: how far the sensor may have gone at an unknown speed
@@ -162,7 +163,8 @@ class Track:
         if best is None or best.support < _LEAST_SUPPORT:
             return None
         self._foreseen = fitter.apart(start, best.T_world_sensor) < _FORESEEN
-        return best
+        likely = self._foreseen or best.overlap > _WELL_COVERED
+        return best if likely or fitter.consistency(best) > _CONSISTENT else None
 
     def _is_usual(self, fit: Fit | None) -> bool:
         """A wrong pose has less support, or has lost the few surfaces that held a motion."""
