@@ -45,7 +45,7 @@ class Camera:
     focal: float | None = None
     lens: str = "rectilinear"
 
-    @property
+    @functools.cached_property
     def rotation(self) -> np.ndarray | None:
         """R_panorama_camera, or None for a flat subject."""
         return None if self.focal is None else self.matrix @ intrinsics(self.focal, self.size)
@@ -119,7 +119,8 @@ def turning_camera(
     lens: str = "rectilinear",
 ) -> Camera:
     """Return the camera with this R_panorama_camera and focal length."""
-    matrix = rotation @ np.linalg.inv(intrinsics(focal, size))
+    x, y = (size[0] - 1) / 2, (size[1] - 1) / 2
+    matrix = rotation @ (np.array([[1, 0, -x], [0, 1, -y], [0, 0, focal]]) / focal)  # R K⁻¹
     return Camera(size, matrix, distortion, float(focal), lens)
 
 

@@ -47,7 +47,8 @@ class Brush:
         reals, places = np.zeros((20, length), np.float32), np.empty((7, length), np.int32)
         scratch = reals, places, reals[16:].reshape(-1), places[4:].reshape(-1).view(np.uint32)
         photo = self.colour, _NO_ALPHA if self.alpha is None else self.alpha, self.curves
-        grids, canvas = (self.nodes, self.gains), (image.reshape(len(image), -1), filled)
+        grids = np.ascontiguousarray(self.nodes), np.ascontiguousarray(self.gains)
+        canvas = image.reshape(len(image), -1), filled
         shoulder = np.array([*self.shoulder, self.curves.shape[1] - 1], np.float32)
         for x, y in self.corners:
             _paint(photo, shoulder, TAPS, grids, (x, y - top), self.step, scratch, canvas)
@@ -64,7 +65,7 @@ def _paint(
     scratch: tuple[np.ndarray, ...],
     canvas: tuple[np.ndarray, ...],
 ) -> None:
-    (colour, alpha, curves), (nodes, gains), (image, filled) = photo, grids, canvas
+    (colour, alpha, curves), nodes, (image, filled) = photo, grids[0], canvas
     (left, top), (reals, places, mixed, levels) = corner, scratch
     fields, tones, shares = reals[:12], reals[12:15], reals[15]
     cells, (height, width) = reals.shape[1] // step, filled.shape
@@ -80,8 +81,8 @@ def _paint(
             if cell == first:
                 cell += 1
                 continue
-            _spread(nodes, band, first, cell, step, fields[:6])
-            _spread(gains, band, first, cell, step, fields[6:])
+            for k in range(len(grids)):
+                _spread(grids[k], band, first, cell, step, fields[6 * k :])
             low, high = left + first * step, min(left + cell * step, width)
             for row in range(max(top + band * step, 0), min(top + (band + 1) * step, height)):
                 down = np.float32((row - top - band * step) / step)

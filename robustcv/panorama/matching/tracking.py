@@ -15,6 +15,8 @@ _DETOUR = 0.003  # the squared correlation that a shift must gain, for each squa
 _EDGE_DAMPING = 0.1  # of the tensor's trace: keeps a patch from sliding along an edge
 _MOST_STEPS, _MOST_TRAVEL = 8, 2  # Lucas-Kanade steps, and their pixels: more is another peak
 _SETTLED = 0.03  # pixels: a shorter step is under the noise of 8-bit photos
+_HALF, _SHARE = np.float32(0.5), np.float32(1 / SIDE**2)  # the second is one pixel's, of a patch
+_ONE = np.uint32(1)  # unsigned indices spare the test for negative ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,7 @@ def track_patches(
     first, second = (np.require(image, np.uint8, ["C", "W"]) for image in (first, second))
     corners = np.ascontiguousarray(centres - (SIDE - 1) / 2, np.int64)
     linear = np.ascontiguousarray(linear, np.float64)
-    shapes = (4, SIDE * SIDE), side * (side + 1), (2, SIDE * side)
+    shapes = (3, SIDE * SIDE), side * (side + 1), (2, SIDE * side)
     scratch = tuple(np.zeros(shape, np.float32) for shape in shapes)
     _track(first, second, corners, linear, scratch, search_radius, edges, found, scores, contrasts)
     return Tracks(centres, found, scores, contrasts)
@@ -96,20 +98,12 @@ def _track(
     scores: np.ndarray,
     contrasts: np.ndarray,
 ) -> None:
-    patches, window, padded = scratch
-    template, slope_x, slope_y, seen = patches[0], patches[1], patches[2], patches[3]
+    patch, window, padded = scratch
     for n in range(len(corners)):
         left, top, A, point = corners[n, 0], corners[n, 1], linear[n], found[n]
         if not (0 < left < first.shape[1] - SIDE and 0 < top < first.shape[0] - SIDE):
             continue
-        for i in range(SIDE):
-            for j in range(SIDE):
-                y, x, k = top + i, left + j, i * SIDE + j
-                template[k] = first[y, x]
-                slope_x[k] = (np.float32(first[y, x + 1]) - np.float32(first[y, x - 1])) / 2
-                slope_y[k] = (np.float32(first[y + 1, x]) - np.float32(first[y - 1, x])) / 2
-        contrast, xx, yy = _centre(template), _centre(slope_x), _centre(slope_y)
-        xy = _dot(slope_x, slope_y)
+        contrast, xx, xy, yy, own_x, own_y = _take_patch(first, left, top, patch)
         contrasts[n] = np.sqrt(contrast) / SIDE
         if contrasts[n] < _FAINTEST:
             continue
@@ -117,66 +111,87 @@ def _track(
             if not edges:
                 continue
             xx, yy = xx + _EDGE_DAMPING * (xx + yy), yy + _EDGE_DAMPING * (xx + yy)
-        determinant = xx * yy - xy * xy
-        if not _sample(second, point, A, SIDE + 2 * search_radius, window):
-            continue
-        dx, dy = _best_shift(template, window, search_radius, padded)
-        travelled = 0.0
-        for _ in range(_MOST_STEPS):  # with brightness and contrast taken out
+        determinant, travelled = xx * yy - xy * xy, 0.0
+        for step in range(_MOST_STEPS + 1):
+            side = SIDE if step else SIDE + 2 * search_radius
+            if travelled > _MOST_TRAVEL or not _sample(second, point, A, side, window):
+                break
+            if step:  # with brightness and contrast taken out
+                cross, seen_x, seen_y, spread = _compare(patch, window)
+                gain = np.sqrt(contrast / spread)
+                along_x, along_y = own_x - gain * seen_x, own_y - gain * seen_y
+                dx = (yy * along_x - xy * along_y) / determinant
+                dy = (xx * along_y - xy * along_x) / determinant
+                travelled += np.sqrt(dx * dx + dy * dy)
+                score = gain * cross / contrast
+            else:
+                (dx, dy), score = _best_shift(patch, contrast, window, search_radius, padded), 0.0
             point[0] += A[0, 0] * dx + A[0, 1] * dy
             point[1] += A[1, 0] * dx + A[1, 1] * dy
-            if travelled > _MOST_TRAVEL or not _sample(second, point, A, np.int64(SIDE), seen):
-                break
-            gain = np.sqrt(contrast / (_centre(seen) + 1e-6))
-            along_x = _dot(slope_x, template) - gain * _dot(slope_x, seen)
-            along_y = _dot(slope_y, template) - gain * _dot(slope_y, seen)
-            dx = (yy * along_x - xy * along_y) / determinant
-            dy = (xx * along_y - xy * along_x) / determinant
-            travelled += np.sqrt(dx * dx + dy * dy)
-            if dx * dx + dy * dy < _SETTLED**2:
-                point[0] += A[0, 0] * dx + A[0, 1] * dy
-                point[1] += A[1, 0] * dx + A[1, 1] * dy
-                scores[n] = gain * _dot(template, seen) / contrast
+            if step and dx * dx + dy * dy < _SETTLED**2:
+                scores[n] = score
                 break
 
 
 @kernel(**INNER)
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = np.float32(0)
-    for k in range(len(a)):
-        total += a[k] * b[k]
-    return float(total)
+def _take_patch(image: np.ndarray, left: int, top: int, patch: np.ndarray) -> tuple[float, ...]:
+    """Fill `patch` with the levels t and their slopes x and y, each less its mean.
+
+    Return the sums of t t, x x, x y, y y, x t and y t.
+    """
+    sum_t = sum_x = sum_y = np.float32(0)
+    for i in range(SIDE):
+        for j in range(SIDE):
+            v, u, k = np.uint32(top + i), np.uint32(left + j), i * SIDE + j
+            t = np.float32(image[v, u])
+            x = (np.float32(image[v, u + _ONE]) - np.float32(image[v, u - _ONE])) * _HALF
+            y = (np.float32(image[v + _ONE, u]) - np.float32(image[v - _ONE, u])) * _HALF
+            patch[0, k], patch[1, k], patch[2, k] = t, x, y
+            sum_t, sum_x, sum_y = sum_t + t, sum_x + x, sum_y + y
+    tt = xx = xy = yy = xt = yt = np.float32(0)
+    for k in range(patch.shape[1]):
+        t = patch[0, k] - sum_t * _SHARE
+        x, y = patch[1, k] - sum_x * _SHARE, patch[2, k] - sum_y * _SHARE
+        patch[0, k], patch[1, k], patch[2, k] = t, x, y
+        tt, xx, xy, yy = tt + t * t, xx + x * x, xy + x * y, yy + y * y
+        xt, yt = xt + x * t, yt + y * t
+    return tt, xx, xy, yy, xt, yt
 
 
 @kernel(**INNER)
-def _centre(values: np.ndarray) -> float:
-    """Subtract the mean, and return the sum of squares."""
-    total = np.float32(0)
-    for k in range(len(values)):
-        total += values[k]
-    for k in range(len(values)):
-        values[k] -= total / np.float32(len(values))
-    return _dot(values, values)
+def _compare(patch: np.ndarray, seen: np.ndarray) -> tuple[float, ...]:
+    """Return the products of `seen`, less its mean, with each row of `patch` and with itself."""
+    total = squares = with_t = with_x = with_y = np.float32(0)
+    for k in range(patch.shape[1]):
+        value = seen[k]
+        total, squares = total + value, squares + value * value
+        with_t += patch[0, k] * value
+        with_x += patch[1, k] * value
+        with_y += patch[2, k] * value
+    return with_t, with_x, with_y, abs(squares - total * total * _SHARE) + np.float32(1e-6)
 
 
 @kernel(**INNER)
 def _sample(image: np.ndarray, at: np.ndarray, A: np.ndarray, side: int, out: np.ndarray) -> bool:
-    """Resample a square around `at`, unless it would leave the image."""
+    """Resample a square around `at`, unless it would leave the image.
+
+    The level at its middle is taken off, so that sums of squares keep their digits.
+    """
     half = (side - 1) / 2
     wide, high = half * (abs(A[0, 0]) + abs(A[0, 1])), half * (abs(A[1, 0]) + abs(A[1, 1]))
     height, width = image.shape
     if not (wide < at[0] < width - 1.01 - wide and high < at[1] < height - 1.01 - high):
         return False
-    one = np.uint32(1)  # unsigned indices spare the test for negative ones
+    middle = image[np.uint32(at[1]), np.uint32(at[0])]
     for i in range(side):
         x = at[0] - A[0, 0] * half + A[0, 1] * (i - half)
         y = at[1] - A[1, 0] * half + A[1, 1] * (i - half)
         for j in range(side):
             u, v = np.uint32(x), np.uint32(y)
-            upper = image[v, u] + (x - u) * (float(image[v, u + one]) - image[v, u])
-            v += one
-            lower = image[v, u] + (x - u) * (float(image[v, u + one]) - image[v, u])
-            out[i * side + j] = lower + (y - v) * (lower - upper)
+            upper = image[v, u] + (x - u) * (float(image[v, u + _ONE]) - image[v, u])
+            v += _ONE
+            lower = image[v, u] + (x - u) * (float(image[v, u + _ONE]) - image[v, u])
+            out[i * side + j] = lower + (y - v) * (lower - upper) - middle
             x += A[0, 0]
             y += A[1, 0]
     return True
@@ -184,16 +199,14 @@ def _sample(image: np.ndarray, at: np.ndarray, A: np.ndarray, side: int, out: np
 
 @kernel(**INNER)
 def _best_shift(
-    template: np.ndarray, window: np.ndarray, search_radius: int, padded: np.ndarray
+    patch: np.ndarray, contrast: float, window: np.ndarray, search_radius: int, padded: np.ndarray
 ) -> tuple[float, float]:
     """Return the whole-pixel shift of greatest correlation."""
     # With the template and its mask in rows as long as the window's, each sum is one flat loop.
     side = SIDE + 2 * search_radius
     for i in range(SIDE):
         for j in range(SIDE):
-            padded[0, i * side + j], padded[1, i * side + j] = template[i * SIDE + j], 1
-    _centre(window[: side * side])
-    contrast = _dot(template, template)
+            padded[0, i * side + j], padded[1, i * side + j] = patch[0, i * SIDE + j], 1
     best, best_x, best_y = -np.inf, 0, 0
     for dy in range(2 * search_radius + 1):
         for dx in range(2 * search_radius + 1):

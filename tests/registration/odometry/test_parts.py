@@ -23,7 +23,11 @@ def matrix_of(twist):
 @pytest.mark.parametrize("seed", range(5))
 def test_screws_against_the_matrix_exponential(seed):
     rng = np.random.default_rng(seed)
-    twist, points, offsets = rng.uniform(-1.7, 1.7, 6), rng.normal(0, 9, (20, 3)), rng.normal(0, 0.1, 20)
+    twist, points, offsets = (
+        rng.uniform(-1.7, 1.7, 6),
+        rng.normal(0, 9, (20, 3)),
+        rng.normal(0, 0.1, 20),
+    )
     assert_allclose(motion.exp(twist), matrix_of(twist), atol=1e-12)
     assert_allclose(motion.log(matrix_of(twist)), twist, atol=1e-9)
     expected = [(matrix_of(t * twist) @ [*point, 1])[:3] for t, point in zip(offsets, points)]

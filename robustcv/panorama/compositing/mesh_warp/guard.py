@@ -24,8 +24,8 @@ from robustcv.progress import Progress
 from robustcv.solver.options import SolverOptions
 
 _TORN = 4  # patches of a seam, a twentieth of a photo's diagonal, from which a mesh is tried
-_PROBES = 150  # patches across an overlap that tell parallax from water and leaves
-_PROBE_RADIUS = 12  # pixels of a copy of about `DIAGONAL`, within which they are looked for
+_PROBES = 100  # patches across an overlap that tell parallax from water and leaves
+_PROBE_RADIUS = 7  # pixels of a copy of about `DIAGONAL`; farther parallax shows in the matches
 _CONTRAST, _CORRELATION = 6.0, 0.85  # grey levels of a probe that counts; its score when found
 _DISPLACED, _DISPLACED_SHARE = 1.2, 0.15  # parallax moves this share of probes by over 1.2 pixels
 _FAR, _FAR_MATCHES = 4.0, 10  # or ten matches by over 4 pixels, or a part of each
