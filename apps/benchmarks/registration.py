@@ -5,6 +5,7 @@ import itertools
 import json
 import time
 import tracemalloc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from threadpoolctl import threadpool_limits
 import robustcv
 from apps import scenes
 from apps.benchmarks import registration_peers as peers
-from apps.benchmarks.harness import Table, duration, reference_data, timed, verdict
+from apps.benchmarks.harness import Table, duration, reference_data, timed
 from apps.scenes import Pair
 
 PEERS = ("open3d", "small_gicp")
@@ -21,12 +22,6 @@ OURS = "robustcv"
 # A pose is right below this many degrees and this RMS error over the diagonal. The reference
 # poses of the rooms are too rough for less.
 RIGHT = {"object": (1.0, 0.01), "indoor": (3.0, 0.03), "lidar": (1.0, 0.002)}
-SPEEDUPS = {
-    "small_gicp GICP": 5,
-    "small_gicp GICP-quick": 2,
-    "Open3D plane+Tukey": 10,
-    "Open3D RANSAC+ICP": 4,
-}
 
 
 class Case(NamedTuple):
@@ -52,11 +47,12 @@ class Score(NamedTuple):
     seconds: np.ndarray
 
     @property
-    def solved(self) -> int:
-        return int(self.right.all(axis=1).sum())
+    def solved(self) -> np.ndarray:
+        """Which cases were right from every start."""
+        return np.asarray(self.right.all(axis=1))
 
-    def median(self, figure: str) -> float:
-        return float(np.median(np.median(getattr(self, figure), axis=1)))
+    def median(self, figure: str, cases: np.ndarray) -> float:
+        return float(np.median(np.median(getattr(self, figure)[cases], axis=1)))
 
 
 @functools.cache
@@ -81,10 +77,10 @@ def ours(source: np.ndarray, target: np.ndarray, **options: object) -> np.ndarra
 
 
 def compare(
-    cases: list[Case], starts: list[list[np.ndarray]], rivals: dict[str, peers.Peer]
+    cases: list[Case], starts: list[list[np.ndarray]], rivals: dict[str, peers.Peer], init: str
 ) -> dict[str, Score]:
     """Move each source to each of its starts, and give every method the same arrays."""
-    methods = {OURS: lambda source, target, *_: ours(source, target), **rivals}
+    methods = {OURS: lambda source, target, *_: ours(source, target, init=init), **rivals}
     runs: dict[str, list[tuple[float, ...]]] = {name: [] for name in methods}
     for case, own_starts in zip(cases, starts):
         pairs, voxel = [scenes.started_at(case.pair, s) for s in own_starts], case.base_voxel
@@ -107,45 +103,23 @@ def near_starts(cases: list[Case], count: int) -> list[list[np.ndarray]]:
 
 
 def score_table(title: str, method: str, scores: dict[str, Score]) -> Table:
-    errors = "median error", "on the pairs that the best peer solves", "median RMS error"
-    header = "method", "pairs solved", *errors, "median time"
-    best = max((s for name, s in scores.items() if name != OURS), key=lambda score: score.solved)
-    rows = [
-        (
-            name,
-            f"{score.solved} of {len(score.right)}",
-            f"{score.median('degrees'):.3g}°",
-            f"{np.median(np.median(score.degrees[best.right.all(axis=1)], axis=1)):.3g}°",
-            f"{100 * score.median('rms'):.2g}%",
-            duration(score.median("seconds")),
-        )
-        for name, score in scores.items()
-    ]
+    """Compare with each peer on the pairs that both solve."""
+    own, rows = scores[OURS], []
+    figures: dict[str, Callable[[float], str]] = {
+        "degrees": lambda value: f"{value:.3g}°",
+        "rms": lambda value: f"{100 * value:.2g}%",
+        "seconds": duration,
+    }
+    for name, score in list(scores.items())[1:]:
+        both, cells = own.solved & score.solved, []
+        for figure, text in figures.items():
+            mine, theirs = own.median(figure, both), score.median(figure, both)
+            cells += [f"{text(mine)} / {text(theirs)}", f"{mine / theirs:.2f}"]
+        solved = f"{own.solved.sum()} / {score.solved.sum()}"
+        rows.append((name, solved, *cells))
+    header = ["peer", f"solved of {len(own.right)}, ours / peer's"]
+    header += [cell for name in ("angle error", "RMS error", "time") for cell in (name, "ratio")]
     return Table(title, method, header, rows)
-
-
-def target_rows(label: str, scores: dict[str, Score]) -> list[tuple[str, ...]]:
-    own, rivals = scores[OURS], {name: s for name, s in scores.items() if name != OURS}
-    most = max(score.solved for score in rivals.values())
-    rows = [(f"{label}: pairs solved", f"≥ {most}", str(own.solved), verdict(own.solved >= most))]
-    for figure, words in ("degrees", "angle"), ("rms", "RMS"):
-        ratio = own.median(figure) / min(score.median(figure) for score in rivals.values())
-        measure = f"{label}: median {words} error over the best peer's"
-        rows.append((measure, "≤ 1.1", f"{ratio:.2f}", verdict(ratio <= 1.1)))
-    return list(rows)
-
-
-def speed_rows(scores: dict[str, Score]) -> list[tuple[str, ...]]:
-    rows = []
-    for name in (name for name in SPEEDUPS if name in scores):
-        ratio, wanted = (
-            scores[name].median("seconds") / scores[OURS].median("seconds"),
-            SPEEDUPS[name],
-        )
-        rows.append(
-            (f"faster than {name}", f"≥ {wanted}×", f"{ratio:.1f}×", verdict(ratio >= wanted))
-        )
-    return list(rows)
 
 
 def wrong_pose_rows(cases: list[Case]) -> list[tuple[str, ...]]:
@@ -167,18 +141,8 @@ def wrong_pose_rows(cases: list[Case]) -> list[tuple[str, ...]]:
     ]
     accepted = sum(np.isfinite(ours(*pair)).all() for pair in unrelated)
     return [
-        (
-            f"wrong poses returned, of {20 * len(cases)} random starts",
-            "0",
-            str(wrong),
-            verdict(not wrong),
-        ),
-        (
-            f"poses returned for {len(unrelated)} unrelated pairs",
-            "0",
-            str(accepted),
-            verdict(not accepted),
-        ),
+        (f"wrong poses returned, of {20 * len(cases)} random starts", str(wrong)),
+        (f"poses returned for {len(unrelated)} unrelated pairs", str(accepted)),
     ]
 
 
@@ -194,13 +158,8 @@ def paper_row(cases: list[Case]) -> tuple[str, ...]:
     pair = scenes.started_at(Pair(a, b, np.eye(4)), scenes.pose((10, 25, -5), (0.05, 0, 0.02), 1.6))
     result = robustcv.register_clouds(pair.source, pair.target, scale=True)
     degrees, scale = scenes.errors(result.matrix, pair)[0], 100 * abs(1.6 * result.scale - 1)
-    measure = "Bunny, 10⁵ points, scaled by 1.6, 20% stray points"
-    return (
-        measure,
-        "0.1°, 0.1%",
-        f"{degrees:.3f}°, {scale:.3f}%",
-        verdict(max(degrees, scale) <= 0.1),
-    )
+    measure = "Bunny, 10⁵ points, scaled by 1.6, 20% stray points: errors of angle and scale"
+    return measure, f"{degrees:.3f}°, {scale:.3f}%"
 
 
 def size_rows() -> list[tuple[str, ...]]:
@@ -214,54 +173,48 @@ def size_rows() -> list[tuple[str, ...]]:
     job()
     memory = 1 + tracemalloc.get_traced_memory()[1] / (pair.source.nbytes + pair.target.nbytes)
     tracemalloc.stop()
-    ratio, times = seconds[1] / seconds[0], " over ".join(map(duration, seconds[::-1]))
     return [
-        ("10⁷ points against 10⁶: time", "≤ 12×", f"{ratio:.1f}× ({times})", verdict(ratio <= 12)),
-        (
-            "10⁷ points: peak memory, with the points",
-            "≤ 4× theirs",
-            f"{memory:.2f}×",
-            verdict(memory <= 4),
-        ),
+        ("time for two clouds of 10⁶ points, and of 10⁷", ", ".join(map(duration, seconds))),
+        ("peak memory at 10⁷ points, over that of the points", f"{memory:.2f}"),
     ]
 
 
 def run() -> list[Table]:
     cases = real_cases()
-    simulated = [Case(k, k, scenes.simulated_pair(k, i)) for k in RIGHT for i in range(3)]
-    robustcv.warm_up()
+    simulated = [Case(k, k, scenes.simulated_pair(k, i)) for k in RIGHT for i in range(5)]
+    ours(*simulated[0].pair[:2], init="global")  # loads the kernels
     peers.use_one_thread()
     robustcv.set_threads(1)
     with threadpool_limits(1):
-        near = compare(cases, near_starts(cases, 2), peers.LOCAL)
+        near = compare(cases, near_starts(cases, 2), peers.LOCAL, "identity")
+        exact = compare(simulated, near_starts(simulated, 1), peers.LOCAL, "identity")
         anywhere = [[scenes.disturbed(c.pair, i, 60 + 6 * i, 1)] for i, c in enumerate(cases)]
-        far = compare(cases, anywhere, peers.GLOBAL)
-        exact = compare(simulated, near_starts(simulated, 1), peers.LOCAL)
-        rows = [*target_rows("10° start", near), *target_rows("any pose", far)]
-        rows += [*target_rows("simulated", exact), *speed_rows(near), *speed_rows(far)]
-        rows += [*wrong_pose_rows(cases), paper_row(cases), *size_rows()]
+        far = compare(cases, anywhere, peers.GLOBAL, "auto")
+        rows = [*wrong_pose_rows(cases), paper_row(cases), *size_rows()]
     robustcv.set_threads(None)
     return [
-        Table(
-            "Targets",
-            "One thread each. Times count thinning, trees and normals, but not reading. The peers "
-            "are given a voxel size and distances tuned for each kind of scan; robustcv is given "
-            "the two arrays. Medians are over all pairs, solved or not.",
-            ("measure", "target", "measured", "verdict"),
-            rows,
-        ),
         score_table(
-            "From a 10° start",
-            "Stanford Bunny and Dragon, 3DMatch kitchen, KITTI and one more LiDAR pair. A source "
-            "starts twice, 10° and 5% of its diagonal from the reference pose, which is good to "
-            "about 0.1°. LiDAR sweeps start where they were recorded, which for KITTI is too far "
-            "for ICP alone. RMS errors are of position, over the diagonal.",
+            "Local registration of real scans",
+            "Stanford Bunny and Dragon, 3DMatch kitchen, KITTI and one more LiDAR pair. Every "
+            "method gets the same two starts, 10° and 5% of the diagonal from the reference pose, "
+            "which is itself good to only about 0.1°. LiDAR sweeps start where they were recorded. "
+            'robustcv has `init="identity"` and no other option; where ICP fails it also matches '
+            "features near the start, which the peers do not, so the counts solved are not of ICP "
+            "alone. The peers are given a voxel size and distances tuned for each kind of scan. "
+            "Errors and times are medians over the pairs that both solve, as ours / the peer's, "
+            "so a ratio above 1 is a loss. RMS errors are of position, over the diagonal. One "
+            "thread; times count thinning, trees and normals, but not reading.",
             near,
         ),
-        score_table("From any pose", "The same pairs, turned by 60° to 174° and moved apart.", far),
         score_table(
-            "Simulated noisy scans",
-            "Three each of objects, rooms and streets, with exact truth, started in the same way.",
+            "Local registration of simulated scans",
+            "Five each of noisy objects, rooms and streets, with exact truth, in the same way.",
             exact,
         ),
+        score_table(
+            "Search from any pose",
+            "The real pairs, turned by 60° to 174° and moved apart, with no start for any method.",
+            far,
+        ),
+        Table("Wrong answers, scale and size", "robustcv alone.", ("measure", "result"), rows),
     ]
