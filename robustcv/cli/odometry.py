@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from robustcv.atomic import atomic_write, check_writable
 from robustcv.cli.arguments import add_depth_flags
+from robustcv.cli.head_start import compiling_ahead
 from robustcv.cli.messages import progress_bar
 from robustcv.errors import InputError, NoSolutionError
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_AHEAD = "robustcv.registration.warming", "warm_pairing", "warm_fitting"
 _NAMED_RUNS = 8  # of sweeps, in one warning
 _MOST_DOUBTFUL = 0.5  # of the sweeps; with more, the path is no answer
 
@@ -62,7 +64,8 @@ def run(arguments: argparse.Namespace) -> None:
 
     odometry, path = Odometry(motion=arguments.motion, map=arguments.localize), _Path()
     try:
-        _follow(recording, odometry, path, arguments.format)
+        with compiling_ahead(*_AHEAD):
+            _follow(recording, odometry, path, arguments.format)
     finally:  # an interrupted run keeps the poses so far
         if len(path.doubtful) < len(path.lines):
             _write(path.lines, arguments.output)

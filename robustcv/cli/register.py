@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from robustcv.atomic import check_writable
 from robustcv.cli.arguments import add_solver_flags, solver_keywords
+from robustcv.cli.head_start import compiling_ahead
 from robustcv.cli.messages import progress_bar
 from robustcv.errors import InputError, NoSolutionError
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_AHEAD = "robustcv.registration.warming", "warm_pairing", "warm_fitting"
 _STARTS = ("auto", "identity", "global")
 
 
@@ -73,6 +75,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     _check_before_work(arguments)
+    with compiling_ahead(*_AHEAD):
+        _register(arguments)
+
+
+def _register(arguments: argparse.Namespace) -> None:
     from robustcv.clouds.files import read_cloud, read_pose
     from robustcv.clouds.spatial.scan import Scan
 

@@ -2,8 +2,15 @@
 
 import numpy as np
 
+from robustcv.clouds.spatial.kdtree import LEAF, Tree
+from robustcv.clouds.spatial.queries import nearest
+from robustcv.clouds.spatial.surfels import COLUMNS
+from robustcv.geometry.sim3 import Pivot
 from robustcv.registration.api import register_clouds
+from robustcv.registration.icp.residuals import plane_rows
 from robustcv.registration.odometry.api import Odometry
+from robustcv.solver.irls_step import fit_rows
+from robustcv.solver.linalg import gram
 
 
 def warm() -> None:
@@ -16,3 +23,17 @@ def warm() -> None:
     odometry = Odometry()
     for turn in range(3):
         odometry.add(hills + 0.01 * turn, time=turn, point_times=turn + x / 10)
+
+
+def warm_pairing() -> None:
+    """Use the kernels that pair points. A first run compiles them while it thins the clouds."""
+    surfels = np.ones((2, COLUMNS))
+    plane_rows(surfels, surfels, np.eye(4), Pivot(np.zeros(3), 1.0), 0.5)
+    gram(surfels, surfels[0])
+    leaf = np.zeros((1, 4, LEAF), np.float32), np.zeros((1, 6), np.float32)
+    nearest(Tree(*leaf, np.full(1, -1, np.int32)), surfels, np.eye(4), 1.0)
+
+
+def warm_fitting() -> None:
+    """Use the kernel that fits their rows."""
+    fit_rows(np.eye(2), np.ones(2))
