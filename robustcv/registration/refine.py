@@ -210,17 +210,19 @@ class Refiner:
         )
         if not len(free) and self.options.metric != "color":
             return pose, last, None
-        basis, budget, slid = self.options.basis(), self.budget, pose
+        options, budget, slid = self.options, self.budget, pose
         if len(free) and remoteness(pose, start, pivot.lever) < 1:
             slid = rewind(pose, start, free, pivot)
         for cue in self._cues(pose, spacing):
-            rough = hold(cue, cue.scales, last.held(slid), pivot, basis, spacing, budget)
+            rough = hold(cue, cue.scales, last.held(slid), pivot, options, spacing, budget)
             if rough is None:
                 continue
             # The surfaces are paired anew where the cue has led, and then the two agree on a pose.
             moved, again = self._fine_steps(rough.T_target_source, pairing, pivot, _FINE_ROUNDS)
             if again is not None and (
-                held := hold(cue, cue.scales[-1:], again.held(moved), pivot, basis, spacing, budget)
+                held := hold(
+                    cue, cue.scales[-1:], again.held(moved), pivot, options, spacing, budget
+                )
             ):
                 return moved, again, held
         return pose, last, None
@@ -228,7 +230,7 @@ class Refiner:
     def _cues(self, pose: np.ndarray, spacing: float) -> Iterator[Cue]:
         source, target = self._scans
         if target.shades is not None and source.shading and target.shading:
-            yield ColorCue(source, source.shading, target.shading, scale_of(pose))
+            yield ColorCue(source, source.shading, target.shading, scale_of(pose), self.options)
         if not source.upright and len(source.poles.points):
             yield PoleCue(source.poles, target.poles, spacing)
 
@@ -249,7 +251,7 @@ class Refiner:
                 information = fine.information(weighted, contact.repeats)
                 found = replace(found, T_target_source=pose, information=information)
         may_be_copy = len(basis) and weighted.spread < fine.SMALL_SPREAD and not budget.spent
-        if may_be_copy and (exact := snap(self._scans, found, basis)):
+        if may_be_copy and (exact := snap(self._scans, found, basis, options.solver)):
             pose, rmse, share = exact
             evidence = replace(evidence, coincident=share)
             return replace(found, T_target_source=pose, point_rmse=rmse, evidence=evidence)

@@ -13,6 +13,7 @@ from robustcv.clouds.spatial.shading import Shades, Shading
 from robustcv.clouds.spatial.surfels import MASS, POINT, WIDTH
 from robustcv.geometry.sim3 import Pivot, apply, scale_of
 from robustcv.registration.icp.cues import CueRows
+from robustcv.registration.options import Options
 from robustcv.solver.irls_step import fit_rows
 from robustcv.solver.quantiles import MAD_TO_SIGMA, median
 
@@ -27,13 +28,15 @@ _LEAST_ERROR = 1e-3  # of the range of brightness, about the rounding of a byte
 class ColorCue:
     """One row for each ball: the shift along the gradient that makes the two equally bright."""
 
-    def __init__(self, source: Scan, ours: Shading, theirs: Shading, scale: float) -> None:
+    def __init__(
+        self, source: Scan, ours: Shading, theirs: Shading, scale: float, options: Options
+    ) -> None:
         self._surface, self._ours, self._theirs = source.base_level, ours, theirs
         narrowest = _NARROWEST * max(scale * ours.unit, theirs.unit)
         halvings = max(round(np.log2(_WIDEST * scale * source.radius / narrowest)), 0)
         self.scales: Sequence[float] = [narrowest * 2**k for k in range(halvings, -1, -1)]
         self._own: dict[float, tuple[np.ndarray, Shades]] = {}
-        self._scale = scale
+        self._scale, self._solver = scale, options.solver
 
     def rows(self, pose: np.ndarray, pivot: Pivot, scale: float) -> CueRows | None:
         sites, own = self._sites(scale)
@@ -52,7 +55,7 @@ class ColorCue:
         if min(values.std(), wanted.std()) < _LEAST_ERROR:
             return None
         exposure = np.array([values - values.mean(), np.ones(len(values))])
-        gain, _ = x = fit_rows(exposure, wanted, scale=_LEAST_ERROR)
+        gain, _ = x = fit_rows(exposure, wanted, scale=_LEAST_ERROR, options=self._solver)
         ours *= gain
         gradients = (ours + theirs) / 2
         alike = (ours * theirs).sum() > _ALIKE * np.linalg.norm(ours) * np.linalg.norm(theirs)

@@ -9,8 +9,8 @@ from robustcv.clouds.spatial.poles import Poles
 from robustcv.clouds.spatial.surfels import POINT, RADIUS
 from robustcv.geometry.sim3 import Pivot, apply, scale_of
 from robustcv.registration.icp.fine import Contact
-from robustcv.registration.options import Budget
-from robustcv.solver.irls_step import fit_rows
+from robustcv.registration.options import Budget, Options
+from robustcv.solver.irls_step import fit_blocks
 from robustcv.solver.linalg import gram
 from robustcv.solver.losses import cauchy_weight
 
@@ -55,14 +55,13 @@ def hold(
     scales: Sequence[float],
     before: Held,
     pivot: Pivot,
-    basis: np.ndarray,
+    options: Options,
     spacing: float,
     budget: Budget,
 ) -> Held | None:
-    """Fit a cue along `basis`, with what is known as a prior. None means that it adds nothing."""
-    pose, free, known = before
-    strengths, axes = np.linalg.eigh(basis @ known @ basis.T)
-    prior = axes * np.sqrt(np.maximum(strengths, 0))
+    """Fit a cue, with what is known as a prior. None means that it adds nothing."""
+    (pose, free, known), basis = before, options.basis()
+    prior = basis @ known @ basis.T
     moved, held = np.zeros(len(basis)), None
     for scale in scales:
         for _ in range(_STEPS):
@@ -70,11 +69,16 @@ def hold(
                 return None
             rows = found
             # A pull to zero keeps the steps short along what nothing holds.
-            rest = np.hstack([prior, np.eye(len(basis)) * (_DAMPING / scale)])
-            columns = np.hstack([basis @ rows.jacobian, rest])
-            residuals = np.concatenate([rows.residuals, -moved @ prior, np.zeros(len(basis))])
-            weights = np.concatenate([rows.weights, np.ones(rest.shape[1])])
-            x = fit_rows(columns, residuals, weights, scale=1.0, steps=_IRLS_STEPS)
+            penalty = prior + np.eye(len(basis)) * (_DAMPING / scale) ** 2
+            values = (basis @ rows.jacobian).T[:, None]
+            columns = np.broadcast_to(np.arange(len(basis)), values[:, 0].shape)
+            x = fit_blocks(
+                *(values, columns, rows.residuals[:, None], penalty, -prior @ moved),
+                floor=1.0,
+                weights=rows.weights,
+                steps=_IRLS_STEPS,
+                options=options.solver_at(budget.iterations),
+            )
             pose, moved = pivot.motion(x @ basis) @ pose, moved + x
             budget.iterations += 1
             if np.linalg.norm(x) < _SETTLED * scale:

@@ -103,7 +103,7 @@ class Fitter:
             spacing = pairing.spacing(pose)
             cue = PoleCue(self.sweep.poles, self._map.poles, spacing)
             scales = [slack] * (slack > cue.scales[0]) + list(cue.scales)
-            held = hold(cue, scales, held, pivot, options.basis(), spacing, budget) or held
+            held = hold(cue, scales, held, pivot, options, spacing, budget) or held
             if len(held.unconstrained):
                 pose = rewind(held.T_target_source, coasting, held.unconstrained, pivot)
                 held = held._replace(T_target_source=pose)

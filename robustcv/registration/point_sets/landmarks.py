@@ -115,7 +115,7 @@ class Landmarks:
         source, target = (target, source) if pairing.swapped else (source, target)
         basis, free, _ = point_degeneracy(target, pivot, self._options.basis())
         if not self._options.plain:
-            pose = fit_shared(source, target, pose, pivot, basis, 0.5, 3)
+            pose = fit_shared(source, target, pose, pivot, basis, 0.5, 3, self._options.solver)
         points = apply(pose, source)
         rmse = math.sqrt(((target - points) ** 2).sum() / len(points))
         weights = np.full(points.size, 1 / (rmse**2 / 3 + (1e-10 * pivot.lever) ** 2))

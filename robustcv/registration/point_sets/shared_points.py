@@ -11,6 +11,7 @@ from robustcv.clouds.spatial.surface import Surface
 from robustcv.geometry.sim3 import IDENTITY, Pivot, apply, inverse, rotation_vector
 from robustcv.registration.hypothesis import Hypothesis
 from robustcv.solver.irls_step import fit_rows
+from robustcv.solver.options import SolverOptions
 from robustcv.solver.quantiles import quantile
 from robustcv.threads import spans
 
@@ -24,7 +25,7 @@ _SLIGHT, _MOST_CHI_SQUARE = 5e-3, 500  # spacings, or by the information: a plau
 
 
 def snap(
-    scans: tuple[Scan, Scan], found: Hypothesis, basis: np.ndarray
+    scans: tuple[Scan, Scan], found: Hypothesis, basis: np.ndarray, solver: SolverOptions
 ) -> tuple[np.ndarray, float, float] | None:
     """If the scans share points exactly, return the pose, the RMSE and the share of them."""
     pairing, pose = found.pairing, found.T_target_source
@@ -50,7 +51,7 @@ def snap(
         return None
     source, target = own[nearest >= 0], surface.points[nearest[nearest >= 0]]
     source, target = (target, source) if pairing.swapped else (source, target)
-    snapped = fit_shared(source, target, pose, pairing.pivot(pose), basis, _NEAR_SHARE, 1)
+    snapped = fit_shared(source, target, pose, pairing.pivot(pose), basis, _NEAR_SHARE, 1, solver)
     distances = np.linalg.norm(target - apply(snapped, source), axis=1)
     shared = distances[distances < _SAME * pairing.spacing(pose)]
     if len(shared) < needed or not _is_plausible(snapped, found):
@@ -66,6 +67,7 @@ def fit_shared(
     basis: np.ndarray,
     share: float,
     factor: float,
+    solver: SolverOptions,
 ) -> np.ndarray:
     """Fit matched points with Cauchy's loss, at `factor` times a quantile of their distances."""
     for _ in range(3):
@@ -73,9 +75,8 @@ def fit_shared(
         residuals = (target - points).T
         scale = factor * quantile(np.linalg.norm(residuals, axis=0), share) + 1e-15 * pivot.lever
         jacobian = np.tensordot(basis, pivot.velocities(points), 1)
-        pose = (
-            pivot.motion(fit_rows(jacobian, residuals, loss="cauchy", scale=scale) @ basis) @ pose
-        )
+        x = fit_rows(jacobian, residuals, loss="cauchy", scale=scale, options=solver)
+        pose = pivot.motion(x @ basis) @ pose
     return pose
 
 
