@@ -13,9 +13,11 @@ LATE = """
 import sys
 from numba.core import event
 from robustcv import stitch_images
-from robustcv.panorama.warming import warm_painting, warm_seams, warm_tracking
+from robustcv.cli.stitch import _AHEAD
+from robustcv.panorama import warming
 
-warm_tracking(), warm_painting(), warm_seams()
+for name in _AHEAD:
+    getattr(warming, name)()
 with event.install_recorder("numba:compile") as compiled:
     stitch_images([f"{sys.argv[1]}/{side}.jpg" for side in ("left", "right")])
 print(*{each.data["dispatcher"].py_func.__module__ for _, each in compiled.buffer})
@@ -65,7 +67,8 @@ def test_the_late_kernels_are_those_that_a_stitch_then_uses(samples, tmp_path):
         [sys.executable, "-c", LATE, samples], env=environment, text=True
     )
     parts = {module.rsplit(".", 1)[-1] for module in left.split()}
-    assert "hamming" in parts and not parts & {"tracking", "mincut", "blending", "painting"}
+    ahead = {"tracking", "mincut", "blending", "painting", "reprojection", "irls_step"}
+    assert "hamming" in parts and not parts & ahead
 
 
 def test_numba_is_not_imported_before_the_photos_can_be_read():
