@@ -18,9 +18,7 @@ from apps.benchmarks.odometry_data import Sweep
 PEERS = ("kiss-icp",)
 OURS, DEFAULTS = "robustcv", "KISS-ICP, defaults"
 TUNED = {  # range and voxel in metres
-    "livox_handheld": (30, 0.3),
-    "simulated_room": (30, 0.3),
-    "kitchen_depth": (5, 0.05),
+    "kitchen_depth, first 97": (5, 0.05),
     "intel_2d": (100, 0.2),
     "drive": (data.RANGE, 0.4),
 }
@@ -97,12 +95,15 @@ TIMES = "median time", "over ours", "mean", "longest"
 
 def recorded_table() -> Table:
     rows, apart = [], 0.0
-    for name in "kitti_city", "livox_handheld", "kitchen_depth", "simulated_room":
-        sweeps, reference = data.recorded(name)
+    names = "kitti_city", "livox_handheld", "simulated_room", "kitchen_depth"
+    sequences = {name: data.recorded(name) for name in names}
+    sweeps, reference = sequences["kitchen_depth"]
+    sequences["kitchen_depth, first 97"] = data.Sequence(sweeps[:97], reference[:97])
+    for name, (sweeps, reference) in sequences.items():
         runs = compare(name, sweeps)
         for method, run in runs.items():
             error = f"{data.ate(run.poses, reference):.3f} m"
-            rows.append((f"`{name}`", method, error, *times(run, runs[OURS])))
+            rows.append((name, method, error, *times(run, runs[OURS])))
         if name == "kitti_city":
             apart = float(np.linalg.norm((runs[OURS].poses - runs[DEFAULTS].poses)[-1, :3, 3]))
     return Table(
@@ -111,7 +112,8 @@ def recorded_table() -> Table:
         "after a rigid alignment. `kitti_city` is a car's 64-beam LiDAR over 70 m; its reference "
         f"is 2 to 3 m off, and the methods end {apart:.2f} m apart. `livox_handheld` has uneven "
         "times, which KISS-ICP does not take, and FAST-LIO2's poses. `kitchen_depth` is a Kinect, "
-        "with poses from depth tracking. `simulated_room` is exact and free of noise.",
+        "with poses from depth tracking; tuned KISS-ICP takes minutes on all of it, so it is run on "
+        "a part. `simulated_room` is exact and free of noise.",
         ("sequence", "method", "ATE", *TIMES),
         rows,
     )

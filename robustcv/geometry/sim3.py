@@ -35,23 +35,25 @@ class Pivot:
         if angle > 1e-5:
             a, b = math.sin(angle) / angle, 2 * (math.sin(angle / 2) / angle) ** 2
             c = (1 - a) / angle**2
-
-        def series(v: tuple[float, float, float], first: float, second: float) -> list[float]:
-            """Return v + first * (turn x v) + second * (turn x (turn x v))."""
-            p, q, r = v
-            i, j, k = y * r - z * q, z * p - x * r, x * q - y * p
-            return [
-                p + first * i + second * (y * k - z * j),
-                q + first * j + second * (z * i - x * k),
-                r + first * k + second * (x * j - y * i),
-            ]
-
-        matrix = IDENTITY.copy()
-        matrix[:3, :3] = [
-            series(axis, -a, b) for axis in ((scale, 0, 0), (0, scale, 0), (0, 0, scale))
-        ]
-        matrix[:3, 3] = self.centre - matrix[:3, :3] @ self.centre + series((u, v, w), b, c)
-        return matrix
+        # Rodrigues' formula, and the shift v + b (turn x v) + c (turn x (turn x v)), in floats.
+        xx, yy, zz, xy, xz, yz = b * x * x, b * y * y, b * z * z, b * x * y, b * x * z, b * y * z
+        turn = (
+            (1 - yy - zz, xy - a * z, xz + a * y),
+            (xy + a * z, 1 - xx - zz, yz - a * x),
+            (xz - a * y, yz + a * x, 1 - xx - yy),
+        )
+        i, j, k = y * w - z * v, z * u - x * w, x * v - y * u
+        shift = (
+            u + b * i + c * (y * k - z * j),
+            v + b * j + c * (z * i - x * k),
+            w + b * k + c * (x * j - y * i),
+        )
+        p, q, r = centre = self.centre.tolist()
+        entries: list[float] = []
+        for (d, e, f), place, moved in zip(turn, centre, shift):
+            d, e, f = scale * d, scale * e, scale * f
+            entries += d, e, f, place - (d * p + e * q + f * r) + moved
+        return np.array([*entries, 0.0, 0.0, 0.0, 1.0]).reshape(4, 4)
 
     def star(self, levers: float = 1.0) -> np.ndarray:
         """Return six points round the centre, on the axes."""
@@ -104,8 +106,9 @@ def shift_by(offset: np.ndarray) -> np.ndarray:
 def rotation_vector(pose: np.ndarray) -> np.ndarray:
     """Return the axis of a similarity's rotation times its angle in radians."""
     turn = pose[:3, :3] / scale_of(pose)
-    sines = (turn - turn.T)[(2, 0, 1), (1, 2, 0)] / 2
-    sine, cosine = math.hypot(*sines), (np.trace(turn) - 1) / 2
+    (a, b, c), (d, e, f), (g, h, k) = turn.tolist()
+    sines = np.array([(h - f) / 2, (c - g) / 2, (d - b) / 2])
+    sine, cosine = math.hypot(h - f, c - g, d - b) / 2, (a + e + k - 1) / 2
     angle = math.atan2(sine, cosine)
     if cosine > -0.9:
         return sines * (angle / sine if sine else 1.0)

@@ -7,7 +7,9 @@ from robustcv.clouds.spatial.queries import nearest
 from robustcv.clouds.spatial.surfels import COLUMNS
 from robustcv.geometry.sim3 import Pivot
 from robustcv.registration.api import register_clouds
-from robustcv.registration.icp.residuals import plane_rows
+from robustcv.registration.icp.correspondences import Pairs
+from robustcv.registration.icp.fine import Contact, weigh
+from robustcv.registration.icp.metrics import PointToPlane
 from robustcv.registration.odometry.api import Odometry
 from robustcv.solver.irls_step import fit_rows
 from robustcv.solver.linalg import gram
@@ -28,7 +30,9 @@ def warm() -> None:
 def warm_pairing() -> None:
     """Use the kernels that pair points. A first run compiles them while it thins the clouds."""
     surfels = np.ones((2, COLUMNS))
-    plane_rows(surfels, surfels, np.eye(4), Pivot(np.zeros(3), 1.0), 0.5)
+    pairs, pivot = Pairs(surfels, surfels, np.ones(2), np.arange(2)), Pivot(np.zeros(3), 1.0)
+    PointToPlane(0.5).rows(pairs, np.eye(4), pivot, np.eye(7), 2.0)
+    weigh(Contact(surfels, surfels, 1.0, 0.5), np.eye(4), pivot)
     gram(surfels, surfels[0])
     leaf = np.zeros((1, 4, LEAF), np.float32), np.zeros((1, 6), np.float32)
     nearest(Tree(*leaf, np.full(1, -1, np.int32)), surfels, np.eye(4), 1.0)

@@ -14,6 +14,7 @@ from robustcv.clouds.spatial.scan import Scan
 from robustcv.clouds.spatial.surface import Surface
 from robustcv.clouds.spatial.surfels import MASS, RADIUS, THICKNESS, WIDTH, moved
 from robustcv.geometry.sim3 import IDENTITY, Pivot, apply, inverse, scale_of
+from robustcv.jit import LEAN, kernel
 from robustcv.registration.icp.correspondences import Pairing
 from robustcv.registration.icp.metrics import METRICS
 from robustcv.registration.icp.residuals import Rows, plane_rows
@@ -124,13 +125,8 @@ def weigh(contact: Contact, pose: np.ndarray, pivot: Pivot) -> Weighted:
     """Return the rows, each with the error that its surfels lead one to expect."""
     source, target = contact.source, contact.target
     rows = plane_rows(source, target, pose, pivot, contact.share)
-    widths = target[:, WIDTH] + scale_of(pose) * source[:, WIDTH] + 1e-9 * pivot.lever
-    # Noise leaves the mean of a thick surfel uncertain. So does a surfel that one scan covers only
-    # in part, which shows in a slide, in unequal widths, or in normals that differ.
-    unequal = 2 - 4 * target[:, WIDTH] / widths
-    partial = _OFF_CENTRE * rows.tangential**2 + _UNEVEN * unequal**2
-    variances = rows.thicknesses**2 * (1 / source[:, MASS] + 1 / target[:, MASS] + partial)
-    variances += 0.25 * widths**2 * abs(1 - rows.cosines**2)
+    variances, trust = np.empty((2, len(source)))
+    _expected_errors(source, target, *rows[2:], scale_of(pose), pivot.lever, variances, trust)
     # What that leaves unexplained is the scans' distortion, which all rows share.
     typical, residuals = median(variances), abs(rows.residuals)
     variances += max(
@@ -139,11 +135,37 @@ def weigh(contact: Contact, pose: np.ndarray, pivot: Pivot) -> Weighted:
         (1e-7 * pivot.lever) ** 2,
     )
     precisions = 1 / np.sqrt(variances)
-    breadth = np.minimum(_BROAD * target[:, WIDTH] / target[:, RADIUS], 1)
-    trust = ((rows.cosines * breadth) ** 2) ** 2 * (rows.tangential < 1) * contact.trust
-    return Weighted(
-        rows, precisions, trust, max(MAD_TO_SIGMA * median(residuals * precisions), _LEAST_SPREAD)
-    )
+    spread = max(MAD_TO_SIGMA * median(residuals * precisions), _LEAST_SPREAD)
+    return Weighted(rows, precisions, trust * contact.trust, spread)
+
+
+@kernel(**LEAN)
+def _expected_errors(
+    source: np.ndarray,
+    target: np.ndarray,
+    tangential: np.ndarray,
+    cosines: np.ndarray,
+    thicknesses: np.ndarray,
+    scale: float,
+    lever: float,
+    variances: np.ndarray,
+    trust: np.ndarray,
+) -> None:
+    """Noise leaves the mean of a thick surfel uncertain. So does a surfel that one scan covers only
+    in part, which shows in a slide, in unequal widths, or in normals that differ.
+    """
+    for i in range(len(source)):
+        slide, alike = tangential[i], cosines[i] * cosines[i]
+        widths = target[i, WIDTH] + scale * source[i, WIDTH] + 1e-9 * lever
+        unequal = 2 - 4 * target[i, WIDTH] / widths
+        partial = _OFF_CENTRE * slide * slide + _UNEVEN * unequal * unequal
+        share = 1 / source[i, MASS] + 1 / target[i, MASS] + partial
+        variances[i] = (
+            thicknesses[i] * thicknesses[i] * share + widths * widths * abs(1 - alike) / 4
+        )
+        breadth = _BROAD * target[i, WIDTH] / target[i, RADIUS]
+        sure = alike * breadth * breadth if breadth < 1 else alike
+        trust[i] = sure * sure if slide < 1 else 0.0
 
 
 def information(weighted: Weighted, repeats: float) -> np.ndarray:

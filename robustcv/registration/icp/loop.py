@@ -44,15 +44,17 @@ def coarse_to_fine(
     steps: int,
     options: Options,
     budget: Budget,
+    finest: float = _LAST_DISTANCE,
 ) -> np.ndarray:
-    """Run ICP, and halve `max_distance` whenever the pose settles, down to about the spacing."""
-    last, metric = _LAST_DISTANCE * pairing.spacing(pose), METRICS[options.metric]
+    """Run ICP, and halve `max_distance` whenever the pose settles, down to `finest` spacings."""
+    spacing, metric = pairing.spacing(pose), METRICS[options.metric]
+    last = _LAST_DISTANCE * spacing
     distance, steps = max(max_distance, 2 * last), steps * metric.slowness
     while True:
         some = sample[: _FIRST_SAMPLE if distance > 2 * last else _LAST_SAMPLE]
         limits = Limits(distance, metric.tolerance * distance, steps)
         pose = icp(pairing, some, pose, limits, options, budget).T_target_source
-        if distance <= last or budget.spent:
+        if distance <= finest * spacing or budget.spent:
             return pose
         distance = distance / 2 if distance > _LAST_HALVING * last else last
 

@@ -22,6 +22,7 @@ from robustcv.solver.linalg import gram
 
 _STEPS, _FINE_ROUNDS = 8, 4  # of ICP at each distance; of the fine steps
 _SETTLED, _FINE_REACH = 0.25, 0.6  # spacings: a last fine step; the longest that needs no ICP
+_FINEST = 3.5  # spacings within which ICP pairs points last; the fine steps follow
 _FEWEST_SURFELS = 10
 _VOTERS, _NEAR, _ON_SURFACE, _ALIKE = 400, 2.0, 0.3, 0.8  # surfels; spacings; spacings; a cosine
 _NEAREST = 0.5  # of the typical range; nearer points are trusted no more
@@ -39,6 +40,11 @@ class Fit(NamedTuple):
     overlap: float  # the share of the sweep that lies on the map
     support: float  # the same, of the surfaces that hold the motion for which it is least
     plain: bool  # the surfaces alone leave a motion free
+
+    @property
+    def coverage(self) -> float:
+        """The mean of the overlap and the support."""
+        return (self.overlap + self.support) / 2
 
     @property
     def merit(self) -> float:
@@ -74,7 +80,9 @@ class Fitter:
         """
         pairing, sample, pose = self._pairing, self._sample, shift_by(-self._map.origin) @ start
         distance = max(first_distance(pairing, sample, pose), slack)
-        pose = coarse_to_fine(pairing, sample, pose, distance, _STEPS, self._options, self._budget)
+        pose = coarse_to_fine(
+            pairing, sample, pose, distance, _STEPS, self._options, self._budget, _FINEST
+        )
         return self._finish(pose, coasting, slack, math.inf)
 
     def apart(self, pose: np.ndarray, other: np.ndarray) -> float:

@@ -15,17 +15,18 @@ _SENSOR = Pivot(np.zeros(3), 1.0)
 
 def exp(twist: np.ndarray) -> np.ndarray:
     """Return the screw motion of a twist."""
-    return _SENSOR.motion(np.append(twist, 0.0))
+    return _SENSOR.motion(np.array([*twist.tolist(), 0.0]))
 
 
 def log(pose: np.ndarray) -> np.ndarray:
     """Return the twist whose screw motion is a rigid pose."""
-    x, y, z = turn = rotation_vector(pose)
+    (x, y, z), (u, v, w) = rotation_vector(pose).tolist(), pose[:3, 3].tolist()
     half = math.hypot(x, y, z) / 2
     second = (1 - half / math.tan(half)) / (4 * half * half) if half > 1e-4 else 1 / 12
-    cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
-    across = cross @ pose[:3, 3]
-    return np.concatenate([turn, pose[:3, 3] - across / 2 + second * cross @ across])
+    i, j, k = y * w - z * v, z * u - x * w, x * v - y * u
+    twice = y * k - z * j, z * i - x * k, x * j - y * i
+    shift = (a - b / 2 + second * c for a, b, c in zip((u, v, w), (i, j, k), twice))
+    return np.array([x, y, z, *shift])
 
 
 def deskew(points: np.ndarray, offsets: np.ndarray, velocity: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustcv.geometry.sim3 import Pivot, inverse, nearest_rotation, separation, shift_by
+from robustcv.geometry.sim3 import Pivot, inverse, separation, shift_by
 from robustcv.registration.coarse.features import rough_poses
 from robustcv.registration.coarse.starts import allowed_poses, local_start
 from robustcv.registration.odometry.clock import Timing
@@ -19,9 +19,10 @@ from robustcv.registration.options import Budget, Options, Problem
 _STEADY = 10  # steps whose mean velocity is coasted on
 _USUAL = 0.75  # of the recent support; a fit with less is worth a second opinion
 # The support of a pose that is kept: at least; if ICP found it twice; if features found it too.
-_LEAST_SUPPORT, _FAIR, _SLIGHT = 0.2, 0.4, 0.1
-# A pose that was not foreseen also needs this overlap, or else to contradict little of the map.
-_WELL_COVERED, _CONSISTENT = 0.75, 0.78
+_LEAST_SUPPORT, _FAIR, _SLIGHT = 0.2, 0.55, 0.1
+# A pose that was not foreseen also needs this mean of overlap and support, or else to contradict
+# little of the map. On real runs, mirrored and foreign sweeps reached 0.53 and 0.77.
+_WELL_COVERED, _CONSISTENT = 0.55, 0.78
 _SAME_POSE, _FORESEEN = 0.5, 0.5  # spacings: between two fits; from the prediction, to skip ICP
 _BETTER = 1.15  # times the support, which a pose farther from the prediction must have
 _FIRST_SLACK = 0.3  # of the typical range: how far the sensor may have gone at an unknown speed
@@ -53,7 +54,7 @@ class Track:
         level = grain.upright and options.motion != "translation"
         self._options = replace(options, motion="planar") if level else options
         self._support, self._free, self._foreseen = 1.0, 0, False
-        self._plain = True
+        self._plain, self._errors = True, np.zeros(3)  # the recent errors of `_foresee`
         self._key: tuple[Sweep, np.ndarray] | None = None  # the last sweep that was mapped
 
     @property
@@ -69,10 +70,7 @@ class Track:
 
     def coast(self, time: float) -> np.ndarray:
         """Return the pose at `time`, at the mean velocity of the last few steps."""
-        if not self.steps:
-            return self.pose
-        twists, gaps = zip(*self.steps)
-        return self.pose @ exp(sum(twists) * ((time - self._timing.middle) / sum(gaps)))
+        return self.pose @ exp(self._foresee(time - self._timing.middle)[1])
 
     def begin(self, raw: np.ndarray) -> None:
         """Start the map with the track's first sweep."""
@@ -97,7 +95,10 @@ class Track:
         gap = max(timing.middle - self._timing.middle, _SHORTEST_GAP)
         velocity, known = self.velocity, bool(self.steps) or guessed is not None
         if guessed is None:
-            start, coasting = self.pose @ exp(gap * velocity), self.coast(timing.middle)
+            steps = self._foresee(gap)
+            # After a sweep that was missed, only the time tells how far the sensor has gone.
+            step = steps[0 if self.misses else self._errors.argmin()]
+            start, coasting = self.pose @ exp(step), self.pose @ exp(steps[1])
         else:
             seconds = max(gap + timing.lead - self._timing.lead, _SHORTEST_GAP)
             velocity = log(inverse(self.reported) @ guessed) / seconds
@@ -132,6 +133,13 @@ class Track:
         lost.map.record.extend(self.map.record)
         self.map.record = lost.map.record
 
+    def _foresee(self, gap: float) -> np.ndarray:
+        """Return the next step at the last velocity, at the mean one, and if the times are off."""
+        if not self.steps:
+            return np.zeros((3, 6))
+        (twists, gaps), (last, seconds) = zip(*self.steps), self.steps[-1]
+        return np.array([last * (gap / seconds), np.add.reduce(twists) * (gap / sum(gaps)), last])
+
     def _twist_to(self, pose: np.ndarray) -> np.ndarray:
         return log(inverse(self.pose) @ pose)
 
@@ -156,14 +164,14 @@ class Track:
                 best = fit
                 continue
             same = fitter.apart(fit.T_world_sensor, best.T_world_sensor) < _SAME_POSE
-            held = len(best.unconstrained) <= self._free and best.overlap > _WELL_COVERED
+            held = len(best.unconstrained) <= self._free and best.coverage > _WELL_COVERED
             if same and held and best.support > (_FAIR if is_rough else _SLIGHT):
                 self._foreseen = False
                 return best
         if best is None or best.support < _LEAST_SUPPORT:
             return None
         self._foreseen = fitter.apart(start, best.T_world_sensor) < _FORESEEN
-        likely = self._foreseen or best.overlap > _WELL_COVERED
+        likely = self._foreseen or best.coverage > _WELL_COVERED
         return best if likely or fitter.consistency(best) > _CONSISTENT else None
 
     def _is_usual(self, fit: Fit | None) -> bool:
@@ -205,8 +213,11 @@ class Track:
 
     def _accept(self, sweep: Sweep, fit: Fit, gap: float) -> None:
         pose = fit.T_world_sensor
-        pose[:3, :3] = nearest_rotation(pose[:3, :3])
-        self.steps.append((self._twist_to(pose), gap))
+        step, weights = self._twist_to(pose), np.repeat([self.grain.reach, 1.0], 3)
+        errors = np.linalg.norm((self._foresee(gap) - step) * weights, axis=1)
+        self._errors += (errors - self._errors) / _STEADY
+        self.steps.append((step, gap))
+        pose[:3, :3] = 1.5 * (turn := pose[:3, :3]) - 0.5 * turn @ turn.T @ turn  # undoes rounding
         self.pose, self._timing = pose, sweep.timing
         self.misses, self.hits, self._free = 0, self.hits + 1, len(fit.unconstrained)
         self._plain = fit.plain
