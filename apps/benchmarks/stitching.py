@@ -192,7 +192,7 @@ def _hundreds(scratch: Path) -> list[str]:
             )
             cv2.imwrite(path, photograph(globe, rotation, 130 * rows, (320, 240)))
         job = partial(robustcv.stitch_images, paths)
-        took, panorama = timed(job, 1, warm=not seconds)  # large sets have a kernel of their own
+        took, panorama = timed(job, 1, warm=rows == 5)  # large sets have a kernel of their own
         seconds.append(took)
         used.append(len(panorama.used))
     row = [f"warm call, 500 photos ({used[1]} used)", duration(seconds[1])]

@@ -92,7 +92,7 @@ class Camera:
 
 def centre(size: tuple[int, int]) -> np.ndarray:
     """Return the middle of a photo, where pixel centres have whole coordinates."""
-    return (np.array(size) - 1) / 2
+    return np.array([(size[0] - 1) / 2, (size[1] - 1) / 2])
 
 
 def radius(size: tuple[int, int]) -> float:

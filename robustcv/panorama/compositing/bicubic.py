@@ -16,6 +16,7 @@ from robustcv.jit import INNER, kernel
 PHASE_BITS = 6  # a position is kept to 1/64 of a pixel
 _SHARPNESS = -0.6  # Keys's a: between his -0.5, which is soft, and OpenCV's -0.75, which rings
 _SINGLE, _WHOLE, _INDEX = ir.FloatType(), ir.IntType(32), ir.IntType(64)
+FAST: dict[str, Any] = INNER | {"fastmath": True}  # for painting's inner kernels
 _FUSE = ("contract",)
 
 
@@ -34,7 +35,7 @@ def _tap_table() -> np.ndarray:
 TAPS = _tap_table()
 
 
-@kernel(**INNER | {"fastmath": True})
+@kernel(**FAST)
 def sample_row(
     colour: np.ndarray,
     curves: np.ndarray,

@@ -9,6 +9,8 @@ The tiles of a stage have one exposure. Their whole correction is one shared fla
 would add up its slope, tile after tile, into a false ramp.
 """
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,9 +27,8 @@ _CAUCHY_SCALES = (0.3, 0.1, 0.04, 0.02)  # log levels: from a third of a stop do
 _VIGNETTING = -0.1, 0.8  # the log gain from centre to corner that a lens can need
 _NEUTRAL_RADIUS = 0.25  # squared, in half-diagonals: undoing vignetting keeps the level here
 _MIDDLE_GREY, _TOE = 0.4, 0.05  # of white: where a tone curve pivots, and where its log flattens
-_FIELD_TERMS = 7  # of a flat field: 1, r², x, y, xy, dark corners and x² - y², in half-diagonals
 _CORNER_POWER = 12  # of r²: a microscope's field stop darkens the last tenth of a diagonal
-# Against all rows, for all but the first. It holds the slope across a strip, which no row shows.
+# Of the field's terms from r² on, against all rows. No row shows the slope across a strip.
 # Vignetting shows only as a slope within each narrow overlap, so it must be held far less.
 _FIELD_STIFFNESS = 3e-5, 1e-3, 1e-3, 1e-3, 3e-5, 3e-4
 _FEWEST_TILES = 3  # between two, a slope of the light and a change of exposure look the same
@@ -40,7 +41,7 @@ class Exposure:
     """The corrections that bring all photos to one exposure. Levels are shares of white."""
 
     terms: np.ndarray  # (photos, _TERMS)
-    field: np.ndarray  # (_FIELD_TERMS, 3 or 1): the log gain across the frame, for each channel
+    field: np.ndarray  # (k, 3 or 1): each channel's log gain, by the first k `_field_terms`
 
     def factors(self, index: int, tops: np.ndarray) -> np.ndarray:
         """Return the (n, 3) factors for a photo's pixels whose largest channels are `tops`."""
@@ -49,14 +50,14 @@ class Exposure:
 
     def vignetting_gain(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return the (..., 3 or 1) factors that undo uneven light, at offsets in a frame."""
-        terms = _field_terms(x, y)
-        logs = [sum(k * t for k, t in zip(ks, terms) if k) for ks in self.field.T.tolist()]
-        return np.stack([np.exp(np.zeros_like(x) + log) for log in logs], -1)
+        terms = list(itertools.islice(_field_terms(x, y), len(self.field)))
+        logs = (sum(k * t for k, t in zip(ks, terms)) for ks in self.field.T.tolist())
+        return np.stack([np.exp(log) for log in logs], -1)
 
 
 def unchanged(count: int) -> Exposure:
     """Return the correction that does nothing."""
-    return Exposure(np.zeros((count, _TERMS)), np.zeros((_FIELD_TERMS, 1)))
+    return Exposure(np.zeros((count, _TERMS)), np.zeros((1, 1)))
 
 
 def fit_exposure(overlaps: Overlaps, spare: np.ndarray, options: SolverOptions) -> Exposure:
@@ -74,8 +75,7 @@ def fit_exposure(overlaps: Overlaps, spare: np.ndarray, options: SolverOptions) 
     weights = overlaps.weights * np.where(spare[owners].any(1), _SPARE_WEIGHT, 1)[:, None]
     penalty = _prior(spare) * max((weights[:, 0] ** 2).sum() / np.count_nonzero(~spare), 1.0)
     x = _robust_fit(values, columns, overlaps.log_ratios, weights, penalty, options)
-    field = np.zeros((_FIELD_TERMS, 1))
-    field[:2, 0] = np.clip(x[-1], *_VIGNETTING) * np.array([-_NEUTRAL_RADIUS, 1])
+    field = np.clip(x[-1], *_VIGNETTING) * np.array([[-_NEUTRAL_RADIUS], [1]])
     return Exposure(x[:-1].reshape(-1, _TERMS), field)
 
 
@@ -83,7 +83,7 @@ def fit_flat_field(overlaps: Overlaps, count: int, options: SolverOptions) -> Ex
     """Fit one field that keeps the level in the middle of each tile, if the overlaps allow it."""
     if count < _FEWEST_TILES:
         return None
-    first, second = (np.stack(_field_terms(*overlaps.offsets[:, k].T)[1:], 1) for k in (0, 1))
+    first, second = (np.stack([*_field_terms(*overlaps.offsets[:, k].T)][1:], 1) for k in (0, 1))
     values = np.einsum("nk,cd->nckd", first - second, np.eye(3)).reshape(len(first), 3, -1)
     columns = np.tile(np.arange(values.shape[2]), (len(values), 1))
     penalty = np.diag(np.repeat(_FIELD_STIFFNESS, 3)) * (overlaps.weights**2).sum() / 3
@@ -118,10 +118,12 @@ def _shapes(tops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.log((tops + _TOE) / (_MIDDLE_GREY + _TOE)), tops**2 - _MIDDLE_GREY**2
 
 
-def _field_terms(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
-    x, y = x.clip(-1, 1), y.clip(-1, 1)  # the nodes around a photo may lie anywhere
+def _field_terms(x: np.ndarray, y: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the terms of a flat field, in half-diagonals. A lens's vignetting has the first two."""
     squared = np.minimum(x * x + y * y, 1)
-    return np.ones_like(x), squared, x, y, x * y, squared**_CORNER_POWER, x * x - y * y
+    yield from (np.ones_like(x), squared)
+    x, y = x.clip(-1, 1), y.clip(-1, 1)  # the nodes around a photo may lie anywhere
+    yield from (x, y, x * y, squared**_CORNER_POWER, x * x - y * y)
 
 
 def _prior(spare: np.ndarray) -> np.ndarray:

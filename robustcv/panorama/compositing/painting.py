@@ -9,10 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from robustcv.jit import INNER, kernel
-from robustcv.panorama.compositing.bicubic import PHASE_BITS, TAPS, sample_row
+from robustcv.panorama.compositing.bicubic import FAST, PHASE_BITS, TAPS, sample_row
 
 _RUN = 192  # pixels of a row that pass through each loop together, within the first-level cache
-_FAST = INNER | {"fastmath": True}
 _NO_ALPHA = np.zeros((0, 0), np.uint8)
 
 
@@ -109,7 +108,7 @@ def _spread(grid: np.ndarray, band: int, first: int, end: int, step: int, out: n
                 at += np.uint64(1)
 
 
-@kernel(**_FAST)
+@kernel(**FAST)
 def _locate(
     fields: np.ndarray,
     down: float,
@@ -147,7 +146,7 @@ def _locate(
         shares[i] /= max(total, half)
 
 
-@kernel(**_FAST)
+@kernel(**FAST)
 def _mix(
     gains: np.ndarray,
     down: float,
@@ -168,7 +167,7 @@ def _mix(
             pixels[3 * i + c] = np.int32(mixed + np.float32(0.5))
 
 
-@kernel(**_FAST)
+@kernel(**FAST)
 def ease(top: float, knee: float, bend: float, limit: float) -> tuple[np.float32, np.float32]:
     """Return the slope and offset that take a pixel's channels over the shoulder, up to `limit`.
 

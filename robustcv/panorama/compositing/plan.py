@@ -179,7 +179,7 @@ def _part(layer: Layer, region: blending.Region, gain: np.ndarray) -> Part:
     if density > _ALIASING:
         size = max(4, round(size[0] / density)), max(4, round(size[1] / density))
         where = (where + 0.5) * np.divide(size, layer.size, dtype=np.float32) - 0.5
-    return Part(layer, region, np.dstack([where, region.weights]), gain, size)
+    return Part(layer, region, cv2.merge([where, region.weights]), gain, size)
 
 
 def _edge_colours(part: Part, photo: Photo, curves: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ Each step scales a pixel's three channels by one factor, white balance aside, so
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import cv2
 import numpy as np
 
 from robustcv.panorama.cameras import Camera, only_shifted
@@ -47,8 +48,8 @@ class Tone:
     def gains(self, layer: Layer) -> np.ndarray:
         """Return the (rows, columns, 3) float32 factors of vignetting and shade at some nodes."""
         gains = self.exposure.vignetting_gain(*from_centre(layer.where, layer.size))
-        gains = gains * self.shade.on(layer) if self.shade else gains
-        return gains if gains.shape[2] == 3 else np.dstack([gains] * 3)
+        gains = gains if gains.shape[2] == 3 else cv2.merge([gains] * 3)
+        return gains * self.shade.on(layer) if self.shade else gains
 
     def shoulder(self, white: int) -> tuple[float, float]:
         """Return (knee, bend): a level `over` above the knee keeps ``over / (1 + bend * over)``."""

@@ -134,7 +134,9 @@ def _track(
 
 
 @kernel(**INNER)
-def _take_patch(image: np.ndarray, left: int, top: int, patch: np.ndarray) -> tuple[float, ...]:
+def _take_patch(
+    image: np.ndarray, left: int, top: int, patch: np.ndarray
+) -> tuple[np.float32, ...]:
     """Fill `patch` with the levels t and their slopes x and y, each less its mean.
 
     Return the sums of t t, x x, x y, y y, x t and y t.
@@ -159,7 +161,7 @@ def _take_patch(image: np.ndarray, left: int, top: int, patch: np.ndarray) -> tu
 
 
 @kernel(**INNER)
-def _compare(patch: np.ndarray, seen: np.ndarray) -> tuple[float, ...]:
+def _compare(patch: np.ndarray, seen: np.ndarray) -> tuple[np.float32, ...]:
     """Return the products of `seen`, less its mean, with each row of `patch` and with itself."""
     total = squares = with_t = with_x = with_y = np.float32(0)
     for k in range(patch.shape[1]):
@@ -199,7 +201,11 @@ def _sample(image: np.ndarray, at: np.ndarray, A: np.ndarray, side: int, out: np
 
 @kernel(**INNER)
 def _best_shift(
-    patch: np.ndarray, contrast: float, window: np.ndarray, search_radius: int, padded: np.ndarray
+    patch: np.ndarray,
+    contrast: np.float32,
+    window: np.ndarray,
+    search_radius: int,
+    padded: np.ndarray,
 ) -> tuple[float, float]:
     """Return the whole-pixel shift of greatest correlation."""
     # With the template and its mask in rows as long as the window's, each sum is one flat loop.
@@ -207,7 +213,7 @@ def _best_shift(
     for i in range(SIDE):
         for j in range(SIDE):
             padded[0, i * side + j], padded[1, i * side + j] = patch[0, i * SIDE + j], 1
-    best, best_x, best_y = -np.inf, 0, 0
+    best, best_x, best_y = np.float32(-np.inf), 0, 0
     for dy in range(2 * search_radius + 1):
         for dx in range(2 * search_radius + 1):
             cross = total = squares = np.float32(0)
