@@ -18,6 +18,8 @@ BENCHMARKS = {
     "matching": "Matching",
     "homography": "Homographies",
     "stitching": "Stitching",
+    "stitching_quality": "Panorama quality",
+    "stitching_hugin": "Panoramas beside Hugin",
     "registration": "Registration",
     "odometry": "Odometry",
     "reading": "Reading clouds",
