@@ -112,8 +112,8 @@ def recorded_table() -> Table:
         "after a rigid alignment. `kitti_city` is a car's 64-beam LiDAR over 70 m; its reference "
         f"is 2 to 3 m off, and the methods end {apart:.2f} m apart. `livox_handheld` has uneven "
         "times, which KISS-ICP does not take, and FAST-LIO2's poses. `kitchen_depth` is a Kinect, "
-        "with poses from depth tracking; tuned KISS-ICP takes minutes on all of it, so it is run on "
-        "a part. `simulated_room` is exact and free of noise.",
+        "with poses from depth tracking; tuned KISS-ICP takes minutes on all of it, so it is run "
+        "on a part. `simulated_room` is exact and free of noise.",
         ("sequence", "method", "ATE", *TIMES),
         rows,
     )
@@ -148,7 +148,9 @@ def drive_table() -> Table:
     return Table(
         "A simulated drive of 1 km",
         "A 32-beam LiDAR with 2 cm of noise, on flat ground with only poles to go by, from rest to "
-        "15 m/s. Both methods get each point's time. Drift is the mean error of position over "
+        "15 m/s. Both methods get each point's time. The rings on the ground travel with the "
+        "sensor, and a drift of 100% is a method that they hold still. Drift is the mean error of "
+        "position over "
         f"stretches of 250 m. In the four quarters of the drive our median time was {medians}, and "
         f"after each the state took {sizes} MB, with the record that `map()` returns.",
         ("method", "drift", "error at the end", *TIMES),

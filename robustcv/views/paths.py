@@ -1,10 +1,11 @@
 """A sensor's path, drawn in its map."""
 
 from collections.abc import Iterable, Mapping
-from types import MappingProxyType
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import cKDTree
 
 from robustcv.checks import one_of, real_array, require_finite, whole_number
 from robustcv.clouds.cloud import Cloud
@@ -12,25 +13,52 @@ from robustcv.clouds.files import CloudLike
 from robustcv.errors import InputError
 from robustcv.threads import serial_blas
 from robustcv.views import palette
-from robustcv.views.camera import AXES
+from robustcv.views.camera import AXES, Viewpoint
 from robustcv.views.clouds import MAX_POINTS, CloudView, load_cloud, texts_of
-from robustcv.views.layers import usable_rows
+from robustcv.views.layers import moved, usable_rows
 from robustcv.views.lettering import number
 from robustcv.views.scene import Scene
 
 _THICKNESS = 0.004  # the path's radius, as a share of the map's size
 _START = 2.5  # times that radius, for the ball at the first pose
+_FLAT, _HEADROOM, _IN_FRONT = 1e-4, 0.03, 0.015  # radii of the map
+_SAMPLE, _MOST_HIDDEN = 30_000, 0.3  # points of a layer; a share of the path
+# A depth camera looks along z, with y down, so nearly all of its map lies beyond its path in z.
+_AHEAD, _BEHIND_CAMERA = 0.9, Viewpoint(AXES["-y"], np.array([0.0, -0.28, -0.96]))
 _BEADS, _BEAD_POINTS = 3000, 48  # the most balls that make up the path; the points of each
 
 
 class _PathScene(Scene):
     """A map in any colouring, and a path that keeps its own colour."""
 
-    marks: Mapping[int, tuple[int, int, int]] = MappingProxyType({1: palette.VERMILION})
+    @cached_property
+    def marks(self) -> Mapping[int, tuple[int, int, int]]:  # type: ignore[override]
+        return {1: palette.VERMILION} | ({0: palette.BLUE} if "scan" in self.colorings else {})
 
-    @property
+    @cached_property
     def colorings(self) -> list[str]:
-        return ["height", *(["own"] if self.layers[0].colors is not None else [])]
+        own = ["own"] if self.layers[0].colors is not None else []
+        is_flat = np.ptp(self._staged(0) @ self.viewpoint.up) < _FLAT
+        return own or ["scan"] if is_flat else ["height", *own]
+
+    def _choose_view(self, up: str) -> tuple[Viewpoint, float | None]:
+        """Cut away the roofs and the tops of walls that would hide the path."""
+        viewpoint, cut = super()._choose_view(up)
+        points, path = self._staged(0), self._staged(1)
+        if up == "auto" and np.mean(points[:, 2] > path[:, 2].max()) > _AHEAD:
+            viewpoint, cut = _BEHIND_CAMERA, None
+        screen = viewpoint.basis[:2].T
+        top = float((path @ viewpoint.up).max()) + _HEADROOM
+        high = points[points @ viewpoint.up > top]
+        if len(high):
+            distances, nearest = cKDTree(high @ screen).query(path @ screen)
+            if (hidden := distances < _IN_FRONT).mean() > _MOST_HIDDEN:
+                lowest = float(np.quantile(high[nearest[hidden]] @ viewpoint.up, 0.1))
+                cut = min((top + lowest) / 2, np.inf if cut is None else cut)
+        return viewpoint, cut
+
+    def _staged(self, index: int) -> np.ndarray:
+        return moved(self.layers[index].points[:_SAMPLE], self.placements["after"][index])
 
 
 @serial_blas()

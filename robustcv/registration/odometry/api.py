@@ -25,6 +25,7 @@ from robustcv.registration.target import Target, as_scan
 from robustcv.threads import serial_blas
 
 _TRIAL = 5  # sweeps that must fit a new map before it replaces the one that they do not fit
+_LOST = 3  # sweeps in a row that do not fit
 _LONGEST_WAIT = 16  # sweeps between two searches of a saved map
 _NOT_RIGID = 0.05  # of a guess's entries, far above what rounding leaves
 _NOWHERE = Pivot(np.zeros(3), 1.0)
@@ -49,7 +50,8 @@ class OdometryStep:
     overlap : float
         The share of the sweep that lies on the map.
     doubtful : bool
-        The sweep did not fit the map, so the pose rests on the prediction.
+        The sweep did not fit the map, so the pose rests on the prediction; or it fitted poorly,
+        and `max_time` left no room to check that.
     """
 
     matrix: np.ndarray
@@ -89,7 +91,8 @@ class Odometry:
     map : path, array, Cloud, Target or Open3D cloud, optional
         A saved map to localise in. Poses are then in its frame, and it is not changed.
     max_time : float, optional
-        Seconds for each sweep, after which no further step is started.
+        Seconds for each sweep, after which no further step is started. A search of the whole
+        saved map is not cut short.
     """
 
     def __init__(
@@ -193,9 +196,10 @@ class Odometry:
     ) -> tuple[np.ndarray, Fit | None, bool]:
         """Return the pose as at the sweep's time, its fit, and whether it is doubtful."""
         track, trial = self._track, self._trial
-        if track is not None and (fit := track.follow(points, timing, guessed, budget)):
+        share = budget if trial is None else Budget((perf_counter() + budget.deadline) / 2)
+        if track is not None and (fit := track.follow(points, timing, guessed, share)):
             self._trial, self._unplaced = None, 0
-            return track.reported, fit, False
+            return track.reported, fit, track.hurried
         if trial is not None and (fit := trial.follow(points, timing, guessed, budget)):
             if trial.hits >= _TRIAL:
                 assert track is not None
@@ -206,8 +210,8 @@ class Odometry:
         pose = self._last if latest is None else latest.coast(timing.middle + timing.lead)
         pose = pose if guessed is None else guessed
         if self._saved is not None:
-            return self._localise(points, timing, pose, guessed is not None, budget)
-        if track is not None and budget.spent:
+            return self._localise(points, timing, pose, guessed is not None)
+        if track is not None and budget.spent and self._may_wait(track):
             return pose, None, True
         if grain := grain_of(points):
             new = Track(WorkingMap(), grain, pose, timing, self._options, latest)
@@ -215,34 +219,32 @@ class Odometry:
             self._track, self._trial = (new, None) if track is None else (track, new)
         return pose, None, track is not None or grain is None or self._count > 0
 
+    def _may_wait(self, track: Track) -> bool:
+        """Under a time limit, the work of finding the way again waits until the track is lost."""
+        return self._max_time < math.inf and track.misses < _LOST
+
     def _localise(
-        self, points: np.ndarray, timing: Timing, pose: np.ndarray, guessed: bool, budget: Budget
+        self, points: np.ndarray, timing: Timing, pose: np.ndarray, guessed: bool
     ) -> tuple[np.ndarray, Fit | None, bool]:
         """Search the saved map: at once, and then ever less often while the sweeps fit nowhere."""
         assert self._saved is not None
-        waited = self._unplaced
+        if self._track is not None and self._may_wait(self._track):
+            return pose, None, True
         if (grain := grain_of(points)) is None:
             return pose, None, True
-        self._unplaced += 1
+        waited, self._unplaced = self._unplaced, self._unplaced + 1
         if waited & (waited - 1) and waited % _LONGEST_WAIT:
             return pose, None, True
         starts: list[str | np.ndarray] = [pose] if guessed and not self._count else []
         for start in [*starts, "global"]:
-            if (left := budget.deadline - perf_counter()) <= 0:
-                break
             try:
-                found = register_clouds(
-                    points,
-                    self._saved.scan(),
-                    init=start,
-                    max_time=left if left < math.inf else None,
-                )
+                found = register_clouds(points, self._saved.scan(), init=start)
             except NoSolutionError:
                 continue
             if isinstance(start, str) and (found.doubtful or found.free_motions):
                 continue
             track = Track(self._saved, grain, found.matrix, timing, self._options, None)
-            if fit := track.settle(points, budget):
+            if fit := track.settle(points, Budget()):
                 self._track, self._unplaced = track, 0
                 return track.pose, fit, False
         return pose, None, True

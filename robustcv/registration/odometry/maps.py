@@ -12,7 +12,8 @@ _SWEEPS = 5  # the working map holds this many times the cells of a sweep
 _FEWEST_CELLS = 1500  # that it may hold, however small the sweeps
 _FINER = 2  # times finer than the working map, the record is kept
 _POLE_PIECES, _SAME_PIECE = 300, 1.5  # the newest are kept; voxels within which two are one
-_BATCH, _MOST_BATCHES = 1 << 17, 24  # points that are thinned at once, in a few ms; about 30 MB
+_BATCH, _MOST_BATCHES = 1 << 17, 16  # points that are thinned at once, in a few ms; about 15 MB
+_STEPS, _SHORT = 16, 32767  # to a voxel, in which a batch's points are stored; the most in 16 bits
 _COARSER = 1.4  # the factor on the voxel that halves the cells of a surface
 _NO_POLES = Poles(np.empty((0, 3)), np.empty((0, 3)), np.empty(0))
 
@@ -48,12 +49,14 @@ class Record:
         return _merged(parts, voxel)[0] if parts else np.empty((0, 3))
 
     def _store(self, points: np.ndarray, counts: np.ndarray, voxel: float, at: int = -1) -> None:
-        cells = np.column_stack([points - points[0], counts]).astype(np.float32)
+        steps = np.rint((points - points[0]) * (_STEPS / voxel))
+        kind = np.int16 if abs(steps).max() <= _SHORT else np.int64
+        cells = np.column_stack([steps, np.minimum(counts, _SHORT)]).astype(kind)
         self._batches.insert(at % (len(self._batches) + 1), (voxel, points[0].copy(), cells))
 
     def _cells(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        _, origin, cells = self._batches[index]
-        return cells[:, :3] + origin, cells[:, 3]
+        voxel, origin, cells = self._batches[index]
+        return cells[:, :3] * (voxel / _STEPS) + origin, cells[:, 3]
 
     def _coarsen(self) -> None:
         """Make one batch of the two finest that follow each other."""

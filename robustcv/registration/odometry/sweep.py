@@ -36,12 +36,12 @@ class Grain(NamedTuple):
 
 
 def scan_of(points: np.ndarray) -> Scan | None:
-    """Return a sweep as registration takes it, or None if it has too few points."""
+    """Return a sweep as registration takes it, or None if it has too few points to show a shape."""
     try:
         scan = Scan(points, "the sweep")
     except InputError:
         return None
-    return as_outline(scan) or scan
+    return as_outline(scan) if scan.level else scan
 
 
 def grain_of(points: np.ndarray) -> Grain | None:

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
+from time import perf_counter
 
 import numpy as np
 
@@ -26,7 +27,8 @@ _WELL_COVERED, _CONSISTENT = 0.55, 0.78
 _SAME_POSE, _FORESEEN = 0.5, 0.5  # spacings: between two fits; from the prediction, to skip ICP
 _BETTER = 1.15  # times the support, which a pose farther from the prediction must have
 _FIRST_SLACK = 0.3  # of the typical range: how far the sensor may have gone at an unknown speed
-_GUESSES, _COARSENESS = 3, 2.0
+_GUESSES, _COARSENESS = 3, 2.0  # poses from matched features; their voxel over the sweep's
+_SEARCH_COST = 4  # fits that take about as long as matching features, which cannot be cut short
 _KEY_STEP, _KEY_OVERLAP = 1.0, 0.8  # voxels moved, or the overlap, from which a sweep is mapped
 _RESKEW = 0.1  # voxels that a better velocity must move the points for a second fit
 _SHORTEST_GAP = 1e-6  # seconds
@@ -51,11 +53,12 @@ class Track:
         self.steps += before.steps if before else ()
         self.pose = pose @ exp(-timing.lead * self.velocity)
         self.misses = self.hits = 0
+        self.hurried = False  # the last fit was poor, and no time was left to look for a better
         level = grain.upright and options.motion != "translation"
         self._options = replace(options, motion="planar") if level else options
         self._support, self._free, self._foreseen = 1.0, 0, False
         self._plain, self._errors = True, np.zeros(3)  # the recent errors of `_foresee`
-        self._key: tuple[Sweep, np.ndarray] | None = None  # the last sweep that was mapped
+        self._key: tuple[Sweep, np.ndarray] | None = None  # the last keyframe, and its pose
 
     @property
     def velocity(self) -> np.ndarray:
@@ -83,6 +86,7 @@ class Track:
         if fit is None or fit.support < _LEAST_SUPPORT:
             return None
         self.pose = fit.T_world_sensor
+        self._remember(sweep, self.pose, False)
         return fit
 
     def follow(
@@ -147,6 +151,7 @@ class Track:
         self, sweep: Sweep, start: np.ndarray, coasting: np.ndarray, known: bool, budget: Budget
     ) -> Fit | None:
         """Try ever dearer starts, until one fits as well as recent sweeps did, or two agree."""
+        self.hurried = False
         fitter = Fitter(sweep, self.map, self._options, budget, self._plain)
         slack = _FIRST_SLACK * self.grain.reach
         best = fitter.polish(start, coasting) if self._foreseen and not self.misses else None
@@ -170,6 +175,7 @@ class Track:
                 return best
         if best is None or best.support < _LEAST_SUPPORT:
             return None
+        self.hurried |= budget.spent and not self._is_usual(best)
         self._foreseen = fitter.apart(start, best.T_world_sensor) < _FORESEEN
         likely = self._foreseen or best.coverage > _WELL_COVERED
         return best if likely or fitter.consistency(best) > _CONSISTENT else None
@@ -184,8 +190,13 @@ class Track:
         self, sweep: Sweep, start: np.ndarray, budget: Budget
     ) -> Iterator[tuple[np.ndarray, bool]]:
         """Yield poses, and whether each may be far off."""
+        began = perf_counter()
         yield self.pose, True
-        if self.misses & (self.misses - 1) or self._key is None:
+        now = perf_counter()
+        if now + _SEARCH_COST * (now - began) > budget.deadline:
+            self.hurried = True
+            return
+        if self.misses & (self.misses - 1) or self._key is None:  # ever more rarely while lost
             return
         source, target = scan_of(sweep.points), scan_of(self._key[0].points)
         if source is None or target is None or source.volumetric:
@@ -207,8 +218,10 @@ class Track:
     def _begin_again(self, velocity: np.ndarray) -> None:
         """Undo the motion during the first sweep, now that it is known."""
         if not self.steps and self._key is not None and self._timing.offsets is not None:
-            (first, pose), self.map = self._key, WorkingMap()
-            self.pose = pose @ exp(first.timing.lead * (first.velocity - velocity))
+            first, pose = self._key
+            if isinstance(self.map, WorkingMap):  # its frame is the sensor's at the sweep's time
+                self.map = WorkingMap()
+                self.pose = pose @ exp(first.timing.lead * (first.velocity - velocity))
             self._remember(Sweep(first.raw, first.timing, velocity, self.grain), self.pose, True)
 
     def _accept(self, sweep: Sweep, fit: Fit, gap: float) -> None:
@@ -222,8 +235,7 @@ class Track:
         self.misses, self.hits, self._free = 0, self.hits + 1, len(fit.unconstrained)
         self._plain = fit.plain
         self._support += (fit.support - self._support) / min(self.hits, 4)
-        if self._key is None:
-            return
+        assert self._key is not None
         star = Pivot(np.zeros(3), self.grain.reach).star()
         moved = separation(pose, self._key[1], star) / self.grain.voxel
         if moved > _KEY_STEP or fit.overlap < _KEY_OVERLAP:
@@ -235,6 +247,6 @@ class Track:
             self._remember(sweep, pose, fit.plain)
 
     def _remember(self, sweep: Sweep, pose: np.ndarray, plain: bool) -> None:
-        assert isinstance(self.map, WorkingMap)
-        self.map.add(sweep, pose, plain and not self.grain.upright)
+        if isinstance(self.map, WorkingMap):
+            self.map.add(sweep, pose, plain and not self.grain.upright)
         self._key = sweep.detached(), pose
