@@ -176,7 +176,7 @@ def synthetic_table() -> Table:
     errors, many_times = measure([synthetic(17_076, 0.5, seed) for seed in range(20)], 1)
     error = errors.mean(axis=1)
     fold = np.median(measure([two_planes(seed) for seed in range(20)], repeats=1)[0], axis=1)
-    errors, times = measure([synthetic(2000, 0.9, seed) for seed in range(100)], repeats=1)
+    errors, times = measure([synthetic(2000, 0.9, seed) for seed in range(50)], repeats=1)
     solved = (errors < 5).sum(axis=1)
     sizes = np.geomspace(5, 500, 1000).round().astype(int).tolist()
     noise = (synthetic(size, 1.0, seed) for seed, size in enumerate(sizes))
@@ -190,7 +190,7 @@ def synthetic_table() -> Table:
         [
             ["17,076 matches, 50% wrong, 20 seeds: mean error", *(f"{e:.3f} px" for e in error)],
             *time_rows("their median time", many_times),
-            ["2,000 matches, 90% wrong: solved of 100", *solved],
+            ["2,000 matches, 90% wrong: solved of 50", *solved],
             *time_rows("their median time", times),
             ["1,000 sets of 5 to 500 random matches: models returned", fooled, *["not run"] * 4],
             ["two planes, 20 seeds: median error on the larger", *(f"{e:.2f} px" for e in fold)],
