@@ -30,6 +30,7 @@ LINES = {
         "api",
         "pipeline",
         "proposals",
+        "search",
         "refine",
         "point_sets",
         "result hypothesis",

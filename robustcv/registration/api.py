@@ -111,7 +111,7 @@ def register_clouds(
         budget.max_iterations = whole_number(max_iterations, "max_iterations", 1)
     search, matrix = _checked_start(init)
     given = parallel_map(lambda named: as_scan(*named), [(source, "source"), (target, "target")])
-    problem = _problem(given, matrix, options, budget)
+    problem = make_problem(given, matrix, options, budget)
     found, scans = align(problem, search), (problem.source, problem.target)
     stopped = budget.spent and (found.decision.keep_searching or not found.converged)
     result = to_registration(
@@ -132,7 +132,9 @@ def warn_of_doubt(source: Scan, target: Scan, found: Hypothesis) -> None:
         log.warning(_DOUBTS[found.decision.reason], source.name, target.name)
 
 
-def _problem(given: list[Scan], matrix: np.ndarray, options: Options, budget: Budget) -> Problem:
+def make_problem(
+    given: list[Scan], matrix: np.ndarray, options: Options, budget: Budget
+) -> Problem:
     """Return the scans to work on, and the start between their local frames."""
     for scan in given if options.metric == "color" else ():
         if scan.shades is None:

@@ -1,14 +1,14 @@
 """One pose that was tried, with the evidence for it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from robustcv.geometry.sim3 import Pivot
 from robustcv.registration.icp.correspondences import Pairing
-from robustcv.registration.verify.decision import Decision, Rivals, Verdict, decide
-from robustcv.registration.verify.evidence import Evidence
+from robustcv.registration.verify.decision import Decision, Verdict, decide, rank
+from robustcv.registration.verify.evidence import Evidence, Rivals
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,23 +24,21 @@ class Hypothesis:
     information: np.ndarray = field(default_factory=lambda: np.zeros((7, 7)))
     point_rmse: float | None = None  # if the scans hold the same points
     rivals: Rivals = field(default_factory=Rivals)
+    min_confidence: float | None = None
 
     @cached_property
     def decision(self) -> Decision:
-        return decide(self.evidence, self.rivals)
+        return decide(self.evidence, self.rivals, self.min_confidence)
 
-    @property
+    @cached_property
     def rank(self) -> float:
-        return self.decision.rank
+        """The log odds that the pose is right, if it had no rival."""
+        return rank(self.evidence, self.rivals)
 
     @property
     def trusted(self) -> bool:
         """Whether the pose may be returned, if none better is found."""
         return self.decision.verdict is not Verdict.REFUSE
-
-    def given(self, rivals: Rivals) -> "Hypothesis":
-        """Return the same pose, to be decided on with more known of its rivals."""
-        return replace(self, rivals=rivals)
 
     def differs_from(self, other: "Hypothesis") -> bool:
         """Tell another pose from the same one found again."""

@@ -57,6 +57,10 @@ class Options:
         return solver if solver.automatic else replace(solver, seed=solver.seed + iteration)
 
 
+class OutOfBudget(Exception):
+    """Ends a long stage that has no use for half an answer."""
+
+
 @dataclass
 class Budget:
     """The limits on time and steps, and the steps taken so far."""
@@ -69,6 +73,11 @@ class Budget:
     def spent(self) -> bool:
         """Whether the time or the iterations have run out."""
         return self.iterations >= self.max_iterations or time.perf_counter() > self.deadline
+
+    def check(self) -> None:
+        """Raise `OutOfBudget` if they have."""
+        if self.spent:
+            raise OutOfBudget
 
 
 class Problem(NamedTuple):

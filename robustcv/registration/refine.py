@@ -19,16 +19,15 @@ from robustcv.registration.icp.fine import Contact, Weighted
 from robustcv.registration.icp.loop import Limits, coarse_to_fine, first_distance, icp
 from robustcv.registration.options import Problem
 from robustcv.registration.point_sets.shared_points import snap
-from robustcv.registration.verify.agreement import agreement, detail
-from robustcv.registration.verify.decision import convincing, promising
+from robustcv.registration.verify.agreement import agreement, resisted
+from robustcv.registration.verify.decision import HOPELESS
 from robustcv.registration.verify.evidence import (
     NO_AGREEMENT,
     Agreement,
     SharedPoints,
-    Surfaces,
     Unfinished,
 )
-from robustcv.solver.quantiles import median
+from robustcv.registration.verify.measures import QUICK_VOTE, measure
 
 _SAME_SCALE = (0.85, 1.18)  # ratios within which one pairing's voxels still suit
 _START_STEPS, _GUESS_STEPS = 12, 5  # at each distance; a guess is either close or wrong
@@ -40,8 +39,8 @@ _SETTLED, _STALE, _WILD = 0.25, 0.7, 5
 _LONG_WAY = 3  # spacings, over which an error in the free motions lifts the source off the surface
 _DISTORTED = 0.45  # a misfit that noise alone does not give
 _FEWEST_SURFELS = 10
-_QUICK_VOTE, _FULLER_VOTES, _VOTE_ERROR = 200, (400, 1600), 10  # points; more are asked in doubt
-_MOST_SLACK, _LEAST_THICKNESS = 3, 1e-4  # spacings, which keep exact planes from dividing by zero
+_LOOSE = 0.01  # the slope that is credited to a motion which only a nudge shows to be held
+_PROMISING = 0.75  # overall agreement, at which a pose is finished in case its motions are free
 _RAW_POINTS, _PLAIN_SAMPLE, _POINT_SAMPLE = 1_000_000, 100_000, 20_000  # bounds on time and memory
 _FIRST_PASS, _LAST_STEPS = (2000, 150), 30  # points and steps: most steps are taken on few points
 _POINT_DISTANCE, _POINT_TOLERANCE = 2.5, 0.003  # spacings
@@ -107,12 +106,12 @@ class Refiner:
         pose = coarse_to_fine(pairing, sample, pose, distance, _GUESS_STEPS, options, self.budget)
         return self._voted(pose)
 
-    def finish(self, rough: Rough) -> Hypothesis:
+    def finish(self, rough: Rough, hopeful: bool = True) -> Hypothesis:
         """Take the fine steps, unless the pose is hopeless, and measure the evidence for it."""
         (pose, pairing, votes), plain = rough, self.options.plain
         pivot, converged, last = pairing.pivot(pose), False, None
         by_means = self.options.metric != "point" and not plain
-        if not self.budget.spent and (plain or promising(votes)):
+        if not self.budget.spent and (plain or hopeful or votes.overall >= _PROMISING):
             if not by_means:
                 pose, converged = self._fit_every_point(pose, pairing)
                 pairing = self.pairing_at(pose)
@@ -125,7 +124,7 @@ class Refiner:
             given_up = Unfinished(agreement=votes, extent=votes.extent)
             return Hypothesis(pose, pairing, pivot, given_up, converged)
         stale = plain or pairing.moved_by(rough.T_target_source, pose) > _STALE
-        evidence = _verify(pose, pairing, pivot, last, None if stale else votes)
+        evidence = measure(pose, pairing, pivot, *last[:3], None if stale else votes)
         information = fine.information(last.weighted, last.contact.repeats)
         converged, free = converged or last.converged, last.degeneracy.unconstrained
         if held is not None:
@@ -133,8 +132,13 @@ class Refiner:
             evidence = replace(evidence, free_motions=len(free))
         found = Hypothesis(pose, pairing, pivot, evidence, converged, free, information)
         by_means = by_means and held is None
-        if by_means and found.trusted and not self.budget.spent and evidence.misfit <= _DISTORTED:
-            return self._perfect(found, evidence, last.weighted, last.degeneracy.constrained)
+        if (
+            by_means
+            and found.rank > HOPELESS
+            and not self.budget.spent
+            and evidence.misfit <= _DISTORTED
+        ):
+            return self._perfect(found, last.weighted, last.degeneracy.constrained)
         return found
 
     def remoteness(self, found: Hypothesis, start: np.ndarray) -> float:
@@ -142,26 +146,23 @@ class Refiner:
         radius = max(self.problem.source.radius * scale_of(start), found.pivot.lever)
         return remoteness(found.T_target_source, start, radius)
 
+    def located(self, found: Hypothesis) -> Hypothesis:
+        """Add to a pose's evidence how far it is from the start."""
+        away = self.remoteness(found, self.problem.start)
+        return replace(found, evidence=replace(found.evidence, remoteness=away))
+
     def anchored(self, found: Hypothesis) -> Hypothesis:
-        """Undo what a pose has slid along its free motions, and measure what the start says."""
-        if not found.trusted or not len(found.unconstrained):
-            return found
-        start, before = self.problem.start, found.T_target_source
-        away, rescaling = self.remoteness(found, start), scale_of(before) / scale_of(start)
-        found = replace(
-            found, evidence=replace(found.evidence, remoteness=away, rescaling=rescaling)
-        )
-        if not found.trusted:
+        """Locate a pose, and undo what it has slid along its free motions."""
+        found, start, before = self.located(found), self.problem.start, found.T_target_source
+        if found.rank <= HOPELESS or not len(found.unconstrained):
             return found
         pose = rewind(before, start, found.unconstrained, found.pivot)
         exact = isinstance(found.evidence, SharedPoints)
         if not exact and found.pairing.moved_by(before, pose) > _LONG_WAY:
             again = self.finish(self.from_guess(pose))
-            if again.trusted and len(again.unconstrained) == len(found.unconstrained):
+            if again.rank > HOPELESS and len(again.unconstrained) == len(found.unconstrained):
                 pose = rewind(again.T_target_source, start, again.unconstrained, again.pivot)
-                found = replace(
-                    again, evidence=found.evidence, rivals=found.rivals, converged=found.converged
-                )
+                found = replace(again, evidence=found.evidence, converged=found.converged)
             elif not self.budget.spent:
                 return replace(found, evidence=replace(found.evidence, meets_at_start=False))
         return replace(found, T_target_source=pose)
@@ -175,17 +176,23 @@ class Refiner:
         pairing = self.pairing_at(pose)
         if self.budget.spent:
             return Rough(pose, pairing)
-        return Rough(pose, pairing, agreement(pairing, pose, np.empty((0, 7)), _QUICK_VOTE))
+        return Rough(pose, pairing, agreement(pairing, pose, np.empty((0, 7)), QUICK_VOTE))
 
     def _fine_steps(
         self, pose: np.ndarray, pairing: Pairing, pivot: Pivot, rounds: int
     ) -> tuple[np.ndarray, _Fine | None]:
         """Fit the means in balls until the pose settles. None means that too little is paired."""
+        nudged, firmer = False, None
         for turn in range(max(rounds, 1)):
             contact = fine.quick_contact(pairing, pose, self.options)
             if len(contact.source) < _FEWEST_SURFELS:
                 return pose, None
-            degeneracy = surface_degeneracy(contact, pose, pivot, self.options.basis())
+            degeneracy = firmer or surface_degeneracy(contact, pose, pivot, self.options.basis())
+            if len(free := degeneracy.unconstrained) and not nudged:
+                nudged, felt = True, resisted(pairing, pose, free)
+                if felt.any():
+                    constrained = np.vstack([degeneracy.constrained, free[felt]])
+                    degeneracy = firmer = Degeneracy(constrained, free[~felt], _LOOSE * felt.all())
             basis = degeneracy.constrained
             if turn == rounds or self.budget.spent or not len(basis):
                 weighted = fine.weigh(contact, pose, pivot)
@@ -234,9 +241,7 @@ class Refiner:
         if not source.upright and len(source.poles.points):
             yield PoleCue(source.poles, target.poles, spacing)
 
-    def _perfect(
-        self, found: Hypothesis, evidence: Surfaces, weighted: Weighted, basis: np.ndarray
-    ) -> Hypothesis:
+    def _perfect(self, found: Hypothesis, weighted: Weighted, basis: np.ndarray) -> Hypothesis:
         """Spend more on scans that are clean enough to gain from it, or may be one scan."""
         pose, pairing, options, budget = (
             found.T_target_source,
@@ -252,9 +257,7 @@ class Refiner:
                 found = replace(found, T_target_source=pose, information=information)
         may_be_copy = len(basis) and weighted.spread < fine.SMALL_SPREAD and not budget.spent
         if may_be_copy and (exact := snap(self._scans, found, basis, options.solver)):
-            pose, rmse, share = exact
-            evidence = replace(evidence, coincident=share)
-            return replace(found, T_target_source=pose, point_rmse=rmse, evidence=evidence)
+            return replace(found, T_target_source=exact[0], point_rmse=exact[1])
         return found
 
     def _fit_every_point(self, pose: np.ndarray, pairing: Pairing) -> tuple[np.ndarray, bool]:
@@ -273,26 +276,3 @@ class Refiner:
             limits = Limits(distance, _POINT_TOLERANCE * spacing, steps)
             pose, converged = icp(pairing, sample, pose, limits, self.options, self.budget)
         return pose, converged
-
-
-def _verify(
-    pose: np.ndarray, pairing: Pairing, pivot: Pivot, last: _Fine, votes: Agreement | None
-) -> Surfaces:
-    """Measure the evidence. `votes` are the quick ones, if they still hold."""
-    free, rows = last.degeneracy.unconstrained, last.weighted.rows
-    closely = detail(pairing, last.contact, pose)
-    stale, votes = votes is None or len(free) > 0, (votes or NO_AGREEMENT)._replace(detail=closely)
-    for count in _FULLER_VOTES:
-        if stale or not convincing(votes._replace(weakest=votes.weakest - _VOTE_ERROR / count)):
-            stale, votes = False, agreement(pairing, pose, free, count)._replace(detail=closely)
-    spacing, residual = pairing.spacing(pose), median(abs(rows.residuals))
-    return Surfaces(
-        agreement=votes,
-        extent=votes.extent,
-        misfit=residual / (median(rows.thicknesses) + _LEAST_THICKNESS * spacing),
-        slack=min(residual / spacing / max(last.degeneracy.slope, 1e-9), _MOST_SLACK),
-        lever=pivot.lever / spacing,
-        free_motions=len(free),
-        query_points=len(pairing.query),
-        size_ratio=len(pairing.reference) / len(pairing.query),
-    )

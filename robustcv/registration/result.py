@@ -43,8 +43,10 @@ class Registration:
     converged : bool
         False if the pose was still moving when the time or the iterations ran out.
     iterations : int
+    confidence : float
+        The chance that the pose is right, from 0 to 1. See docs/confidence.md.
     doubtful : bool
-        The pose passed its check only narrowly, or the shape is symmetric and others fit as well.
+        That chance is below 0.9: the scans agree only narrowly, or other poses fit as well.
     nearest, distances : (n,) arrays or None
         With ``correspondences=True``, the index of each source point's nearest target point, and
         its distance. A point that was skipped has -1 and infinity.
@@ -63,11 +65,13 @@ class Registration:
     nearest: np.ndarray | None = None
     distances: np.ndarray | None = None
     _previews: tuple[np.ndarray, ...] = field(default=(), repr=False)
+    confidence: float = field(default=math.nan, kw_only=True)
 
     def __repr__(self) -> str:
         parts = [f"overlap={self.overlap:.2f}", f"rmse={self.rmse:.3g}"]
         parts += [f"scale={self.scale:.6g}"] if self.scale != 1 else []
         parts += [f"{len(self.free_motions)} free motions"] if self.free_motions else []
+        parts += [] if math.isnan(self.confidence) else [f"confidence={self.confidence:.2f}"]
         parts += ["doubtful"] if self.doubtful else []
         return f"Registration({', '.join(parts)}, converged={self.converged})"
 
@@ -101,6 +105,7 @@ def to_registration(source: Scan, target: Scan, found: Hypothesis, iterations: i
         free_motions=names,
         converged=bool(found.converged),
         iterations=iterations,
+        confidence=found.decision.confidence,
         doubtful=found.decision.verdict is not Verdict.ACCEPT,
         _previews=(source.preview, target.preview),
     )

@@ -9,25 +9,34 @@ import numpy as np
 
 from robustcv.clouds.spatial.surface import Surface
 from robustcv.jit import LEAN, kernel
+from robustcv.registration.options import Budget
 from robustcv.threads import parallel_map, spans
 
 _SHELLS = 4
 _RISE_BINS, _ANGLE_BINS = 9, 5
 _BINS = _RISE_BINS + 3 * _ANGLE_BINS
 _NEIGHBOURS = 400  # at most, which only a volume of points reaches
-_BLOCK, _MATCH_BLOCK = 512, 128  # rows of one task, which stay in the cache
+# Rows of one task, and products: they stay in the cache, and take a millisecond or two.
+_BLOCK, _FIT_BLOCK, _PRODUCTS = 256, 2048, 300_000
+_FEWEST_ROWS = 16  # of a product, below which reading the other side takes longer than the sums
 _LENGTH, _PRIOR = 200, 4  # of a full shell's part of a row; counts that fade a nearly empty one
 _NEAREST, _INNER = 0.1, 0.2  # radii: nearer directions are noise; where the first shell is full
 
 
-def describe(surface: Surface, indices: np.ndarray, radius: float) -> np.ndarray:
+def describe(surface: Surface, indices: np.ndarray, radius: float, budget: Budget) -> np.ndarray:
     """Return a float32 row for each of these points.
 
     Its entries are small whole numbers, so products of rows are exact in any order of summing.
     """
-    surfels = surface.surfels(np.arange(len(surface)))
+
+    def fit_block(span: tuple[int, int]) -> np.ndarray:
+        budget.check()
+        return surface.surfels(np.arange(*span))
+
+    surfels = np.concatenate(parallel_map(fit_block, spans(len(surface), _FIT_BLOCK)))
 
     def describe_block(span: tuple[int, int]) -> np.ndarray:
+        budget.check()
         own = surfels.take(indices[span[0] : span[1]], axis=0)
         neighbours = surface.within(own, radius, _NEIGHBOURS)
         counts = np.zeros((len(own), _SHELLS, _BINS), np.float32)
@@ -38,16 +47,18 @@ def describe(surface: Surface, indices: np.ndarray, radius: float) -> np.ndarray
     return np.concatenate(parallel_map(describe_block, spans(len(indices), _BLOCK)))
 
 
-def closest(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+def closest(ours: np.ndarray, theirs: np.ndarray, budget: Budget) -> np.ndarray:
     """Return the index of the closest row of `theirs` to each row of `ours`."""
     halves = np.einsum("ij,ij->i", theirs, theirs) / 2
 
     def match_block(span: tuple[int, int]) -> np.ndarray:
+        budget.check()
         products = ours[span[0] : span[1]] @ theirs.T
         products -= halves
         return products.argmax(axis=1)
 
-    return np.concatenate(parallel_map(match_block, spans(len(ours), _MATCH_BLOCK)))
+    rows = max(_PRODUCTS // len(theirs), _FEWEST_ROWS)
+    return np.concatenate(parallel_map(match_block, spans(len(ours), rows)))
 
 
 @kernel(**LEAN)

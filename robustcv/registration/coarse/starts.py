@@ -22,7 +22,10 @@ _SCALE_STEP, _SCALE_STEPS = 2**0.25, 7  # features match across half a step; up 
 _SHEARS, _ROUNDED_SCALE = 3, (2e-7, 5e-3)
 _LIKE_SIZES = (0.6, 1.7)  # ratios of radii, outside which the centres are not the same place
 _SAME_SIZE, _OTHER_UNITS = 0.1, 3  # log ratios of scale: within ICP's basin; beyond any guess
-_BASIN = math.radians(45)  # the turn that ICP can usually undo
+_BASIN, _SCALE_BASIN = (
+    math.radians(45),
+    math.log(1.25),
+)  # what ICP can usually undo
 _MOST_TILT = 0.4  # radians between a rough pose and the nearest that the motion allows
 
 
@@ -63,9 +66,12 @@ def likely_scales(problem: Problem) -> list[float]:
 
 
 def remoteness(pose: np.ndarray, start: np.ndarray, radius: float) -> float:
-    """Return a pose's distance from the start: 1 for a 45 degree turn or a shift of `radius`."""
+    """Return a pose's distance from the start: 1 for a turn of 45 degrees, a shift of `radius`,
+    or a quarter more or less in size.
+    """
     turn = math.hypot(*rotation_vector(pose @ inverse(start)))
-    return max(turn / _BASIN, math.dist(pose[:3, 3], start[:3, 3]) / radius)
+    growth = abs(math.log(scale_of(pose) / scale_of(start)))
+    return max(turn / _BASIN, growth / _SCALE_BASIN, math.dist(pose[:3, 3], start[:3, 3]) / radius)
 
 
 def allowed_poses(poses: Iterable[np.ndarray], problem: Problem) -> Iterator[np.ndarray]:

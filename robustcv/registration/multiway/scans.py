@@ -148,11 +148,7 @@ def _connect(
         for pair, hypothesis in zip(batch, parallel_map(register, batch)):
             if hypothesis.trusted:
                 found[pair] = hypothesis
-            if not (
-                hypothesis.decision.keep_searching
-                or len(hypothesis.unconstrained)
-                or hypothesis.rivals.ties
-            ):
+            if not (hypothesis.decision.keep_searching or len(hypothesis.unconstrained)):
                 groups[groups == groups[pair[0]]] = groups[pair[1]]
     return found
 

@@ -8,8 +8,8 @@ from time import perf_counter
 import numpy as np
 
 from robustcv.geometry.sim3 import Pivot, inverse, separation, shift_by
-from robustcv.registration.coarse.features import rough_poses
-from robustcv.registration.coarse.starts import allowed_poses, local_start
+from robustcv.registration.coarse.features import match_features
+from robustcv.registration.coarse.starts import local_start
 from robustcv.registration.odometry.clock import Timing
 from robustcv.registration.odometry.fitting import Fit, Fitter
 from robustcv.registration.odometry.maps import SavedMap, WorkingMap
@@ -204,8 +204,8 @@ class Track:
         T_world_key = self._key[1]
         local = local_start(source, target, inverse(T_world_key) @ start)
         problem = Problem(source, target, local, self._options, budget, np.random.default_rng(0))
-        poses = (pose for pose, _ in rough_poses(problem, 1.0, _COARSENESS))
-        for pose, _ in zip(allowed_poses(poses, problem), range(_GUESSES)):
+        matches = match_features(problem, 1.0, _COARSENESS)
+        for pose in matches.poses[:_GUESSES] if matches else ():
             yield T_world_key @ shift_by(target.origin) @ pose @ shift_by(-source.origin), False
 
     def _skew(self, sweep: Sweep, velocity: np.ndarray, fit: Fit) -> float:

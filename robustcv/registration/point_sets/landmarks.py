@@ -23,7 +23,6 @@ from robustcv.registration.icp.degeneracy import point_degeneracy
 from robustcv.registration.icp.loop import Limits, first_distance, icp
 from robustcv.registration.options import Options, Problem
 from robustcv.registration.point_sets.shared_points import fit_shared
-from robustcv.registration.verify.decision import FEW_POINTS, beyond_chance
 from robustcv.registration.verify.evidence import Evidence, SharedPoints
 from robustcv.solver.linalg import gram
 from robustcv.solver.quantiles import median
@@ -31,6 +30,8 @@ from robustcv.solver.quantiles import median
 _MOST_POINTS, _MOST_SIGNATURES = 2_000_000, 200_000  # bounds on time and memory
 _SAMPLE, _QUICK_SAMPLE = 2000, 200  # points: to fit and verify; to rank guesses
 _NEIGHBOURS, _TRIANGLES, _GUESSES = 5, 12, 6  # in a signature; of the source; kept of each kind
+_FEW_POINTS = 80  # up to which every triangle of the target can be tried
+_CHANCE = -3  # log of the expected number of chance fits that are as good, which must be less
 _EQUAL, _LATTICE = 1e-4, 0.3  # a ratio that is rounding; the share of equidistant neighbours
 # The share that must have partners. A lattice has some at many poses, as has a sensor's pattern.
 _LATTICE_SHARE, _SURFACE_SHARE, _VOLUME_SHARE = 0.9, 0.75, 0.2
@@ -83,7 +84,7 @@ class Landmarks:
         """Yield rough poses that depend on no start."""
         source, target = self.pairing.source.points, self.pairing.target.points
         poses = list(_by_principal_axes(source, target, scale, self._options.scale))
-        if max(len(source), len(target)) <= FEW_POINTS:
+        if max(len(source), len(target)) <= _FEW_POINTS:
             poses += _by_triangles(source, target, scale, self._options.scale, self._rng)
         yield from sorted(poses, key=self._misfit)[:_GUESSES]
         if min(len(source), len(target)) > 2 * _NEIGHBOURS and not self._budget.spent:
@@ -107,7 +108,7 @@ class Landmarks:
         pairing, pivot = self.pairing, self.pairing.pivot(pose)
         ratios, found = self._ratios(pose, _SAMPLE)
         limit, log_nfa = _most_meaningful(ratios, len(pairing.reference), self._least_share)
-        if not beyond_chance(log_nfa):
+        if log_nfa >= _CHANCE:
             nothing = Evidence(extent=float(np.mean(ratios < _CLOSE)))
             return Hypothesis(pose, pairing, pivot, nothing, converged)
         shared = ratios <= max(limit, min(4 * median(ratios[ratios <= limit]), _WIDEST))

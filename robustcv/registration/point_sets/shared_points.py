@@ -26,8 +26,8 @@ _SLIGHT, _MOST_CHI_SQUARE = 5e-3, 500  # spacings, or by the information: a plau
 
 def snap(
     scans: tuple[Scan, Scan], found: Hypothesis, basis: np.ndarray, solver: SolverOptions
-) -> tuple[np.ndarray, float, float] | None:
-    """If the scans share points exactly, return the pose, the RMSE and the share of them."""
+) -> tuple[np.ndarray, float] | None:
+    """If the scans share points exactly, return the pose and their RMSE."""
     pairing, pose = found.pairing, found.T_target_source
     query, reference = scans[::-1] if pairing.swapped else scans
     T_reference_query = inverse(pose) if pairing.swapped else pose
@@ -56,7 +56,7 @@ def snap(
     shared = distances[distances < _SAME * pairing.spacing(pose)]
     if len(shared) < needed or not _is_plausible(snapped, found):
         return None
-    return snapped, float(np.sqrt(np.mean(shared**2))), len(shared) / len(own)
+    return snapped, float(np.sqrt(np.mean(shared**2)))
 
 
 def fit_shared(

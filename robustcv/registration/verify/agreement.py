@@ -6,16 +6,16 @@ more others share their plane, and the question is asked for each motion, so tha
 agree do not excuse walls which do not.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from robustcv.clouds.spatial.surface import Surface
-from robustcv.clouds.spatial.surfels import RADIUS, WIDTH, is_flat, moved
+from robustcv.clouds.spatial.surfels import WIDTH, is_flat, moved
 from robustcv.geometry.sim3 import IDENTITY, SCALE
 from robustcv.jit import LEAN, kernel
 from robustcv.registration.icp.correspondences import Pairing
-from robustcv.registration.icp.fine import Contact
 from robustcv.registration.icp.residuals import plane_rows
 from robustcv.registration.verify.evidence import NO_AGREEMENT, Agreement
 from robustcv.solver.linalg import gram
@@ -25,12 +25,11 @@ _MAX_DISTANCE, _TOLERANCE = 6.0, 0.6  # spacings: to lie over a surface; the dev
 _DOUBT, _MOST_DOUBT = 0.025, 30
 _SCAN_LINE = 1e-3  # the weight of a point that shows no surface, and so casts no doubt
 _RIGID_PART = 0.05  # of a free twist; with less it is a change of scale, which is not judged
-_COMMON, _COMMON_DETAIL = 0.01, 0.003  # of the surface; a plane that holds this much counts half
+_COMMON = 0.01  # of the surface; a plane that holds this much counts half
 _PARALLEL = 0.95  # cosine between the normals of coplanar surfels
-_DETAIL_SURFELS, _DETAIL_DOUBT = 450, 5  # surfels: asked; taken not to match
-_CENTRED, _BROAD = 0.3, 0.2  # radii of offset and of width, for a ball that both scans cover alike
-# A close match: in spacings; in the squared sine between normals, and more for each roughness.
-_CLOSE, _TILT, _ROUGH_TILT = 0.25, 0.09, 0.15
+_NUDGE, _NUDGED_POINTS = 3.0, 400  # spacings, which part the surfaces that hold a motion; points
+_LONGEST = 4.0  # of a twist of unit travel; a longer one moves an overlap that is only a speck
+_FELT = 0.05  # of the overall agreement: more than a nudge along a noisy plain surface changes it
 
 
 class _Votes(NamedTuple):
@@ -69,20 +68,22 @@ def agreement(pairing: Pairing, pose: np.ndarray, free: np.ndarray, count: int) 
     return Agreement(float(weakest), float(overall), extent, float(variety))
 
 
-def detail(pairing: Pairing, contact: Contact, pose: np.ndarray) -> float:
-    """Return the share of the surfels, covered alike by both scans, that match closely."""
-    step = 1 + len(contact.source) // _DETAIL_SURFELS
-    source, target = contact.source[::step].copy(), contact.target[::step].copy()
-    rows = plane_rows(source, target, pose, pairing.pivot(pose), 0.5)
-    weights = _rarity(target if pairing.swapped else source, pairing.query, _COMMON_DETAIL)
-    breadth = np.minimum(source[:, WIDTH] / source[:, RADIUS], target[:, WIDTH] / target[:, RADIUS])
-    covered = weights * ((rows.tangential < _CENTRED) & (breadth > _BROAD))
-    roughness = (rows.thicknesses / (target[:, WIDTH] + rows.thicknesses * 1e-3 + 1e-300)) ** 2
-    misfit = (rows.residuals / (_CLOSE * pairing.spacing(pose))) ** 2
-    misfit += (1 - rows.cosines**2) / (_TILT + _ROUGH_TILT * roughness)
-    return float(
-        (covered * np.exp(-misfit / 2)).sum() / (covered.sum() + _DETAIL_DOUBT * weights.mean())
-    )
+def resisted(pairing: Pairing, pose: np.ndarray, twists: np.ndarray) -> np.ndarray:
+    """Tell along which of these twists, each of unit travel, a nudge changes the agreement.
+
+    Clutter and foliage give normals that are too rough to show how firmly they hold a motion.
+    """
+    pivot, step = pairing.pivot(pose), _NUDGE * pairing.spacing(pose)
+
+    twists = twists / np.maximum(np.linalg.norm(twists, axis=1, keepdims=True) / _LONGEST, 1)
+
+    def overall(twist: np.ndarray) -> float:
+        votes = _votes(pairing, pairing, pivot.motion(twist) @ pose, _NUDGED_POINTS)
+        return votes.on.sum() / (votes.over.sum() + 1e-9) if votes.extent > 0 else math.nan
+
+    here = overall(np.zeros(7))
+    changes = [np.ptp([overall(-step * twist), here, overall(step * twist)]) for twist in twists]
+    return np.array(changes) > _FELT
 
 
 def _votes(way: Pairing, pairing: Pairing, pose: np.ndarray, count: int) -> _Votes:
@@ -90,7 +91,7 @@ def _votes(way: Pairing, pairing: Pairing, pose: np.ndarray, count: int) -> _Vot
     sample = way.query.surfels(way.query.spread(count))
     pairs = way.pairs(sample, pose, _MAX_DISTANCE * spacing)
     own = pairs.target if way.swapped else moved(pairs.source, pose)
-    rarity = np.ones(len(sample)) if pairing.borrows else _rarity(sample, way.query, _COMMON)
+    rarity = np.ones(len(sample)) if pairing.borrows else _rarity(sample, way.query)
     weights = rarity.take(pairs.asked) * np.where(own[:, WIDTH] > 0, 1, _SCAN_LINE)
     rows = plane_rows(pairs.source, pairs.target, pose, pivot, 0.5)
     over = weights * ((rows.tangential < 1) & is_flat(own))
@@ -102,12 +103,12 @@ def _votes(way: Pairing, pairing: Pairing, pose: np.ndarray, count: int) -> _Vot
     return _Votes(jacobian, weights, over, on, float(on.sum() / whole), len(sample))
 
 
-def _rarity(surfels: np.ndarray, surface: Surface, common: float) -> np.ndarray:
-    """Return weights that halve where a share `common` of the surface is in the surfel's plane."""
+def _rarity(surfels: np.ndarray, surface: Surface) -> np.ndarray:
+    """Return weights that halve where a common share of the surface is in the surfel's plane."""
     others = surface.planes
     counts = np.empty(len(surfels))
     _count_coplanar(surfels, others, surface.spacing, counts)
-    return common / (common + counts / others.shape[1])
+    return _COMMON / (_COMMON + counts / others.shape[1])
 
 
 @kernel(**LEAN)

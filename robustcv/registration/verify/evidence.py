@@ -1,5 +1,6 @@
 """What was measured of a pose: plain numbers, which can be saved and decided on again."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +12,6 @@ class Agreement(NamedTuple):
     overall: float  # the same for all motions together
     extent: float  # of one scan's points, those on the other; the larger of the two
     variety: float  # the mean weight of the points that agree: low where planes are all
-    detail: float = 0.8  # of the last step's surfels, those that match closely; typical until then
 
 
 NO_AGREEMENT = Agreement(0.0, 0.0, 0.0, 0.0)
@@ -26,16 +26,13 @@ class Evidence:
     free_motions: int = 0
     query_points: int = 0
     size_ratio: float = 1.0  # reference points for each query point
-    drift: float = 0.0  # the remoteness from where ICP began, if it began at a start
-    # A pose with free motions is also compared with the caller's start.
-    remoteness: float = 0.0
-    rescaling: float = 1.0
-    meets_at_start: bool = True  # the scans still agree when those motions are undone
+    remoteness: float = 0.0  # from the start: 1 for a turn of 45 degrees or a shift of one radius
+    meets_at_start: bool = True  # the scans still agree when the free motions are undone
 
 
 @dataclass(frozen=True, kw_only=True)
 class Unfinished(Evidence):
-    """A rough pose that was given up."""
+    """A rough pose, before the fine steps."""
 
     agreement: Agreement
 
@@ -45,9 +42,12 @@ class Surfaces(Evidence):
     """Two surfaces after the fine steps."""
 
     agreement: Agreement
-    slack: float  # spacings that the scans could slide before the typical residual changed
+    violations: float  # of the points near the other surface, those where its sensor saw nothing
+    firmness: float  # the surface's RMS slope along the motion that it resists least; 0 if free
+    thickness: float  # of the typical surfel, in spacings
+    contacts: int  # the surfels that the last step paired
     lever: float  # the size of the query, in spacings
-    coincident: float = 0.0  # the share of the points that both scans hold exactly
+    probes: bool  # the query's points are too sparse to have normals of their own
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +59,19 @@ class SharedPoints(Evidence):
 
 @dataclass(frozen=True, kw_only=True)
 class Mingling(Evidence):
-    """Two sparse samplings of one shape."""
+    """Two samplings of something that shows no surface."""
 
-    mingling: float  # neighbours from the other cloud, over how many chance would bring
-    after_nudge: float  # the most of that which is left after a small motion
+    mingling: float  # how near one's points come to the other's, over how near those are themselves
+    parting: float  # the share of that which is lost, in the direction of nudge that loses least
+    nudge: float  # its length over the smaller cloud's size
+
+
+class Rivals(NamedTuple):
+    """What the search has learnt of a pose beside the others."""
+
+    # For each level of features: how many matches agree with it; and with the best pose elsewhere,
+    # times that pose's `weakest`, since a sensor's own pattern matches well at a wrong pose.
+    support: tuple[tuple[int, float], ...] = ()
+    start_given: bool = False  # the caller has said roughly where the pose is
+    log_odds: float = -math.inf  # of the best other pose that was verified
+    far: bool = False  # that pose is further from the start than the caller allows

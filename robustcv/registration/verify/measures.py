@@ -1,18 +1,22 @@
 """Gathering the evidence for a pose at which the fine steps have ended."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from robustcv.geometry.sim3 import Pivot
 from robustcv.registration.icp.correspondences import Pairing
 from robustcv.registration.icp.degeneracy import Degeneracy
 from robustcv.registration.icp.fine import Contact, Weighted
-from robustcv.registration.verify.agreement import agreement, detail
-from robustcv.registration.verify.decision import convincing
-from robustcv.registration.verify.evidence import NO_AGREEMENT, Agreement, Surfaces
+from robustcv.registration.verify.agreement import agreement
+from robustcv.registration.verify.decision import SURE, decide
+from robustcv.registration.verify.evidence import Agreement, Rivals, Surfaces
+from robustcv.registration.verify.free_space import violations
 from robustcv.solver.quantiles import median
 
-_FULLER_VOTES, _VOTE_ERROR = (400, 1600), 10  # points; more are asked in doubt
-_MOST_SLACK, _LEAST_THICKNESS = 3, 1e-4  # spacings, which keep exact planes from dividing by zero
+QUICK_VOTE, _FULL_VOTE = 200, 800  # points of each scan; the second where the first leaves doubt
+_LEAST_THICKNESS = 1e-4  # spacings, which keeps exact planes from dividing by zero
+_UNMEASURED = 0.05  # violations, as of a wrong pose: one that is sure even so needs no count
 
 
 def measure(
@@ -26,19 +30,28 @@ def measure(
 ) -> Surfaces:
     """Measure the evidence. `votes` are the quick ones, if they still hold."""
     free, rows = degeneracy.unconstrained, weighted.rows
-    closely = detail(pairing, contact, pose)
-    stale, votes = votes is None or len(free) > 0, (votes or NO_AGREEMENT)._replace(detail=closely)
-    for count in _FULLER_VOTES:
-        if stale or not convincing(votes._replace(weakest=votes.weakest - _VOTE_ERROR / count)):
-            stale, votes = False, agreement(pairing, pose, free, count)._replace(detail=closely)
-    spacing, residual = pairing.spacing(pose), median(abs(rows.residuals))
-    return Surfaces(
+    if votes is None or len(free):
+        votes = agreement(pairing, pose, free, QUICK_VOTE)
+    spacing = pairing.spacing(pose)
+    thickness = median(rows.thicknesses) / spacing
+    evidence = Surfaces(
         agreement=votes,
         extent=votes.extent,
-        misfit=residual / (median(rows.thicknesses) + _LEAST_THICKNESS * spacing),
-        slack=min(residual / spacing / max(degeneracy.slope, 1e-9), _MOST_SLACK),
+        misfit=median(abs(rows.residuals)) / spacing / (thickness + _LEAST_THICKNESS),
+        violations=_UNMEASURED,
+        firmness=degeneracy.slope,
+        thickness=thickness,
+        contacts=len(contact.source),
         lever=pivot.lever / spacing,
+        probes=pairing.borrows,
         free_motions=len(free),
         query_points=len(pairing.query),
         size_ratio=len(pairing.reference) / len(pairing.query),
+    )
+    if decide(evidence, Rivals()).confidence >= SURE:
+        return evidence
+    if len(pairing.reference) > QUICK_VOTE:
+        votes = agreement(pairing, pose, free, _FULL_VOTE)
+    return replace(
+        evidence, agreement=votes, extent=votes.extent, violations=violations(pairing, pose)
     )

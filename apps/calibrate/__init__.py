@@ -1,0 +1,1 @@
+"""Fitting the rule that gives a registration its confidence."""

@@ -1,0 +1,107 @@
+"""The log odds that a pose is right: a logistic regression on the measures of its evidence.
+
+`python -m apps.calibrate` fits the coefficients, and docs/confidence.md shows how well.
+"""
+
+import math
+
+from robustcv.registration.verify.coefficients import COEFFICIENTS
+from robustcv.registration.verify.evidence import (
+    Agreement,
+    Evidence,
+    Mingling,
+    Rivals,
+    SharedPoints,
+    Surfaces,
+    Unfinished,
+)
+
+# Added before a logarithm is taken, so that one measure near zero cannot outvote all the others.
+_SMALL_SHARE, _SMALL_SLOPE, _THIN, _FEW_MATCHES = 0.03, 0.02, 0.01, 2.5
+_NEAR = 1 / 3  # remoteness over which a start's word fades: 15 degrees, or a third of the radius
+
+Terms = dict[str, float]
+
+
+def log_odds(evidence: Evidence, rivals: Rivals) -> float:
+    """Weigh a pose on its own, whatever other poses were verified."""
+    if isinstance(evidence, SharedPoints):
+        return -evidence.log_nfa  # chance is the only other way for single points to coincide
+    table, values = terms(evidence, rivals)
+    if not values:
+        return -math.inf
+    return sum(COEFFICIENTS[table][name] * value for name, value in values.items())
+
+
+def terms(evidence: Evidence, rivals: Rivals) -> tuple[str, Terms]:
+    """Return the name of a table of coefficients, and the measures that they multiply."""
+    if isinstance(evidence, Surfaces):
+        if evidence.firmness == 0:
+            return "plain surfaces", _of_plain_surfaces(evidence)
+        return "surfaces", _of_surfaces(evidence, rivals)
+    if isinstance(evidence, Unfinished):
+        return "rough poses", _of_rough_pose(evidence.agreement, rivals)
+    if isinstance(evidence, Mingling):
+        return "mingling", _of_mingling(evidence)
+    return "", {}
+
+
+def _of_surfaces(e: Surfaces, rivals: Rivals) -> Terms:
+    a = e.agreement
+    return {
+        "constant": 1.0,
+        "log disagreement": _log(1 - a.overall),
+        "log violations": _log(e.violations),
+        "log misfit above 1": math.log(max(e.misfit, 1.0)),
+        "log thickness": math.log(e.thickness + _THIN),
+        "log firmness": math.log(e.firmness + _SMALL_SLOPE),
+        "log variety": _log(a.variety),
+        "probes that miss": e.probes * (1 - a.extent),
+        "lead in support": _lead(a, rivals) * a.weakest,
+        "near a given start": rivals.start_given * math.exp(-e.remoteness / _NEAR) * a.weakest,
+    }
+
+
+def _of_plain_surfaces(e: Surfaces) -> Terms:
+    """Something plain can be found somewhere on most scans, so the start and its size count."""
+    return {
+        "constant": 1.0,
+        "log disagreement": _log(1 - e.agreement.overall),
+        "log misfit above 1": math.log(max(e.misfit, 1.0)),
+        "log variety": _log(e.agreement.variety),
+        "extent": e.extent,
+        "log contacts": math.log(e.contacts),
+        "remoteness up to 1": min(e.remoteness, 1.0),
+    }
+
+
+def _of_rough_pose(a: Agreement, rivals: Rivals) -> Terms:
+    return {
+        "constant": 1.0,
+        "overall": a.overall,
+        "weakest": a.weakest,
+        "log variety": _log(a.variety),
+        "lead in support": _lead(a, rivals),
+    }
+
+
+def _of_mingling(e: Mingling) -> Terms:
+    return {
+        "constant": 1.0,
+        "mingling up to 1": min(e.mingling, 1.0),
+        "log parting": _log(e.parting),
+        "log nudge": _log(e.nudge),
+    }
+
+
+def _lead(a: Agreement, rivals: Rivals) -> float:
+    """Return the mean log ratio of a pose's support to its rival's, each weighed by `weakest`."""
+    own = max(a.weakest, 0.0)
+    ratios = [
+        (own * count + _FEW_MATCHES) / (rival + _FEW_MATCHES) for count, rival in rivals.support
+    ]
+    return sum(map(math.log, ratios)) / max(len(ratios), 1)
+
+
+def _log(share: float) -> float:
+    return math.log(max(share, 0.0) + _SMALL_SHARE)
