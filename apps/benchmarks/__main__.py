@@ -21,6 +21,7 @@ BENCHMARKS = {
     "stitching_quality": "Panorama quality",
     "stitching_hugin": "Panoramas beside Hugin",
     "registration": "Registration",
+    "rooms": "Rooms",
     "odometry": "Odometry",
     "reading": "Reading clouds",
     "matrices": "Matrices",

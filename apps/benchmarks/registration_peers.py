@@ -84,6 +84,13 @@ def open3d_global(
     return _staged_icp(clouds, rough.transformation, base, FULL[1:], True)
 
 
+def open3d_refine(
+    source: np.ndarray, target: np.ndarray, pose: np.ndarray, base: float
+) -> np.ndarray:
+    """Refine another method's rough pose as `open3d_global` does its own."""
+    return _staged_icp(_clouds(source, target, base), pose, base, FULL[1:], True)
+
+
 def _clouds(source: np.ndarray, target: np.ndarray, base: float) -> list[Any]:
     vectors = map(open3d.utility.Vector3dVector, (source, target))
     return [geometry.PointCloud(points).voxel_down_sample(base) for points in vectors]

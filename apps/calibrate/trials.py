@@ -25,7 +25,7 @@ _LIMITS = {
     "2-D": (3, 0.012),
     "plain": (6, 0.05),
 }
-_ROOM_LIMITS = 15, 0.3  # degrees, and metres of translation: 3DMatch's usual rule
+_ROOM_DEGREES, _ROOM_METRES = 15, 0.3
 
 
 class Job(NamedTuple):
@@ -42,13 +42,17 @@ class Trial(NamedTuple):
     overlap: float | None = None  # of a room pair as the benchmark lists it
 
     def is_right(self, matrix: np.ndarray, pair: Pair) -> bool:
-        if np.isnan(pair.truth).any():
-            return False
-        degrees, rms = scenes.errors(matrix, pair)
-        if self.overlap is None:
-            return bool(np.less((degrees, rms), _LIMITS[self.kind]).all())
-        shift = np.linalg.norm(matrix[:3, 3] - pair.truth[:3, 3])
-        return bool(np.less((degrees, shift), _ROOM_LIMITS).all())
+        if self.overlap is not None:
+            return is_right_room(matrix, pair.truth)
+        solvable = not np.isnan(pair.truth).any()
+        return solvable and bool(np.less(scenes.errors(matrix, pair), _LIMITS[self.kind]).all())
+
+
+def is_right_room(matrix: np.ndarray, truth: np.ndarray) -> bool:
+    """Apply 3DMatch's usual rule. A truth of NaN, for scans that share nothing, fits no pose."""
+    cosine = (np.trace(matrix[:3, :3].T @ truth[:3, :3]) - 1) / 2
+    shift = np.linalg.norm(matrix[:3, 3] - truth[:3, 3])
+    return bool(cosine > np.cos(np.radians(_ROOM_DEGREES)) and shift < _ROOM_METRES)
 
 
 Change = Callable[[Pair, np.random.Generator], Job]

@@ -11,8 +11,9 @@ from robustcv.registration.hypothesis import Hypothesis
 from robustcv.registration.options import Problem
 from robustcv.registration.point_sets.landmarks import Landmarks
 from robustcv.registration.refine import Refiner, Rough
-from robustcv.registration.verify.decision import ties
-from robustcv.registration.verify.evidence import Evidence, Rivals, Unfinished
+from robustcv.registration.verify.decision import SURE, ties
+from robustcv.registration.verify.evidence import Evidence, Rivals, Surfaces, Unfinished
+from robustcv.registration.verify.measures import completed
 from robustcv.registration.verify.rule import log_odds
 
 _MOST_LANDMARKS = 5000  # points; with more, scans that show surfaces are matched by those
@@ -70,8 +71,11 @@ class Search:
 
         Of several that are as good, that is the one nearest to the start.
         """
-        self.tried = self._weighed([*self.tried, *map(self.refiner.anchored, found)])
-        self.far = self._weighed(self.far)
+        self.tried += map(self.refiner.anchored, found)
+        alone = len(self.tried) + len(self.far) == 1
+        self.tried, self.far = (
+            [self._weighed(h, alone) for h in hs] for hs in (self.tried, self.far)
+        )
         if not self.tried:
             return
         top, start = max(self.tried, key=lambda h: (h.rank, h.evidence.extent)), self.problem.start
@@ -89,5 +93,14 @@ class Search:
                 break
         self.best = replace(best, rivals=rivals, min_confidence=self.problem.options.min_confidence)
 
-    def _weighed(self, found: list[Hypothesis]) -> list[Hypothesis]:
-        return [replace(h, rivals=self.rivals_of(h.T_target_source)) for h in found]
+    def _weighed(self, found: Hypothesis, alone: bool) -> Hypothesis:
+        """Add the features' support, and the slower measures unless a lone pose is sure already."""
+        pose, evidence = found.T_target_source, found.evidence
+        found = replace(found, rivals=self.rivals_of(pose))
+        if not isinstance(evidence, Surfaces) or evidence.violations is not None:
+            return found
+        if (alone and found.decision.confidence >= SURE) or self.problem.budget.spent:
+            return found
+        return replace(
+            found, evidence=completed(evidence, found.pairing, pose, found.unconstrained)
+        )

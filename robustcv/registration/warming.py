@@ -10,6 +10,7 @@ from robustcv.registration.api import register_clouds
 from robustcv.registration.icp.correspondences import Pairs
 from robustcv.registration.icp.fine import Contact, weigh
 from robustcv.registration.icp.metrics import PointToPlane
+from robustcv.registration.multiway.scans import register_scans
 from robustcv.registration.odometry.api import Odometry
 from robustcv.solver.irls_step import fit_rows
 from robustcv.solver.linalg import gram
@@ -22,6 +23,7 @@ def warm() -> None:
     hills = np.column_stack([x, y, 0.3 * np.sin(4 * x + y * y) * np.cos(3 * y + x)])
     register_clouds(hills[:, [1, 2, 0]], hills, init="global", correspondences=True)
     register_clouds(hills[:500], hills[:500], metric="point")
+    register_scans([hills, hills[::2], hills[1::2]])
     odometry = Odometry()
     for turn in range(3):
         odometry.add(hills + 0.01 * turn, time=turn, point_times=turn + x / 10)

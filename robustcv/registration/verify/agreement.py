@@ -29,6 +29,7 @@ _COMMON = 0.01  # of the surface; a plane that holds this much counts half
 _PARALLEL = 0.95  # cosine between the normals of coplanar surfels
 _NUDGE, _NUDGED_POINTS = 3.0, 400  # spacings, which part the surfaces that hold a motion; points
 _LONGEST = 4.0  # of a twist of unit travel; a longer one moves an overlap that is only a speck
+_HELD = 0.15  # `weakest` agreement, with the motions that were felt among those judged
 _FELT = 0.05  # of the overall agreement: more than a nudge along a noisy plain surface changes it
 
 
@@ -83,7 +84,11 @@ def resisted(pairing: Pairing, pose: np.ndarray, twists: np.ndarray) -> np.ndarr
 
     here = overall(np.zeros(7))
     changes = [np.ptp([overall(-step * twist), here, overall(step * twist)]) for twist in twists]
-    return np.array(changes) > _FELT
+    felt = np.array(changes) > _FELT
+    # A few thin things can be felt too, without a surface to fit along that motion.
+    return felt & (
+        felt.any() and agreement(pairing, pose, twists[~felt], _NUDGED_POINTS)[0] > _HELD
+    )
 
 
 def _votes(way: Pairing, pairing: Pairing, pose: np.ndarray, count: int) -> _Votes:

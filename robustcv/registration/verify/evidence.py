@@ -42,12 +42,13 @@ class Surfaces(Evidence):
     """Two surfaces after the fine steps."""
 
     agreement: Agreement
-    violations: float  # of the points near the other surface, those where its sensor saw nothing
     firmness: float  # the surface's RMS slope along the motion that it resists least; 0 if free
     thickness: float  # of the typical surfel, in spacings
     contacts: int  # the surfels that the last step paired
     lever: float  # the size of the query, in spacings
     probes: bool  # the query's points are too sparse to have normals of their own
+    # Of the points near the other surface, those where its sensor saw nothing; None until counted.
+    violations: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,14 +9,12 @@ from robustcv.registration.icp.correspondences import Pairing
 from robustcv.registration.icp.degeneracy import Degeneracy
 from robustcv.registration.icp.fine import Contact, Weighted
 from robustcv.registration.verify.agreement import agreement
-from robustcv.registration.verify.decision import SURE, decide
-from robustcv.registration.verify.evidence import Agreement, Rivals, Surfaces
+from robustcv.registration.verify.evidence import Agreement, Surfaces
 from robustcv.registration.verify.free_space import violations
 from robustcv.solver.quantiles import median
 
 QUICK_VOTE, _FULL_VOTE = 200, 800  # points of each scan; the second where the first leaves doubt
 _LEAST_THICKNESS = 1e-4  # spacings, which keeps exact planes from dividing by zero
-_UNMEASURED = 0.05  # violations, as of a wrong pose: one that is sure even so needs no count
 
 
 def measure(
@@ -28,17 +26,16 @@ def measure(
     weighted: Weighted,
     votes: Agreement | None = None,
 ) -> Surfaces:
-    """Measure the evidence. `votes` are the quick ones, if they still hold."""
+    """Take the quick measures. `votes` are those of the rough pose, if they still hold."""
     free, rows = degeneracy.unconstrained, weighted.rows
     if votes is None or len(free):
         votes = agreement(pairing, pose, free, QUICK_VOTE)
     spacing = pairing.spacing(pose)
     thickness = median(rows.thicknesses) / spacing
-    evidence = Surfaces(
+    return Surfaces(
         agreement=votes,
         extent=votes.extent,
         misfit=median(abs(rows.residuals)) / spacing / (thickness + _LEAST_THICKNESS),
-        violations=_UNMEASURED,
         firmness=degeneracy.slope,
         thickness=thickness,
         contacts=len(contact.source),
@@ -48,8 +45,11 @@ def measure(
         query_points=len(pairing.query),
         size_ratio=len(pairing.reference) / len(pairing.query),
     )
-    if decide(evidence, Rivals()).confidence >= SURE:
-        return evidence
+
+
+def completed(evidence: Surfaces, pairing: Pairing, pose: np.ndarray, free: np.ndarray) -> Surfaces:
+    """Add the measures that take longer, for a pose that is in doubt or has a rival."""
+    votes = evidence.agreement
     if len(pairing.reference) > QUICK_VOTE:
         votes = agreement(pairing, pose, free, _FULL_VOTE)
     return replace(

@@ -18,6 +18,7 @@ from robustcv.registration.verify.evidence import (
 
 # Added before a logarithm is taken, so that one measure near zero cannot outvote all the others.
 _SMALL_SHARE, _SMALL_SLOPE, _THIN, _FEW_MATCHES = 0.03, 0.02, 0.01, 2.5
+_UNCOUNTED = 0.04  # violations, as of a wrong pose: one that is sure even so needs no count
 _NEAR = 1 / 3  # remoteness over which a start's word fades: 15 degrees, or a third of the radius
 
 Terms = dict[str, float]
@@ -51,7 +52,7 @@ def _of_surfaces(e: Surfaces, rivals: Rivals) -> Terms:
     return {
         "constant": 1.0,
         "log disagreement": _log(1 - a.overall),
-        "log violations": _log(e.violations),
+        "log violations": _log(_UNCOUNTED if e.violations is None else e.violations),
         "log misfit above 1": math.log(max(e.misfit, 1.0)),
         "log thickness": math.log(e.thickness + _THIN),
         "log firmness": math.log(e.firmness + _SMALL_SLOPE),
