@@ -1,5 +1,6 @@
 """A folder with a file for each sweep, and the times that data sets keep beside them."""
 
+import itertools
 import logging
 import math
 import re
@@ -53,7 +54,7 @@ def read_folder(
     times = _times(files, lists) if rate is None else [i / rate for i in range(len(files))]
 
     def sweeps() -> Iterator[Timed]:
-        for file, time in zip(files, times or [None] * len(files)):
+        for file, time in itertools.zip_longest(files, times or ()):
             try:
                 cloud = read(file)
             except MissingExtraError:

@@ -80,8 +80,9 @@ class Sweep:
 
     def __init__(self, raw: np.ndarray, timing: Timing, velocity: np.ndarray, grain: Grain) -> None:
         self.raw, self.timing, self.velocity, self.grain = raw, timing, velocity, grain
-        skewed = timing.offsets is not None and velocity.any()
-        self.points = deskew(raw, timing.offsets, velocity) if skewed else raw
+        self.points = raw
+        if timing.offsets is not None and velocity.any():
+            self.points = deskew(raw, timing.offsets, velocity)
 
     def detached(self) -> "Sweep":
         """Return the sweep with its own copy of the points, since callers reuse their arrays."""
