@@ -4,6 +4,7 @@ A LiDAR's scan line is as thin, but it is one ray wide. A pole is told from it b
 across the line of sight, which is the same in a small ball and in a larger one.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from robustcv.clouds.spatial.surface import Surface
 from robustcv.clouds.spatial.surfels import POINT, WIDTH
 from robustcv.clouds.spatial.voxels import merge
 
-FINER = 8  # times finer than the base level, which parts the rays that meet one pole
+_PILLARS = 2.5  # times the spacing
+_FINER = 8  # times finer than the base level, which parts the rays that meet one pole
 _SITES, _MEMBERS = 4000, 192  # cells looked at; points of a ball that give its axis
 _SMALL_BALL, _BALL = 1.1, 1.8  # spacings
 _NARROWEST, _WIDEST = 0.03, 0.25  # RMS breadth, in spacings
@@ -35,9 +37,25 @@ class Poles(NamedTuple):
     errors: np.ndarray  # the deviation of the point from the axis
 
 
-def find_poles(coarse: Surface, fine: Surface, viewpoint: np.ndarray) -> Poles:
-    """Return the poles at the cells of `coarse`. The sensor was somewhere near `viewpoint`."""
-    spacing, sites = coarse.spacing, coarse.points.take(coarse.spread(_SITES), axis=0)
+def find_poles(coarse: Surface, thinned: Callable[[float], Surface]) -> Poles:
+    """Return the poles at the cells of `coarse`, as seen from near its origin.
+
+    `thinned` gives the same points at another voxel. Pillars are too wide for one ball and too
+    round to show a plane, so they are looked for in larger ones.
+    """
+    sites, spacing = coarse.points.take(coarse.spread(_SITES), axis=0), coarse.spacing
+    poles = _poles_at(sites, thinned(spacing / _FINER), spacing)
+    spacing *= _PILLARS
+    pillars = _poles_at(
+        merge(sites, np.ones(len(sites)), spacing / 2)[0], thinned(spacing / _FINER), spacing
+    )
+    if len(poles.points) and len(pillars.points):
+        distances = np.linalg.norm(pillars.points[:, None] - poles.points, axis=2).min(axis=1)
+        pillars = Poles(*(column[distances > spacing] for column in pillars))
+    return Poles(*map(np.concatenate, zip(poles, pillars)))
+
+
+def _poles_at(sites: np.ndarray, fine: Surface, spacing: float) -> Poles:
     small = fine.surfels_in(sites, _SMALL_BALL * spacing)
     small = small[(small[:, WIDTH] > _NARROWEST * spacing) & (small[:, WIDTH] < _WIDEST * spacing)]
     large = fine.surfels_in(small[:, POINT].copy(), _BALL * spacing)
@@ -51,7 +69,7 @@ def find_poles(coarse: Surface, fine: Surface, viewpoint: np.ndarray) -> Poles:
     covariances = (offsets * weights[:, :, None]).transpose(0, 2, 1) @ offsets
     variances, vectors = np.linalg.eigh(covariances)
     axes = vectors[:, :, 2]
-    across = np.cross(axes, points - viewpoint)
+    across = np.cross(axes, points)
     across /= np.linalg.norm(across, axis=1, keepdims=True) + 1e-300
     breadths = np.sqrt(abs(np.einsum("ni,nij,nj->n", across, covariances, across)))
     depths = np.sqrt(abs(variances[:, 0] + variances[:, 1] - breadths**2))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from robustcv.clouds.cloud import Column
-from robustcv.clouds.spatial.poles import FINER, Poles, find_poles
+from robustcv.clouds.spatial.poles import Poles, find_poles
 from robustcv.clouds.spatial.shading import Shading
 from robustcv.clouds.spatial.surface import Surface
 from robustcv.clouds.spatial.surfels import RADIUS, THICKNESS, WIDTH, is_flat
@@ -123,8 +123,7 @@ class Scan:
     @cached_property
     def poles(self) -> Poles:
         """The things that are too thin for the base level to show their surface."""
-        fine = self.thinned(self.base_level.spacing / FINER)
-        return find_poles(self.base_level, fine, np.zeros(3))
+        return find_poles(self.base_level, self.thinned)
 
     @cached_property
     def shading(self) -> Shading | None:

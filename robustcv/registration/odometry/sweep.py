@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustcv.clouds.spatial.outline import as_outline
-from robustcv.clouds.spatial.poles import FINER, Poles, find_poles
+from robustcv.clouds.spatial.poles import Poles, find_poles
 from robustcv.clouds.spatial.scan import Scan, even_sample
 from robustcv.clouds.spatial.surface import Surface
 from robustcv.clouds.spatial.surfels import POINT, THICKNESS, is_flat
@@ -109,5 +109,4 @@ class Sweep:
     def poles(self) -> Poles:
         """The things that are too thin to show a surface."""
         assert self.surface is not None
-        voxel = self.surface.spacing / FINER
-        return find_poles(self.surface, Surface(*self.cells(voxel), voxel), _SENSOR)
+        return find_poles(self.surface, lambda voxel: Surface(*self.cells(voxel), voxel))
