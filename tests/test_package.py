@@ -28,6 +28,7 @@ LINES = {
         "warming",
         "multiway odometry",
         "api",
+        "cad",
         "pipeline",
         "proposals",
         "search",

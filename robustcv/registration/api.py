@@ -113,6 +113,10 @@ def register_clouds(
     given = parallel_map(lambda named: as_scan(*named), [(source, "source"), (target, "target")])
     problem = make_problem(given, matrix, options, budget)
     found, scans = align(problem, search), (problem.source, problem.target)
+    if any(scan.faces is not None for scan in given):
+        from robustcv.registration.cad.model import fit_to_model  # few jobs need its kernels
+
+        found = fit_to_model(problem, given, found, search)
     stopped = budget.spent and (found.decision.keep_searching or not found.converged)
     result = to_registration(
         *scans, replace(found, converged=False) if stopped else found, budget.iterations

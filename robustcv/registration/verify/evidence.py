@@ -67,6 +67,13 @@ class Mingling(Evidence):
     nudge: float  # its length over the smaller cloud's size
 
 
+@dataclass(frozen=True, kw_only=True)
+class OnFaces(Evidence):
+    """A scan on a model's exact faces. `misfit` is the typical distance over the scan's noise."""
+
+    coarseness: float  # that distance over the scan's radius
+
+
 class Rivals(NamedTuple):
     """What the search has learnt of a pose beside the others."""
 

@@ -10,6 +10,7 @@ from robustcv.registration.verify.evidence import (
     Agreement,
     Evidence,
     Mingling,
+    OnFaces,
     Rivals,
     SharedPoints,
     Surfaces,
@@ -22,16 +23,27 @@ _UNCOUNTED = 0.04  # violations, as of a wrong pose: one that is sure even so ne
 _NEAR = 1 / 3  # remoteness over which a start's word fades: 15 degrees, or a third of the radius
 
 Terms = dict[str, float]
+# Not fitted: of a scan on its own model under 1% of the points are off the faces, at a misfit of
+# about 1.2, and on another part's 13% or more. These give even odds; below the first all is alike.
+_OFF_FACES, _ROUGH, _COARSE, _STEEPNESS = (0.002, 0.04), 2.5, 0.02, 3
 
 
 def log_odds(evidence: Evidence, rivals: Rivals) -> float:
     """Weigh a pose on its own, whatever other poses were verified."""
     if isinstance(evidence, SharedPoints):
         return -evidence.log_nfa  # chance is the only other way for single points to coincide
+    if isinstance(evidence, OnFaces):
+        return _on_faces(evidence)
     table, values = terms(evidence, rivals)
     if not values:
         return -math.inf
     return sum(COEFFICIENTS[table][name] * value for name, value in values.items())
+
+
+def _on_faces(e: OnFaces) -> float:
+    least, even = _OFF_FACES
+    looseness = max(e.misfit / _ROUGH, e.coarseness / _COARSE, 1.0) ** 4
+    return -_STEEPNESS * math.log(looseness * (1 - e.extent + least) / even)
 
 
 def terms(evidence: Evidence, rivals: Rivals) -> tuple[str, Terms]:

@@ -1,0 +1,1 @@
+"""A scan against the exact faces of a mesh, such as a CAD model."""
