@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from robustcv.panorama.matching.pair import Pair as Pair
     from robustcv.panorama.result import Panorama as Panorama
     from robustcv.registration.api import register_clouds as register_clouds
+    from robustcv.registration.multiway.scans import Placement as Placement
     from robustcv.registration.multiway.scans import register_scans as register_scans
     from robustcv.registration.odometry.api import Odometry as Odometry
     from robustcv.registration.odometry.api import OdometryStep as OdometryStep
@@ -74,7 +75,7 @@ _EXPORTS = {
     "clouds.recordings.messages": ("read_message",),
     "clouds.recordings.recording": ("Recording",),
     "clouds.merging": ("merge_clouds",),
-    "registration.multiway.scans": ("register_scans",),
+    "registration.multiway.scans": ("Placement", "register_scans"),
     "registration.api": ("register_clouds",),
     "registration.odometry.api": ("Odometry", "OdometryStep"),
     "registration.result": ("Registration",),

@@ -6,10 +6,11 @@ import argparse
 import logging
 import math
 import os
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 from robustcv.atomic import check_writable
-from robustcv.cli.arguments import add_solver_flags, solver_keywords
+from robustcv.cli.arguments import add_depth_flags, add_solver_flags, scan_reader, solver_keywords
 from robustcv.cli.head_start import compiling_ahead
 from robustcv.cli.messages import progress_bar
 from robustcv.errors import InputError, NoSolutionError
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _AHEAD = "robustcv.registration.warming", "warm_pairing", "warm_fitting"
 _STARTS = ("auto", "identity", "global")
+_CHOICES = ("scale", "motion", "metric", "estimator", "min_confidence")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "clouds",
         nargs="+",
         metavar="CLOUD",
-        help="a source and a target; or three or more scans, to be put in the first one's frame",
+        help="a source and a target; or three or more scans, or one file of several, to be put in "
+        "the first one's frame",
     )
     parser.add_argument(
         "-o", "--output", metavar="FILE", help="write the aligned source, or all scans merged"
@@ -50,6 +53,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="free",
         help="planar is x, y and yaw; upright is x, y, z and yaw",
     )
+    parser.add_argument(
+        "--min-confidence",
+        type=float,
+        metavar="CHANCE",
+        help="refuse a pose with a lower chance of being right, from 0 to 1",
+    )
+    parser.add_argument(
+        "--partial",
+        action="store_true",
+        help="of many scans, write those that can be placed, and name the rest",
+    )
     parser.add_argument("--report", metavar="FILE", help="write the matrix and figures as JSON")
     parser.add_argument(
         "--view",
@@ -60,7 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--metric",
-        choices=("symmetric", "plane", "point"),
+        choices=("symmetric", "plane", "point", "color"),
         default="symmetric",
         help="the distance to minimise (default: symmetric, the most accurate)",
     )
@@ -70,6 +84,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="l1 and l2 are plain ICP, which pairs every point",
     )
+    add_depth_flags(parser)
     add_solver_flags(parser)
 
 
@@ -80,32 +95,55 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _register(arguments: argparse.Namespace) -> None:
-    from robustcv.clouds.files import read_cloud, read_pose
+    from robustcv.clouds.files import read_pose
     from robustcv.clouds.spatial.scan import Scan
+    from robustcv.clouds.spatial.shading import shades_of
 
     init = arguments.init if arguments.init in _STARTS else read_pose(arguments.init)
-    clouds = [read_cloud(path) for path in arguments.clouds]
-    scans = [Scan(cloud.points, path, cloud.faces) for cloud, path in zip(clouds, arguments.clouds)]
-    if len(clouds) == 2:
+    clouds, names = _read(arguments)
+    scans = [Scan(c.points, name, c.faces, shades_of(c)) for c, name in zip(clouds, names)]
+    if len(arguments.clouds) == 2:
         _register_pair(clouds, scans, init, arguments)
     else:
         _register_many(clouds, scans, arguments)
 
 
+def _read(arguments: argparse.Namespace) -> tuple[list[Cloud], list[str]]:
+    """Return a cloud for each file, or the scans of a file that is given alone; and their names."""
+    from robustcv.clouds.files import as_one_cloud
+
+    read, paths = scan_reader(arguments), arguments.clouds
+    if len(paths) > 1:
+        return [as_one_cloud(read(path)) for path in paths], paths
+    clouds = read(paths[0])
+    if len(clouds) < 2:
+        raise InputError(
+            f"{paths[0]} holds one scan; give a source and a target, or more scans; "
+            "see `robustcv register --help`"
+        )
+    return clouds, [f"{paths[0]}, scan {number}" for number in range(len(clouds))]
+
+
 def _inputs(arguments: argparse.Namespace) -> list[str]:
-    return [*arguments.clouds, *([] if arguments.init in _STARTS else [arguments.init])]
+    start = None if arguments.init in _STARTS else arguments.init
+    return [*arguments.clouds, *filter(None, [start, arguments.intrinsics])]
+
+
+def _choices(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in _CHOICES}
 
 
 def _check_before_work(arguments: argparse.Namespace) -> None:
-    if len(arguments.clouds) < 2:
-        raise InputError(
-            "give a source and a target, or more scans; see `robustcv register --help`"
-        )
     if arguments.init not in _STARTS:
-        if len(arguments.clouds) > 2:
-            raise InputError(f"with three or more scans, --init must be {' or '.join(_STARTS)}")
+        if len(arguments.clouds) != 2:
+            raise InputError(
+                "with three or more scans, or one file of several, --init must be "
+                + " or ".join(_STARTS)
+            )
         if not os.path.lexists(arguments.init):
             raise InputError(f"--init {arguments.init}: not {', '.join(_STARTS)} or a file")
+    if arguments.min_confidence is not None and not 0 <= arguments.min_confidence <= 1:
+        raise InputError(f"--min-confidence must be from 0 to 1; got {arguments.min_confidence:g}")
     outputs = [path for path in (arguments.output, arguments.report) if path is not None]
     for path in outputs:
         check_writable(path, inputs=_inputs(arguments))
@@ -127,54 +165,88 @@ def _register_pair(
 ) -> None:
     import numpy as np
 
-    from robustcv.clouds.files import write_cloud
     from robustcv.registration.api import register_clouds
 
-    options = {
-        name: getattr(arguments, name) for name in ("scale", "motion", "metric", "estimator")
-    }
-    source, target = scans
+    (source, target), names = scans, arguments.clouds
+    options = _choices(arguments) | solver_keywords(arguments)
     try:
-        result = register_clouds(source, target, init=init, **options, **solver_keywords(arguments))
+        result = register_clouds(source, target, init=init, **options)
     except NoSolutionError as error:
         figures = {"Warning": "This pose is not to be trusted.", **_figures(error.result)}
-        _show(clouds, [error.result.matrix, np.eye(4)], figures, arguments)
+        _show(clouds, [error.result.matrix, np.eye(4)], names, figures, arguments)
         raise
-    if arguments.output is not None:
-        write_cloud(arguments.output, clouds[0].transformed(result.matrix))
-        log.info("wrote %s", arguments.output)
     moved = _centroid_shift(source, result.matrix)
-    names = dict(zip(("source", "target"), arguments.clouds))
-    _report({**names, **_fields(result), "centroid_shift": moved}, arguments)
-    _print_matrices([result.matrix])
+    fields = {"source": names[0], "target": names[1], **_fields(result), "centroid_shift": moved}
+    try:
+        _write(clouds[:1], [result.matrix], clouds[1], fields, arguments)
+    finally:  # a file that cannot be written must not cost the answer
+        _print_matrices([result.matrix])
     _describe(result, moved)
-    _show(clouds, [result.matrix, np.eye(4)], _figures(result) | {"Centre moved": moved}, arguments)
+    figures = _figures(result) | {"Centre moved": moved}
+    _show(clouds, [result.matrix, np.eye(4)], names, figures, arguments)
 
 
 def _register_many(clouds: list[Cloud], scans: list[Scan], arguments: argparse.Namespace) -> None:
-    from robustcv.clouds.files import write_cloud
-    from robustcv.clouds.merging import merge_clouds
-    from robustcv.registration.multiway.scans import place_scans
+    from robustcv.registration.multiway.scans import place_scans, why_unplaced
     from robustcv.registration.options import Options
     from robustcv.solver.options import SolverOptions
 
-    solver = SolverOptions(**solver_keywords(arguments))
-    choices = arguments.scale, arguments.motion, arguments.metric, arguments.estimator
-    with progress_bar() as progress:
-        poses, pairs = place_scans(scans, arguments.init, Options(*choices, solver), progress)
+    options = Options(**_choices(arguments), solver=SolverOptions(**solver_keywords(arguments)))
+    try:
+        with progress_bar() as progress:
+            found = place_scans(scans, arguments.init, options, progress, partial=arguments.partial)
+    except NoSolutionError as error:
+        raise NoSolutionError(f"{error}; --partial writes the others", error.result) from None
+    if not found.links:
+        raise NoSolutionError(f"no two of the {len(scans)} scans have an overlap to trust")
+    names = [scan.name for scan in scans]
+    placed = [i for i in range(len(scans)) if i not in found.unplaced]
+    kept, poses = [clouds[i] for i in placed], list(found.poses[placed])
+    fields = {
+        "scans": names,
+        "poses": found.poses,
+        "confidence": found.confidence,
+        "unplaced": found.unplaced,
+        "frame": found.frame,
+        "pairs": [{"scans": pair, **_fields(link)} for pair, link in sorted(found.links.items())],
+    }
+    try:
+        _write(kept, poses, clouds[found.frame], fields, arguments)
+    finally:
+        _print_matrices(list(found.poses))
+    weakest = min(placed[1:], key=lambda i: found.confidence[i])
+    log.info(
+        "placed %d scans in the frame of %s, from %d pairs; the lowest confidence is %.2f, of %s",
+        *(len(placed), names[found.frame], len(found.links)),
+        *(found.confidence[weakest], names[weakest]),
+    )
+    if found.unplaced:
+        log.warning("%s; left out", why_unplaced(scans, found.unplaced, found.frame))
+    for (source, target), link in found.links.items():
+        _warn(link, f"{names[source]} on {names[target]}: ")
+    figures = {"Scans": len(placed), "Pairs": len(found.links)}
+    _show(kept, poses, [names[i] for i in placed], figures, arguments)
+
+
+def _write(
+    clouds: list[Cloud],
+    poses: list[np.ndarray],
+    frame: Cloud,
+    fields: Mapping[str, object],
+    arguments: argparse.Namespace,
+) -> None:
+    """Write the clouds at their poses, in the coordinate system of `frame`, and the report."""
     if arguments.output is not None:
-        moved = [cloud.transformed(pose) for cloud, pose in zip(clouds, poses)]
+        from robustcv.clouds.files import write_cloud
+        from robustcv.clouds.merging import merge_clouds
+
+        moved = [cloud.transformed(pose, frame=frame) for cloud, pose in zip(clouds, poses)]
         write_cloud(arguments.output, merge_clouds(moved))
         log.info("wrote %s", arguments.output)
-    links = [{"scans": pair, **_fields(result)} for pair, result in sorted(pairs.items())]
-    _report({"scans": arguments.clouds, "poses": poses, "pairs": links}, arguments)
-    _print_matrices(list(poses))
-    log.info(
-        "placed %d scans in the frame of %s, from %d pairs", len(scans), scans[0].name, len(pairs)
-    )
-    for (source, target), result in pairs.items():
-        _warn(result, f"{scans[source].name} on {scans[target].name}: ")
-    _show(clouds, list(poses), {"Scans": len(scans), "Pairs": len(pairs)}, arguments)
+    if arguments.report is not None:
+        from robustcv.cli.reports import write_report
+
+        write_report(arguments.report, fields)
 
 
 def _centroid_shift(scan: Scan, matrix: np.ndarray) -> float:
@@ -188,22 +260,16 @@ def _centroid_shift(scan: Scan, matrix: np.ndarray) -> float:
 
 
 def _fields(result: Registration) -> dict[str, object]:
-    names = "matrix", "scale", "overlap", "rmse", "converged", "doubtful"
+    names = "matrix", "scale", "overlap", "rmse", "converged", "confidence", "doubtful"
     names_of_motions = "information", "unconstrained", "free_motions"
     return {name: getattr(result, name) for name in (*names, *names_of_motions)}
 
 
 def _figures(result: Registration) -> dict[str, object]:
     figures = {"Overlap": f"{result.overlap:.0%}", "RMSE": result.rmse}
+    figures["Confidence"] = f"{result.confidence:.2f}"
     figures |= {"Scale": result.scale} if result.scale != 1 else {}
     return figures | ({"Free": ", ".join(result.free_motions)} if result.free_motions else {})
-
-
-def _report(fields: dict[str, object], arguments: argparse.Namespace) -> None:
-    if arguments.report is not None:
-        from robustcv.cli.reports import write_report
-
-        write_report(arguments.report, fields)
 
 
 def _print_matrices(matrices: list[np.ndarray]) -> None:
@@ -218,8 +284,9 @@ def _describe(result: Registration, moved: float) -> None:
     angle = math.degrees(math.hypot(*rotation_vector(result.matrix)))
     scaled = f", scaled by {result.scale:.6g}" if result.scale != 1 else ""
     log.info(
-        "turned %.3f degrees%s, and the centroid moved %.6g; overlap %.0f%%, rmse %.3g",
-        *(angle, scaled, moved, 100 * result.overlap, result.rmse),
+        "turned %.3f degrees%s, and the centroid moved %.6g; overlap %.0f%%, rmse %.3g, "
+        "confidence %.2f",
+        *(angle, scaled, moved, 100 * result.overlap, result.rmse, result.confidence),
     )
     _warn(result, "")
 
@@ -239,11 +306,12 @@ def _warn(result: Registration, subject: str) -> None:
 def _show(
     clouds: list[Cloud],
     poses: list[np.ndarray],
-    figures: dict[str, object],
+    names: list[str],
+    figures: Mapping[str, object],
     arguments: argparse.Namespace,
 ) -> None:
     if arguments.view is not None:
         from robustcv.cli.view import show_alignment
 
         inputs = _inputs(arguments)
-        show_alignment(clouds, poses, arguments.clouds, arguments.view, figures, inputs=inputs)
+        show_alignment(clouds, poses, names, arguments.view, figures, inputs=inputs)

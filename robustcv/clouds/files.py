@@ -57,7 +57,11 @@ def read_cloud(path: PathLike, *, columns: int | None = None) -> Cloud:
             if os.path.splitext(path)[1].lower() != ".bin":
                 raise InputError("columns= applies to .bin files only")
             return kitti.read(data, whole_number(columns, "columns", 3, 64))
-    scans = read_scans(path)
+    return as_one_cloud(read_scans(path))
+
+
+def as_one_cloud(scans: list[Cloud]) -> Cloud:
+    """Merge the scans of one file, and number them in the attribute ``scan``."""
     if len(scans) == 1:
         return scans[0]
     merged = merge_clouds(scans)

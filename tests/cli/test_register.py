@@ -1,6 +1,8 @@
+import errno
 import io
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from apps import scenes
 from robustcv import Cloud, read_cloud, read_image, write_cloud
+from robustcv.geometry.sim3 import rotation_vector
+from tests.clouds.formats.builders import ptx
 from tests.registration.pairs import FAR, NEAR, elephant, simulated
 
 
@@ -113,6 +117,7 @@ def test_a_refusal_writes_only_the_view(command, scans, tmp_path):
         (["good.ply", "--init", "two.xyz"], "two.xyz"),
         (["good.ply", "good.ply", "--init", "two.xyz"], "three or more"),
         (["good.ply", "--seed", "-1"], "seed"),
+        (["good.ply", "--min-confidence", "90"], "from 0 to 1"),
     ],
 )
 def test_bad_input_is_one_line_and_exit_2(command, scans, tmp_path, words, message):
@@ -124,3 +129,87 @@ def test_bad_input_is_one_line_and_exit_2(command, scans, tmp_path, words, messa
     assert (outcome.code, outcome.out, outcome.err.count("\n")) == (2, "", 1)
     assert message in outcome.err
     assert len(list(tmp_path.iterdir())) == 3 and (tmp_path / "good.ply").read_bytes() == content
+
+
+def test_the_confidence_is_told_and_its_cut_can_be_moved(command, scans, tmp_path):
+    outcome = command("register", *scans, "--report", "r.json")
+    confidence = json.loads((tmp_path / "r.json").read_text())["confidence"]
+    assert 0.9 < confidence <= 1 and f"confidence {confidence:.2f}" in outcome.err
+    assert command("register", *scans, "--min-confidence", "1").code == 1
+    assert command("register", *scans, scans[0], "--min-confidence", "1").code == 1
+
+
+def test_the_view_and_the_command_agree_on_how_far_the_centre_moved(command, scans, tmp_path):
+    outcome = command("register", *scans, "--report", "r.json")
+    told = float(re.search(r"centroid moved ([\d.]+)", outcome.err)[1])
+    assert command("view", *scans, "--pose", "r.json", "-o", "v.html").code == 0
+    shown = re.search(r'"Centre moved","([\d.]+)"', (tmp_path / "v.html").read_text("utf-8"))[1]
+    assert shown == f"{told:.3g}" == "0.04"
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_the_matrix_is_printed_when_the_output_cannot_be_written(
+    command, scans, monkeypatch, count
+):
+    def full_disk(path, cloud):
+        raise OSError(errno.ENOSPC, "No space left on device", path)
+
+    monkeypatch.setattr("robustcv.clouds.files.write_cloud", full_disk)
+    files = scans if count == 2 else [scans[1], scans[1], scans[0]]
+    outcome = command("register", *files, "-o", "a.ply")
+    assert outcome.code == 2 and "a.ply: No space left" in outcome.err
+    assert_allclose(np.loadtxt(io.StringIO(outcome.out))[-4:], elephant().truth, atol=5e-4)
+
+
+def test_partial_writes_what_can_be_placed(command, scans, tmp_path):
+    np.save("fog.npy", np.random.default_rng(0).random((200, 3)))
+    words = "register", "fog.npy", *scans[::-1], "-o", "all.ply", "--report", "r.json"
+    refused = command(*words)
+    assert refused.code == 1 and "--partial" in refused.err and not Path("all.ply").exists()
+    outcome = command(*words, "--partial")
+    poses, report = printed(outcome).reshape(3, 4, 4), json.loads(Path("r.json").read_text())
+    assert_allclose(poses, [np.full((4, 4), np.nan), np.eye(4), elephant().truth], atol=5e-4)
+    assert "cannot place fog.npy" in outcome.err
+    assert (report["unplaced"], report["frame"], report["confidence"][:2]) == ([0], 1, [0, 1])
+    assert len(read_cloud("all.ply")) == len(elephant().source) + len(elephant().target)
+
+
+def test_a_file_of_several_scans_is_registered_alone(command, tmp_path):
+    source, target, truth = elephant()
+    (tmp_path / "survey.ptx").write_bytes(ptx(target, np.eye(4)) + ptx(source, NEAR @ truth))
+    outcome = command("register", "survey.ptx", "--report", "r.json")
+    assert_allclose(printed(outcome)[4:], np.linalg.inv(NEAR), atol=5e-4)
+    assert json.loads(Path("r.json").read_text())["scans"][1] == "survey.ptx, scan 1"
+
+
+def test_depth_images_need_their_intrinsics(command, shared):
+    folder = shared / "scans2"
+    case = real_case(folder, "depth/20-0")
+    frames = folder / case["source"], folder / case["target"]
+    assert "--intrinsics" in command("register", *frames).err
+    camera = "--intrinsics", folder / "depth" / "camera-intrinsics.txt"
+    error = printed(command("register", *frames, *camera)) @ np.linalg.inv(case["T"])
+    assert np.linalg.norm(error[:3, 3]) < 0.01
+    assert np.degrees(np.linalg.norm(rotation_vector(error))) < 0.5
+    assert command("view", *frames, *camera, "--max-points", 5000, "-o", "v.html").code == 0
+
+
+def test_colours_hold_a_flat_wall(command, shared):
+    case = real_case(shared / "scans2", "wall")
+    source, target = (shared / "scans2" / case[side] for side in ("source", "target"))
+    error = printed(command("register", source, target)) - case["T"]
+    assert np.sqrt((scenes.move(error, read_cloud(source).points) ** 2).sum(axis=1).mean()) < 1e-3
+
+
+@pytest.mark.parametrize("source", ["zone11.laz", "local_normals.laz", "copy.ply"])
+def test_an_aligned_survey_declares_the_targets_system(command, shared, source):
+    laspy, folder = pytest.importorskip("laspy"), shared / "files2"
+    pytest.importorskip("pyproj")
+    write_cloud("copy.ply", read_cloud(folder / "zone11.laz").points)
+    source = source if source == "copy.ply" else folder / source
+    assert command("register", source, folder / "zone10.laz", "-o", "out.laz").code == 0
+    assert laspy.read("out.laz").header.parse_crs().to_epsg() == 32610
+
+
+def real_case(folder, name):
+    return next(c for c in json.loads((folder / "cases.json").read_text()) if c["name"] == name)

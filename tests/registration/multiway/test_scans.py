@@ -1,4 +1,6 @@
 import functools
+import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from apps import scenes
 from robustcv import InputError, NoSolutionError, register_scans
 from robustcv.geometry.sim3 import Pivot
+from robustcv.registration.multiway import scans as multiway
 from robustcv.registration.multiway.pose_graph import Link, relax
 from robustcv.registration.options import Options
 from tests.registration.pairs import simulated
@@ -74,3 +77,38 @@ def test_one_scan_is_its_own_frame():
 def test_bad_lists(clouds):
     with pytest.raises(InputError, match="clouds"):
         register_scans(clouds)
+
+
+def test_details_give_the_links_the_confidences_and_what_is_left_out():
+    (scans, views), fog = turntable(), np.random.default_rng(0).random((100, 3))
+    found = register_scans([scans[0], fog, scans[1], scans[2]], details=True)
+    assert (found.unplaced, found.frame) == ((1,), 0) and np.isnan(found.poses[1]).all()
+    check(found.poses[[0, 2, 3]], scans[:3], views[:3])
+    sure = {pair: link.confidence for pair, link in found.links.items()}
+    last = max(min(sure[2, 0], sure[3, 2]), sure.get((3, 0), 0))
+    assert found.confidence[[0, 1, 3]].tolist() == [1, 0, last]
+
+
+def test_a_triangle_of_doubtful_pairs_ends_the_search(monkeypatch):
+    tried, align = [], multiway._align
+
+    def doubting(source, target, start, init, options):
+        tried.append(init)
+        found = align(source, target, start, init, options)
+        return replace(found, rivals=found.rivals._replace(log_odds=found.rank))
+
+    monkeypatch.setattr(multiway, "_align", doubting)
+    scan, rng = turntable()[0][0], np.random.default_rng(0)
+    register_scans([rng.normal(scan, 1e-3) for _ in range(7)], init="identity")
+    assert tried.count("local") == 12  # neighbours and next but one, in batches; not all 21
+
+
+def test_twelve_fragments_of_a_room(shared):
+    """The last two share only a floor and a round table with the rest, and may turn about it."""
+    (group,) = json.loads((shared / "scans2" / "groups.json").read_text())
+    poses = register_scans([shared / "scans2" / name for name in group["scans"]])
+    truth = np.array(group["poses"])
+    steps = [np.linalg.solve(each[:-1], each[1:]) for each in (truth, poses)]
+    for error in np.delete(np.linalg.solve(*steps), 9, axis=0):
+        assert np.trace(error[:3, :3]) > 1 + 2 * np.cos(np.radians(15))
+        assert np.linalg.norm(error[:3, 3]) < 0.3
