@@ -17,6 +17,8 @@ with event.install_recorder("numba:compiler_lock") as loads:
     rc.solve(A, b), rc.solve(A.astype("f4"), b, loss="tukey"), rc.solve(A[:99], b[:99], loss="l2")
     rc.register_clouds(f"{samples}/source.ply", f"{samples}/target.ply", scale=True)
     rc.stitch_images([f"{samples}/left.jpg", f"{samples}/right.jpg"], crop=True)
+    odometry = rc.Odometry()
+    [odometry.add(sweep, time=time) for sweep, time in rc.read_sweeps(f"{samples}/sweeps")]
     points = rng.normal(size=(50, 3))
     rc.find_transform(points, 2 * points, model="similarity")
     rc.low_rank(A[:100], 2)

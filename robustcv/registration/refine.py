@@ -13,7 +13,15 @@ from robustcv.registration.hypothesis import Hypothesis
 from robustcv.registration.icp import fine
 from robustcv.registration.icp.color import ColorCue
 from robustcv.registration.icp.correspondences import Pairing, pair_scans
-from robustcv.registration.icp.cues import Cue, Held, PoleCue, hold, without
+from robustcv.registration.icp.cues import (
+    Cue,
+    Held,
+    PoleCue,
+    hold,
+    is_one_plane,
+    off_poles,
+    without,
+)
 from robustcv.registration.icp.degeneracy import Degeneracy, rewind, surface_degeneracy
 from robustcv.registration.icp.fine import Contact, Weighted
 from robustcv.registration.icp.loop import Limits, coarse_to_fine, first_distance, icp
@@ -38,6 +46,7 @@ _FINE_ROUNDS = 6
 _SETTLED, _STALE, _WILD = 0.25, 0.7, 5
 _LONG_WAY = 3  # spacings, over which an error in the free motions lifts the source off the surface
 _DISTORTED = 0.45  # a misfit that noise alone does not give
+_OPEN_GROUND = 0.1  # an RMS slope, more than the normals of poles can feign
 _FEWEST_SURFELS = 10
 _LOOSE = 0.01  # the slope that is credited to a motion which only a nudge shows to be held
 _PROMISING = 0.75  # overall agreement, at which a pose is finished in case its motions are free
@@ -188,6 +197,9 @@ class Refiner:
             if len(contact.source) < _FEWEST_SURFELS:
                 return pose, None
             degeneracy = firmer or surface_degeneracy(contact, pose, pivot, self.options.basis())
+            if degeneracy.slope < _OPEN_GROUND and self._among_poles(contact):
+                contact, nudged = off_poles(contact, self.problem.source.poles), True
+                degeneracy = surface_degeneracy(contact, pose, pivot, self.options.basis())
             if len(free := degeneracy.unconstrained) and not nudged:
                 nudged, felt = True, resisted(pairing, pose, free)
                 if felt.any():
@@ -205,6 +217,11 @@ class Refiner:
             if step < _SETTLED:
                 break
         return pose, _Fine(contact, degeneracy, weighted, step < _SETTLED)
+
+    def _among_poles(self, contact: Contact) -> bool:
+        """On open ground, poles pass for rough surfaces, though only their axes hold a pose."""
+        source = self.problem.source
+        return not source.upright and is_one_plane(contact) and len(source.poles.points) > 0
 
     def _by_cues(
         self, pose: np.ndarray, pairing: Pairing, pivot: Pivot, last: _Fine

@@ -18,6 +18,7 @@ def truth(samples):
     return np.loadtxt(samples / "sweeps_truth.txt")
 
 
+@pytest.mark.slow
 def test_poses_map_and_view_and_then_localising(command, sweeps, truth):
     result = command("odometry", sweeps, "-o", "poses.txt", "--map", "map.ply", "--view", "map.png")
     assert result.code == 0 and "warning" not in result.err

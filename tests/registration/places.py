@@ -9,10 +9,12 @@ TUNNEL = scenes.Scene([], [scenes.pose(shift=(0, 0, 2.25), scale=(5000, 4, 2.25)
 FIELD = scenes.Scene([], [GROUND])
 
 
-def avenue(first=-45, last=45):
-    """Poles of radius 0.2 on both sides of the road, every 15 m."""
+def avenue(first=-45, last=45, radius=0.2):
+    """Poles on both sides of the road, every 15 m."""
     places = [(x, y, 0) for x in range(first, last + 1, 15) for y in (-9, 9)]
-    return scenes.Scene([scenes.pose(shift=at, scale=(0.2, 0.2, 500)) for at in places], [GROUND])
+    return scenes.Scene(
+        [scenes.pose(shift=at, scale=(radius, radius, 500)) for at in places], [GROUND]
+    )
 
 
 def sweep(scene, x, beams=32, columns=600, seed=0):

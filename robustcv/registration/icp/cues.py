@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from robustcv.clouds.spatial.poles import Poles
-from robustcv.clouds.spatial.surfels import POINT, RADIUS
+from robustcv.clouds.spatial.surfels import NORMAL, POINT, RADIUS
 from robustcv.geometry.sim3 import Pivot, apply, scale_of
 from robustcv.registration.icp.fine import Contact
 from robustcv.registration.options import Budget, Options
@@ -21,6 +21,7 @@ _NOISE_MARGIN = 2.0  # times what the noise in the rows' slopes alone would resi
 _HELD = 0.3  # spacings: a motion that is known to this deviation is held
 _PARALLEL = 0.9  # cosine between the axes of one pole in two scans
 _POLE_SCALES = (2.0, 0.7)  # spacings within which poles are paired
+_ONE_PLANE, _NORMAL_STEP = 0.85, 4  # a share of the normals; every fourth is looked at
 _MOST_PIECES = 300  # of the source; a bound on the table of distances
 
 
@@ -98,6 +99,13 @@ def without(information: np.ndarray, free: np.ndarray) -> np.ndarray:
     return keep @ information @ keep
 
 
+def is_one_plane(contact: Contact) -> bool:
+    """Tell whether nearly all of a contact's normals are parallel."""
+    normals = contact.source[::_NORMAL_STEP, NORMAL]
+    squares = normals.T @ normals
+    return bool((squares * squares).sum() > (_ONE_PLANE * len(normals)) ** 2)
+
+
 def off_poles(contact: Contact, poles: Poles) -> Contact:
     """Drop the surfels on the source's poles, whose normals only face the sensor."""
     if not len(poles.points):
@@ -105,6 +113,7 @@ def off_poles(contact: Contact, poles: Poles) -> Contact:
     points = contact.source[:, POINT]
     squares = ((poles.points**2).sum(axis=1) - 2 * points @ poles.points.T).min(axis=1)
     clear = squares + (points**2).sum(axis=1) > contact.source[:, RADIUS] ** 2
+    clear |= not clear.any()  # nothing but poles, whose surfels are then all there is
     return contact._replace(source=contact.source[clear], target=contact.target[clear])
 
 

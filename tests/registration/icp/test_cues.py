@@ -7,6 +7,7 @@ import pytest
 
 from apps import scenes
 from robustcv import Cloud, InputError, Target, read_cloud, register_clouds
+from robustcv.clouds.spatial.scan import Scan
 from tests.registration.pairs import elephant
 from tests.registration.places import FIELD, TUNNEL, avenue, sweep
 
@@ -37,6 +38,14 @@ def test_poles_hold_the_motion_and_the_information_is_honest(beams, start):
     error, deviation = abs(result.matrix[0, 3] - 1), np.linalg.inv(result.information)[3, 3] ** 0.5
     assert not result.free_motions
     assert error < 0.05 and error < 3 * deviation < 0.2
+
+
+@pytest.mark.parametrize("radius", [0.2, 0.35, 0.7])
+def test_poles_and_pillars_are_found_at_their_axes(radius):
+    scan = Scan(sweep(avenue(radius=radius), 4), "sweep")
+    x, y, _ = (scan.poles.points + scan.origin + (4, 0, 0)).T
+    errors = np.hypot((x + 7.5) % 15 - 7.5, abs(y) - 9)
+    assert len(errors) > 10 and np.median(errors) < 0.25 * radius  # their near sides are at 0.8
 
 
 def painted_wall(seed, contrast=1.0):

@@ -139,6 +139,7 @@ def test_among_poles_and_coasting_through_a_tunnel():
     assert not any(step.doubtful for step in steps[:20] + steps[27:40] + steps[47:])
 
 
+@pytest.mark.slow
 def test_localising_needs_no_first_pose_and_recovers_from_a_jump(yard):
     T_map_first = scenes.pose((0, 0, 130), (5e5, 4e6, 30))
     saved, order = follow(yard[0])[0].map().transformed(T_map_first), [7, 8, 9, 10]
