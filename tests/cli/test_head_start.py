@@ -75,3 +75,26 @@ def test_numba_is_not_imported_before_the_photos_can_be_read():
     modules = "robustcv.cli.head_start, robustcv.cli.stitch_outputs, robustcv.panorama.api"
     check = f"import sys, {modules}; assert 'numba' not in sys.modules"
     subprocess.run([sys.executable, "-c", check], check=True)
+
+
+@pytest.mark.slow
+def test_the_kernels_compiled_ahead_are_those_that_register_uses(samples):
+    script = """
+import sys
+from robustcv import register_clouds
+from robustcv.cli.register import _AHEAD
+from robustcv.clouds.spatial import queries, voxels
+from robustcv.registration import warming
+from robustcv.registration.icp import fine, metrics, residuals
+from robustcv.solver import irls_step
+
+for name in _AHEAD[1:]:
+    getattr(warming, name)()
+late = queries._nearest, fine._expected_errors, metrics._weighted_rows, residuals._plane_rows
+late += (irls_step._reweighted_steps,)
+print(*(len(kernel.signatures) for kernel in (voxels._gather, *late)))
+register_clouds(f"{sys.argv[1]}/source.ply", f"{sys.argv[1]}/target.ply")
+print(*(len(kernel.signatures) for kernel in (voxels._gather, *late)))
+"""
+    counts = subprocess.check_output([sys.executable, "-c", script, samples], text=True)
+    assert counts.splitlines() == ["0 1 1 1 1 1", "1 1 1 1 1 1"]
