@@ -3,6 +3,10 @@
 import functools
 import itertools
 import json
+import os
+import subprocess
+import sys
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
@@ -14,7 +18,7 @@ from threadpoolctl import threadpool_limits
 import robustcv
 from apps import scenes
 from apps.benchmarks import registration_peers as peers
-from apps.benchmarks.harness import Table, duration, reference_data, timed
+from apps.benchmarks.harness import ROOT, Table, duration, reference_data, timed
 from apps.scenes import Pair
 
 PEERS = ("open3d", "small_gicp")
@@ -179,6 +183,19 @@ def size_rows() -> list[tuple[str, ...]]:
     ]
 
 
+def first_run_row() -> tuple[str, ...]:
+    scans = ROOT / "data" / "source.ply", ROOT / "data" / "target.ply"
+    words = [sys.executable, "-m", "robustcv", "register", *map(str, scans)]
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        job = functools.partial(
+            subprocess.run, words, env=environment, capture_output=True, check=True
+        )
+        seconds = [timed(job, repeats, warm=False)[0] for repeats in (1, 3)]
+    measure = "`robustcv register` on the samples, all cores: first after an install, and later"
+    return measure, ", ".join(map(duration, seconds))
+
+
 def run() -> list[Table]:
     cases = real_cases()
     simulated = [Case(k, k, scenes.simulated_pair(k, i)) for k in RIGHT for i in range(5)]
@@ -192,6 +209,7 @@ def run() -> list[Table]:
         far = compare(cases, anywhere, peers.GLOBAL, "auto")
         rows = [*wrong_pose_rows(cases), paper_row(cases), *size_rows()]
     robustcv.set_threads(None)
+    rows.append(first_run_row())
     return [
         score_table(
             "Local registration of real scans",
@@ -216,5 +234,10 @@ def run() -> list[Table]:
             "The real pairs, turned by 60° to 174° and moved apart, with no start for any method.",
             far,
         ),
-        Table("Wrong answers, scale and size", "robustcv alone.", ("measure", "result"), rows),
+        Table(
+            "Wrong answers, scale, size and start-up",
+            "robustcv alone.",
+            ("measure", "result"),
+            rows,
+        ),
     ]

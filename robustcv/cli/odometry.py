@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_AHEAD = "robustcv.registration.warming", "warm_pairing", "warm_fitting"
+_AHEAD = "robustcv.registration.warming", "warm_fitting", "warm_pairing"
 _NAMED_RUNS = 8  # of sweeps, in one warning
 _MOST_DOUBTFUL = 0.5  # of the sweeps; with more, the path is no answer
 

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_AHEAD = "robustcv.registration.warming", "warm_pairing", "warm_fitting"
+_AHEAD = "robustcv.registration.warming", "warm_fitting", "warm_pairing"
 _STARTS = ("auto", "identity", "global")
 _CHOICES = ("scale", "motion", "metric", "estimator", "min_confidence")
 

@@ -34,17 +34,17 @@ def warm() -> None:
         odometry.add(hills + 0.01 * turn, time=turn, point_times=turn + x / 10)
 
 
+def warm_fitting() -> None:
+    """Use the kernel that fits rows. A first run compiles it while it thins the clouds."""
+    fit_rows(np.eye(2), np.ones(2))
+
+
 def warm_pairing() -> None:
-    """Use the kernels that pair points. A first run compiles them while it thins the clouds."""
-    surfels = np.ones((2, COLUMNS))
-    pairs, pivot = Pairs(surfels, surfels, np.ones(2), np.arange(2)), Pivot(np.zeros(3), 1.0)
+    """Use the kernels that make those rows. The slowest to compile comes first."""
+    surfels, pivot = np.ones((2, COLUMNS)), Pivot(np.zeros(3), 1.0)
+    leaf = np.zeros((1, 4, LEAF), np.float32), np.zeros((1, 6), np.float32)
+    nearest(Tree(*leaf, np.full(1, -1, np.int32)), surfels, np.eye(4), 1.0)
+    pairs = Pairs(surfels, surfels, np.ones(2), np.arange(2))
     PointToPlane(0.5).rows(pairs, np.eye(4), pivot, np.eye(7), 2.0)
     weigh(Contact(surfels, surfels, 1.0, 0.5), np.eye(4), pivot)
     gram(surfels, surfels[0])
-    leaf = np.zeros((1, 4, LEAF), np.float32), np.zeros((1, 6), np.float32)
-    nearest(Tree(*leaf, np.full(1, -1, np.int32)), surfels, np.eye(4), 1.0)
-
-
-def warm_fitting() -> None:
-    """Use the kernel that fits their rows."""
-    fit_rows(np.eye(2), np.ones(2))
