@@ -9,6 +9,7 @@ demo: $(VENV)/installed
 	mkdir -p out
 	$(BIN)/python -m robustcv.stitch data/left.jpg data/right.jpg -o out/panorama.jpg
 	$(BIN)/python -m robustcv.register data/source.ply data/target.ply -o out/aligned.ply --view out/aligned.html
+	$(BIN)/robustcv odometry data/sweeps -o out/poses.txt --view out/path.html
 
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n $(WORKERS) --dist loadfile -m "not slow" $(PYTEST_ARGS)

@@ -12,5 +12,6 @@ found = np.array(json.loads(Path("stitch.json").read_text())["pairs"][0]["matrix
 truth = np.array(json.loads((samples / "photos.json").read_text())["left_to_right"])
 ours, true = (matrix @ [1000, 400, 1] for matrix in (found, truth))
 pixel_error = np.linalg.norm(ours / ours[2] - true / true[2])
-print(f"the pose is off by {pose_error:.1e}, and the photos by {pixel_error:.2f} px")
-sys.exit(0 if pose_error < 5e-3 and pixel_error < 1 else 1)
+path_error = np.abs(np.loadtxt("poses.txt") - np.loadtxt(samples / "sweeps_truth.txt")).max()
+print(f"off by: pose {pose_error:.1e}, photos {pixel_error:.2f} px, path {path_error:.3f} m")
+sys.exit(0 if pose_error < 5e-3 and pixel_error < 1 and path_error < 0.05 else 1)

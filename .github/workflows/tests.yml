@@ -44,5 +44,6 @@ jobs:
           data="$GITHUB_WORKSPACE/data"
           robustcv stitch "$data/*.jpg" -o panorama.jpg --report stitch.json
           robustcv register "$data/source.ply" "$data/target.ply" >pose.txt
+          robustcv odometry "$data/sweeps" -o poses.txt
           python "$GITHUB_WORKSPACE/.ci/check_results.py" "$data"
       - run: python -m pytest -q -m "not slow" tests/{solver,geometry,matrix,registration,panorama}

@@ -51,8 +51,3 @@ def timed(job: Callable[[], Result], repeats: int = 5, warm: bool = True) -> tup
 def duration(seconds: float) -> str:
     """Format a time to three digits."""
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
-
-
-def verdict(met: bool) -> str:
-    """Format whether a target was met."""
-    return "met" if met else "**missed**"

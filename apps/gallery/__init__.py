@@ -1,0 +1,1 @@
+"""The pictures of docs/gallery.md, from subjects that are rendered here."""
