@@ -118,6 +118,8 @@ def _dispatch(words: Sequence[str]) -> None:
     for name, value in list(vars(arguments).items()):
         if isinstance(value, list) and all(isinstance(word, str) for word in value):
             setattr(arguments, name, [path for word in value for path in _expanded(word)])
+        elif name == "input" and len(paths := _expanded(value)) == 1:
+            arguments.input = paths[0]
     if arguments.threads is not None:
         from robustcv.threads import set_threads
 

@@ -216,8 +216,9 @@ def _register_many(clouds: list[Cloud], scans: list[Scan], arguments: argparse.N
         _print_matrices(list(found.poses))
     weakest = min(placed[1:], key=lambda i: found.confidence[i])
     log.info(
-        "placed %d scans in the frame of %s, from %d pairs; the lowest confidence is %.2f, of %s",
+        "placed %d scans in the frame of %s, from %d %s; the lowest confidence is %.2f, of %s",
         *(len(placed), names[found.frame], len(found.links)),
+        "pair" if len(found.links) == 1 else "pairs",
         *(found.confidence[weakest], names[weakest]),
     )
     if found.unplaced:

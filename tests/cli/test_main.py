@@ -56,3 +56,11 @@ def test_a_word_that_names_no_file_is_expanded(command, tmp_path, monkeypatch):
     command("view", folder / "?.ply", "[ab].ply", "[bc].*", "*.pcd", "-o", "*.txt")
     wanted = [str(folder / "a.ply"), str(folder / "b.ply"), "[ab].ply", "b.ply", "c.txt", "*.pcd"]
     assert (seen[0].clouds, seen[0].output) == (wanted, "*.txt")
+
+
+def test_a_lone_input_is_expanded_too(command, tmp_path, monkeypatch):
+    (tmp_path / "drive.bag").touch()
+    seen = []
+    monkeypatch.setattr("robustcv.cli.odometry.run", lambda arguments: seen.append(arguments.input))
+    command("odometry", "*.bag")
+    assert seen == ["drive.bag"]
