@@ -25,6 +25,7 @@ class Timing(NamedTuple):
     middle: float  # seconds, on a clock that only goes forward
     lead: float  # seconds from the middle to `time`
     offsets: np.ndarray | None  # seconds from the middle to each point
+    span: float  # seconds from the first point to the last
 
 
 class Clock:
@@ -70,7 +71,7 @@ class Clock:
             self._gap = time - self._time if time > self._time else self._gap
             self._elapsed += self._gap
         self._time = time
-        return Timing(time, self._elapsed - lead, lead, offsets)
+        return Timing(time, self._elapsed - lead, lead, offsets, span)
 
     def _next(self, gap: float) -> float:
         return 0.0 if self._time is None else self._time + gap

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustcv.clouds.spatial.surfels import POINT, is_flat
-from robustcv.geometry.sim3 import Pivot, shift_by
+from robustcv.geometry.sim3 import IDENTITY, Pivot, shift_by
 from robustcv.registration.icp import fine
 from robustcv.registration.icp.correspondences import Pairing
 from robustcv.registration.icp.cues import Held, PoleCue, hold, off_poles, without
@@ -129,13 +129,15 @@ class Fitter:
         self, pose: np.ndarray, coasting: np.ndarray, pivot: Pivot, reach: float
     ) -> Held | None:
         pairing, options = self._pairing, self._options
+        basis = free = options.basis()
         for _ in range(_FINE_ROUNDS):
             contact = fine.quick_contact(pairing, pose, options)
             if self._by_poles:
                 contact = off_poles(contact, self.sweep.poles)
             if len(contact.source) < _FEWEST_SURFELS:
                 return None
-            basis, free, _ = surface_degeneracy(contact, pose, pivot, options.basis())
+            if len(free):
+                basis, free, _ = surface_degeneracy(contact, pose, pivot, options.basis())
             if not len(basis):
                 return None
             before, contact = pose, contact._replace(trust=self._trust(contact.source))
@@ -169,7 +171,7 @@ class Fitter:
         agree[pairs.asked] *= rows.cosines > _ALIKE
         flat = is_flat(voters) / len(voters)
         own = Pivot(pose[:3, :3].T @ (pivot.centre - pose[:3, 3]), pivot.lever)
-        jacobian = plane_rows(voters, voters, np.eye(4), own, 0.0).jacobian[:6]
+        jacobian = plane_rows(voters, voters, IDENTITY, own, 0.0).jacobian[:6]
         flat /= np.einsum("ij,ij->j", jacobian, jacobian)  # a far surfel has no more say
         faint = _FAINT * np.eye(6)
         whiten = np.linalg.inv(np.linalg.cholesky(gram(jacobian, flat) + faint))

@@ -24,17 +24,19 @@ class Record:
     def __init__(self) -> None:
         self._batches: list[tuple[float, np.ndarray, np.ndarray]] = []  # voxel, origin, cells
         self._recent: list[tuple[np.ndarray, np.ndarray]] = []
-        self._voxel = np.inf
+        self._voxel, self._added = np.inf, 0
 
     def add(self, points: np.ndarray, counts: np.ndarray, voxel: float) -> None:
         self._recent.append((points, counts))
         self._voxel = min(self._voxel, voxel)
-        if sum(len(counts) for _, counts in self._recent) < _BATCH:
+        self._added += len(points)
+        if self._added < _BATCH:
             return
         self._recent = [_merged(self._recent, self._voxel)]
         if len(self._recent[0][1]) > _BATCH // 2:
             self._store(*self._recent.pop(), self._voxel)
             self._voxel = np.inf
+        self._added = sum(len(counts) for _, counts in self._recent)
         if len(self._batches) > _MOST_BATCHES:
             self._coarsen()
 

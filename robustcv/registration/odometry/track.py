@@ -1,5 +1,6 @@
 """A sensor followed through one map: predict, fit, search if the fit is poor, and map."""
 
+import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,7 +8,7 @@ from time import perf_counter
 
 import numpy as np
 
-from robustcv.geometry.sim3 import Pivot, inverse, separation, shift_by
+from robustcv.geometry.sim3 import inverse, shift_by
 from robustcv.registration.coarse.features import match_features
 from robustcv.registration.coarse.starts import local_start
 from robustcv.registration.odometry.clock import Timing
@@ -29,7 +30,7 @@ _BETTER = 1.15  # times the support, which a pose farther from the prediction mu
 _FIRST_SLACK = 0.3  # of the typical range: how far the sensor may have gone at an unknown speed
 _GUESSES, _COARSENESS = 3, 2.0  # poses from matched features; their voxel over the sweep's
 _SEARCH_COST = 4  # fits that take about as long as matching features, which cannot be cut short
-_KEY_STEP, _KEY_OVERLAP = 1.0, 0.8  # voxels moved, or the overlap, from which a sweep is mapped
+_KEY_STEP, _KEY_OVERLAP = 2.0, 0.8  # voxels moved, or the overlap, from which a sweep is mapped
 _RESKEW = 0.1  # voxels that a better velocity must move the points for a second fit
 _SHORTEST_GAP = 1e-6  # seconds
 _REGRAIN = 1.4  # the change of the typical range at which the voxel is chosen anew
@@ -96,7 +97,8 @@ class Track:
 
         `guessed` is a pose from another sensor, as at the sweep's time.
         """
-        gap = max(timing.middle - self._timing.middle, _SHORTEST_GAP)
+        # Stamps may come in bursts, but one sweep ends before the next begins.
+        gap = max(timing.middle - self._timing.middle, timing.span, _SHORTEST_GAP)
         velocity, known = self.velocity, bool(self.steps) or guessed is not None
         if guessed is None:
             steps = self._foresee(gap)
@@ -104,7 +106,7 @@ class Track:
             step = steps[0 if self.misses else self._errors.argmin()]
             start, coasting = self.pose @ exp(step), self.pose @ exp(steps[1])
         else:
-            seconds = max(gap + timing.lead - self._timing.lead, _SHORTEST_GAP)
+            seconds = max(gap + timing.lead - self._timing.lead, timing.span, _SHORTEST_GAP)
             velocity = log(inverse(self.reported) @ guessed) / seconds
             start = coasting = guessed @ exp(-timing.lead * velocity)
             self._begin_again(velocity)
@@ -210,10 +212,9 @@ class Track:
 
     def _skew(self, sweep: Sweep, velocity: np.ndarray, fit: Fit) -> float:
         """Return about how far another velocity would move the sweep's first and last points."""
-        if sweep.timing.offsets is None:
-            return 0.0
-        change = (velocity - sweep.velocity) * np.nanmax(sweep.timing.offsets)
-        return float(np.linalg.norm(change[:3]) * fit.pivot.lever + np.linalg.norm(change[3:]))
+        change = (velocity - sweep.velocity).tolist()
+        speed = math.hypot(*change[:3]) * fit.pivot.lever + math.hypot(*change[3:])
+        return speed * sweep.timing.span / 2
 
     def _begin_again(self, velocity: np.ndarray) -> None:
         """Undo the motion during the first sweep, now that it is known."""
@@ -226,8 +227,8 @@ class Track:
 
     def _accept(self, sweep: Sweep, fit: Fit, gap: float) -> None:
         pose = fit.T_world_sensor
-        step, weights = self._twist_to(pose), np.repeat([self.grain.reach, 1.0], 3)
-        errors = np.linalg.norm((self._foresee(gap) - step) * weights, axis=1)
+        step, weights = self._twist_to(pose), np.array(3 * [self.grain.reach**2] + 3 * [1.0])
+        errors = np.sqrt((self._foresee(gap) - step) ** 2 @ weights)
         self._errors += (errors - self._errors) / _STEADY
         self.steps.append((step, gap))
         pose[:3, :3] = 1.5 * (turn := pose[:3, :3]) - 0.5 * turn @ turn.T @ turn  # undoes rounding
@@ -236,8 +237,8 @@ class Track:
         self._plain = fit.plain
         self._support += (fit.support - self._support) / min(self.hits, 4)
         assert self._key is not None
-        star = Pivot(np.zeros(3), self.grain.reach).star()
-        moved = separation(pose, self._key[1], star) / self.grain.voxel
+        change = (pose - self._key[1])[:3] * np.array([*3 * [self.grain.reach / 3**0.5], 1])
+        moved = math.hypot(*change.ravel().tolist()) / self.grain.voxel  # RMS, at that range
         if moved > _KEY_STEP or fit.overlap < _KEY_OVERLAP:
             if not 1 / _REGRAIN < reach_of(sweep.raw) / self.grain.reach < _REGRAIN:
                 grain = grain_of(sweep.raw)

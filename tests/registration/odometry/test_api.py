@@ -103,6 +103,13 @@ def test_dropped_frames_and_a_sudden_turn(yard):
     assert not any(step.doubtful for step in steps)
 
 
+def test_stamps_that_come_in_a_burst_do_not_throw_the_path(yard):
+    sweeps = list(yard[0][:8])
+    sweeps[4] = sweeps[4][0], sweeps[3][1] + 0.001
+    poses = follow(sweeps)[0].poses
+    assert worst(poses, yard[1][:8]) < 0.7 and worst(poses[7:], yard[1][7:8]) < 0.2
+
+
 def test_planar_motion_stays_in_its_plane(yard):
     poses = follow(yard[0][:5], motion="planar")[0].poses
     assert_allclose(poses[:, 2], np.tile([0, 0, 1, 0], (5, 1)), atol=1e-12)
