@@ -20,6 +20,7 @@ PEERS = ("opencv-python-headless",)
 
 Stitcher = Callable[[Sequence[Path]], AbstractContextManager[tuple[Any, float]]]
 SETS = ("backlit_360", "pillar_360", "action_360", "fisheye_360", "square_sphere", "bracket_row")
+FAR_APART = ("red_car", "lamp_posts")  # pairs that no homography links
 TONES = {"darkest": ".2f", "false_colour": ".2f", "steps": ".2f", "gap": ".0f"}
 SEAMS = {"p90": ".1f", "ssim": ".3f", "torn": ".0f", "bend": ".2f", "lean": ".1f", "strain": ".2f"}
 AVERAGES: dict[str, Any] = {
@@ -71,13 +72,16 @@ def tone_table(stitchers: Mapping[str, Stitcher], names: Sequence[str]) -> Table
 
 def parallax_table(stitchers: Mapping[str, Stitcher], every: int = 1) -> Table:
     """Measure the joins of every so many hand-held pairs. The first stitcher is ours."""
-    cases = list(_cases("parallax").values())[::every]
+    names, cases = zip(*list(_cases("parallax").items())[::every])
     robustcv.stitch_images(cases[0], warp="mesh")  # loads the kernels
     found = {
         k: [_measure("seam_quality", s, paths) for paths in cases] for k, s in stitchers.items()
     }
     (first, own), *others = found.items()
+    near = [row for name, row in zip(names, own) if name not in FAR_APART]
     rows = [_summary(first, own, own)]
+    if len(near) < len(own):
+        rows.append(_summary(f"{first}, without the pairs taken far apart", near, near))
     for label, theirs in others:
         rows.append(_summary(label, theirs, theirs))
         if any(a["used"] != b["used"] for a, b in zip(own, theirs)):
