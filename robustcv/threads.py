@@ -77,13 +77,16 @@ def _limit_blas() -> None:
     # From 3.8 it lets one thread alone set OpenBLAS's limit. Our lock already orders the calls.
     if hasattr(threadpoolctl.OpenBLASController, "clear_controlling_thread"):
         threadpoolctl.OpenBLASController.clear_controlling_thread(force=True)
+    limit = 1 if _blas_holders else _cap
+    known = _blas is not None and _blas_has_scipy == ("scipy.linalg" in sys.modules)
+    if known and all(library.num_threads == limit for library in _blas.lib_controllers):
+        return  # setting it anew would take a tenth of the time of a laser scan's odometry
     if _undo_blas_limit is not None:
         _undo_blas_limit()
     # Looking for the libraries takes milliseconds. SciPy brings a BLAS of its own.
-    if _blas is None or _blas_has_scipy != ("scipy.linalg" in sys.modules):
+    if not known:
         _blas_has_scipy = "scipy.linalg" in sys.modules
         _blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
-    limit = 1 if _blas_holders else _cap
     _undo_blas_limit = _blas.limit(limits=limit).restore_original_limits if limit else None
 
 

@@ -143,8 +143,8 @@ class Scan:
     @cached_property
     def preview(self) -> np.ndarray:
         """A copy of enough points to draw the scan."""
-        points = self.points[:: 1 + len(self.points) // _PREVIEW]
-        return np.array(points.T, order="C").T  # NumPy is slow at copying rows of three
+        rows = np.arange(0, len(self.points), 1 + len(self.points) // _PREVIEW)
+        return _rows(self.points, rows)
 
     @cached_property
     def tree(self) -> tuple["cKDTree", np.ndarray]:
@@ -200,7 +200,12 @@ def even_sample(points: np.ndarray, most: int) -> np.ndarray:
     turns = np.arange(most)
     jitter = turns * _GOLDEN
     chosen = ((turns + jitter - np.floor(jitter)) * (n / most)).astype(np.intp)
-    return points.take(chosen, axis=0) if points.flags.c_contiguous else points[chosen]
+    return _rows(points, chosen)
+
+
+def _rows(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`take` is the faster, but would first copy all of a strided array."""
+    return points.take(rows, axis=0) if points.flags.c_contiguous else points[rows]
 
 
 def exact_tree(points: np.ndarray) -> "cKDTree":

@@ -7,7 +7,7 @@ import numpy as np
 
 from robustcv.clouds.spatial import queries
 from robustcv.clouds.spatial.kdtree import build_tree
-from robustcv.clouds.spatial.surfels import COLUMNS, NORMAL, POINT, fit_surfels
+from robustcv.clouds.spatial.surfels import COLUMNS, NORMAL, POINT, fit_surfels, fit_surfels_at
 from robustcv.clouds.spatial.voxels import thin
 from robustcv.geometry.sim3 import IDENTITY
 from robustcv.solver.quantiles import quantile
@@ -18,7 +18,6 @@ _GROWTHS = 5  # of a ball that holds too little, to six times its radius
 _HEAVIEST, _HEAVY, _WEIGHT_SAMPLE = 4, 0.95, 500
 _LEAF_DIAGONAL, _DENSE_LEAVES = 7, 0.3  # spacings across a leaf on a surface; the quantile taken
 _PLANES = 200  # points that stand for the surface when coplanar ones are counted
-_ROW = np.dtype((np.void, 8 * COLUMNS))  # NumPy copies rows faster as single items
 
 
 class Surface:
@@ -91,12 +90,8 @@ class Surface:
         """Return the surfels through these points."""
         missing = indices[~self._fitted.take(indices)]
         if len(missing):
-            points = self.points.take(missing, axis=0)
-            fitted = fit_surfels(
-                self._tree, self.voxel, points, self._radius, _GROWTHS, self.upright
-            )
-            fitted[:, POINT] = points
-            self._surfels.view(_ROW)[missing] = fitted.view(_ROW)
+            balls = self.points, self._radius, _GROWTHS
+            fit_surfels_at(self._tree, self.voxel, *balls, self.upright, missing, self._surfels)
             self._fitted[missing] = True
         return self._surfels.take(indices, axis=0)
 

@@ -18,6 +18,7 @@ from robustcv.jit import INNER, LEAN, kernel
 POINT, NORMAL = slice(0, 3), slice(3, 6)
 THICKNESS, WIDTH, RADIUS, MASS = 6, 7, 8, 9
 COLUMNS = 10
+_EVERY_ROW = np.empty(0, np.int64)
 _FEWEST = 6.5  # points, in effect, that a ball must hold to have a normal
 _FEWEST_UPRIGHT, _WALL = 3.8, 0.2  # the same on an outline; its variance in z, in squared radii
 _GROWTH = 1.45  # of the radius, which doubles the area
@@ -43,8 +44,25 @@ def fit_surfels(
     With `upright`, the points lie at one height and each stands for a vertical line.
     """
     surfels = np.empty((len(centres), COLUMNS))
-    _fit(*tree, np.empty(STACK, np.int64), unit, centres, radii, growths, upright, surfels)
+    stack = np.empty(STACK, np.int64)
+    _fit(*tree, stack, unit, centres, radii, growths, upright, _EVERY_ROW, surfels)
     return surfels
+
+
+def fit_surfels_at(
+    tree: Tree,
+    unit: float,
+    centres: np.ndarray,
+    radii: np.ndarray,
+    growths: int,
+    upright: bool,
+    rows: np.ndarray,
+    table: np.ndarray,
+) -> None:
+    """Fill some rows of a table in the same way, but with surfels through the centres."""
+    stack, rows = np.empty(STACK, np.int64), rows.astype(np.int64, copy=False)
+    if len(rows):
+        _fit(*tree, stack, unit, centres, radii, growths, upright, rows, table)
 
 
 def moved(surfels: np.ndarray, pose: np.ndarray) -> np.ndarray:
@@ -96,10 +114,12 @@ def _fit(
     radii: np.ndarray,
     growths: int,
     upright: bool,
+    rows: np.ndarray,
     out: np.ndarray,
 ) -> None:
     fewest = _FEWEST_UPRIGHT if upright else _FEWEST
-    for i in range(len(centres)):
+    for k in range(len(rows) if len(rows) else len(centres)):
+        i = rows[k] if len(rows) else k
         # Rounded as the tree's points were, so that offsets from the centre are exact.
         u, v, w = centres[i, 0] / unit, centres[i, 1] / unit, centres[i, 2] / unit
         u, v, w = np.float64(np.float32(u)), np.float64(np.float32(v)), np.float64(np.float32(w))
@@ -116,7 +136,10 @@ def _fit(
             if turn == growths or (sums[0] > fewest and minors > _DISC * trace * trace):
                 break
             radius *= _GROWTH
-        out[i, 0], out[i, 1], out[i, 2] = (u + x) * unit, (v + y) * unit, (w + z) * unit
+        x, y, z = (u + x) * unit, (v + y) * unit, (w + z) * unit
+        if len(rows):
+            x, y, z = centres[i, 0], centres[i, 1], centres[i, 2]
+        out[i, 0], out[i, 1], out[i, 2] = x, y, z
         per = 1 / trace
         least, middle, x, y, z = _plane(xx * per, yy * per, zz * per, xy * per, xz * per, yz * per)
         length = np.sqrt(x * x + y * y + z * z)
