@@ -14,7 +14,7 @@ import cv2
 import numpy as np
 
 HUGIN_TOOLS = ("pto_gen", "hugin_executor", "pano_modify", "pano_trafo", "enblend")
-HUGIN_PATIENCE = 120  # seconds for one of its commands
+HUGIN_PATIENCE = 900  # seconds for one of its commands: only a hang may count as a failure
 
 
 @dataclass(frozen=True)

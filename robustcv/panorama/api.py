@@ -157,7 +157,7 @@ def layouts(
         if not settings.crop:
             check_size(alignment.canvas.size)
         layout, mended = _lay_out(alignment, [photos[i] for i in group], found, settings, progress)
-        doubts.warn(mended)
+        doubts.warn(mended, photos)
         yield layout
 
 
@@ -207,7 +207,7 @@ def _lay_out(
     found: PhotoSet | None,
     settings: Settings,
     progress: Progress,
-) -> tuple[Layout, set[Join]]:
+) -> tuple[Layout, dict[Join, bool]]:
     for photo in photos:
         photo.release_finest_greys()
     pairs = found.pairs() if found else []
@@ -229,7 +229,7 @@ def _plan(
     pairs: Sequence[Pair] | None,
     settings: Settings,
     progress: Progress,
-) -> tuple[Alignment, "Plan", set[Join]]:
+) -> tuple[Alignment, "Plan", dict[Join, bool]]:
     """Plan the picture, and again if meshes help. Saved alignments have no `pairs`."""
     from robustcv.panorama.compositing.mesh_warp.guard import fit_meshes
     from robustcv.panorama.compositing.plan import make_plan
@@ -238,7 +238,7 @@ def _plan(
     choices = settings.exposure, robust, settings.solver, progress  # a plain fit is shown unbent
     plan = make_plan(photos, alignment.cameras, alignment.canvas, *choices)
     if pairs is None or settings.warp == "global" or (guarded and not robust):
-        return alignment, plan, set()
+        return alignment, plan, {}
     job = plan, photos, alignment.cameras, pairs, guarded, settings.solver, progress
     cameras, mended = fit_meshes(*job)
     if cameras == list(alignment.cameras):

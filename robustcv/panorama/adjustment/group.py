@@ -1,7 +1,7 @@
 """The cameras of one group of photos: fit, close loops, drop false edges, and say what is left."""
 
 import logging
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +24,7 @@ _HOPELESS = 0.15  # of the half-diagonal: cameras that miss an edge by more give
 _LITTLE_AGREEMENT = 0.55  # share of an overlap: a join with less is worth a look
 _STRAY_RATIO = 6  # times the median edge's error: the others contradict such an edge
 _STRAY_EDGE = 0.02  # of the half-diagonal: an edge that the cameras miss by more is in doubt
+_TORN = "are torn apart by parallax that no mesh takes up; turn the camera without moving it"
 
 
 class Doubts:
@@ -35,10 +36,16 @@ class Doubts:
     def add(self, worst_first: Iterable[tuple[Join, str]]) -> None:
         self._kinds.append(list(worst_first))
 
-    def warn(self, mended: Container[Join]) -> None:
-        """Log the worst of each kind that is left."""
-        for kind in self._kinds:
-            for text in [text for join, text in kind if join not in mended][:1]:
+    def warn(self, mended: Mapping[Join, bool], photos: Sequence[Photo]) -> None:
+        """Log the worst of each kind that is not `mended`, and of the tears that none explains."""
+        doubted = {join for kind in self._kinds for join, _ in kind}
+        torn = [
+            ((a, b), f"{photos[a].name} and {photos[b].name} {_TORN}")
+            for a, b in mended
+            if (a, b) not in doubted
+        ]
+        for kind in (*self._kinds, torn):
+            for text in [text for join, text in kind if not mended.get(join)][:1]:
                 log.warning("%s", text)
 
 

@@ -111,6 +111,14 @@ def test_a_join_that_a_mesh_has_mended_gets_no_warning(shared, caplog):
     assert stitch_images(photos).report()["format"] == 2 and not caplog.text
 
 
+def test_a_bad_tear_that_no_mesh_helps_is_warned_of(monkeypatch, caplog):
+    monkeypatch.setattr("robustcv.panorama.compositing.mesh_warp.pair.STEEPEST", 0)
+    y, x = np.mgrid[:300, :400].astype(np.float32)
+    near = cv2.remap(texture(), x + np.float32(25) * (y > 175) + 230, y, cv2.INTER_CUBIC)
+    assert stitch_images([texture()[:300, :400], near]).report()["format"] == 1
+    assert "images[0] and images[1] are torn apart by parallax" in caplog.text
+
+
 def test_a_thing_that_moved_gets_no_mesh():
     left, right = texture()[:300, :400].copy(), texture()[:300, STRIDE : STRIDE + 400]
     left[100:200, 200:] = texture(seed=3)[:100, :200]

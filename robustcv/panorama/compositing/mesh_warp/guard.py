@@ -24,6 +24,7 @@ from robustcv.progress import Progress
 from robustcv.solver.options import SolverOptions
 
 _TORN = 4  # patches of a seam, a twentieth of a photo's diagonal, from which a mesh is tried
+_BADLY_TORN = 8  # the same, from which the tear is plain at a glance
 _PROBES = 100  # patches across an overlap that tell parallax from water and leaves
 _PROBE_RADIUS = 7  # pixels of a copy of about `DIAGONAL`; farther parallax shows in the matches
 _CONTRAST, _CORRELATION = 6.0, 0.85  # grey levels of a probe that counts; its score when found
@@ -42,8 +43,12 @@ def fit_meshes(
     guarded: bool,
     options: SolverOptions,
     progress: Progress,
-) -> tuple[list[Camera], set[Join]]:
-    """Fit a mesh at each seam, the worst first. Return the cameras, and the joins now mended."""
+) -> tuple[list[Camera], dict[Join, bool]]:
+    """Fit a mesh at each seam, the worst first.
+
+    Return the cameras, with True for each join that is now mended, and False for each that
+    parallax has torn badly and that no mesh helps.
+    """
     matched = {pair.images: pair for pair in pairs}
 
     def worth_trying(seam: tuple[int, int]) -> bool:
@@ -59,10 +64,10 @@ def fit_meshes(
 
     seams = [seam for seam in plan.tears if not guarded or worth_trying(seam)]
     if not seams:
-        return list(cameras), set()
+        return list(cameras), {}
     from robustcv.panorama.compositing.mesh_warp.pair import warp_pair  # loads SciPy
 
-    warped, mended = list(cameras), set()
+    warped, mended = list(cameras), {}
     least_gain = _least_gain if guarded else lambda ssim: 0.0
     for done, seam in enumerate(sorted(seams, key=lambda seam: -plan.tears[seam])):
         progress("closing tears", done, len(seams))
@@ -71,9 +76,9 @@ def fit_meshes(
         if frame := frame_around(pair, plan.canvas):
             found = warp_pair((photos[a], photos[b]), pair, frame, elsewhere, least_gain, options)
             (warped[a], warped[b]), ssim = found or (pair, 0.0)
-            if ssim >= _MENDED:
+            if ssim >= _MENDED or (guarded and not found and plan.tears[seam] >= _BADLY_TORN):
                 first, second = sorted((photos[a].position, photos[b].position))
-                mended.add((first, second))
+                mended[first, second] = ssim >= _MENDED
     return warped, mended
 
 
