@@ -143,7 +143,7 @@ def _estimate(
         else:
             normalization, outcome = fit_plainly(model, raw, estimator, settings)
         matrix = None if outcome.matrix is None else normalization.restore(outcome.matrix)
-    if matrix is None or not np.isfinite(matrix).all():
+    if matrix is None or not all(map(math.isfinite, matrix.ravel().tolist())):
         raise NoSolutionError(outcome.refusal or "the coordinates differ too much in size")
     if threshold is None:
         limit = max(outcome.threshold, normalization.resolution(model)) * normalization.units[1]

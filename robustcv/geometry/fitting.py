@@ -38,11 +38,22 @@ def improve(
 
 
 def _moved(model: Model, matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
-    moved = x.dot(model.generators.reshape(len(x), -1)).reshape(matrix.shape).dot(matrix)
-    moved += matrix
+    moved = matrix.copy()
+    _add_step(model.generators, x, matrix, moved)
     if model.nearest is not None:
         moved[:-1, :-1] = model.nearest(moved[:-1, :-1])
     return moved
+
+
+@kernel(**LEAN)
+def _add_step(generators: np.ndarray, x: np.ndarray, matrix: np.ndarray, moved: np.ndarray) -> None:
+    for i in range(len(matrix)):
+        for j in range(len(matrix)):
+            entry = 0.0
+            for k in range(len(x)):
+                entry += x[k] * generators[k, i, j]
+            for k in range(len(matrix)):
+                moved[i, k] += entry * matrix[j, k]
 
 
 def rows(

@@ -27,6 +27,7 @@ Step = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 _DENSE_UNKNOWNS = 400  # up to here a dense solve takes less time than importing SciPy
 _IS_L1 = {"l1": True, "l2": False, "cauchy": False}
 _SETTLED = 1e-10  # a step this small, relative to x, is the last
+_EQUAL = np.empty(0)  # stands for weights of 1
 
 
 def fit_rows(
@@ -85,7 +86,7 @@ def fit_rows(
     x, residuals, reweights = np.zeros(d), np.array(b, np.float64, order="C"), np.empty(n * group)
     _reweighted_steps(
         np.ascontiguousarray(columns, np.float64).reshape(d, group * n),
-        np.ones(n) if weights is None else np.ascontiguousarray(weights, np.float64),
+        _EQUAL if weights is None else np.ascontiguousarray(weights, np.float64),
         _IS_L1[loss],
         np.inf if loss == "l2" else float(scale),
         1 if loss == "l2" else int(steps),
@@ -121,7 +122,7 @@ def _reweighted_steps(
                 ]
         for i in range(n):  # least squares is Cauchy's loss at an infinite scale
             own = l1_weight(weight[i], scale) if l1 else cauchy_weight(weight[i], scale)
-            weight[i] = weights[i] * own
+            weight[i] = weights[i] * own if len(weights) else own
         for axis in range(1, group):
             for i in range(n):
                 weight_of[axis, i] = weight[i]

@@ -21,6 +21,7 @@ _ROUGH, _CLOSE = 0.1, 0.02  # of the half-width: errors trusted in a lone sample
 # Features this close, in half-widths and in errors, share a patch and err together.
 _SAME_PLACE, _ERRORS_APART = 1 / 32, 1000
 _MOST_TESTED, _LEVELS, _LEAST_CHANCE = 384, 20, 1e-24  # matches; thresholds; an exact one's chance
+_GLANCE = 24  # of the closest matches, which mostly settle the test alone
 
 
 def is_meaningful(model: Model, pairs: Pairs, fit: Fit, among: np.ndarray | None = None) -> bool:
@@ -29,10 +30,15 @@ def is_meaningful(model: Model, pairs: Pairs, fit: Fit, among: np.ndarray | None
     doubt = _log_choose(pairs.distinct, model.sample_size) + MEANINGFUL
     if among is None and support.log_significance > _OVERWHELMING * max(doubt, support.size):
         return True  # beyond any correction for matches that depend on each other
-    return meaningfulness(model, pairs, fit, among) > MEANINGFUL
+    # Testing fewer gives a lower bound, unless all agree: the rules for that need them all.
+    glance = among is None and _GLANCE < len(fit.inliers) < pairs.distinct
+    counts = (_GLANCE, _MOST_TESTED) if glance else (_MOST_TESTED,)
+    return any(meaningfulness(model, pairs, fit, among, most) > MEANINGFUL for most in counts)
 
 
-def meaningfulness(model: Model, pairs: Pairs, fit: Fit, among: np.ndarray | None = None) -> float:
+def meaningfulness(
+    model: Model, pairs: Pairs, fit: Fit, among: np.ndarray | None = None, most: int = _MOST_TESTED
+) -> float:
     """Return minus the log of the number of models as good that random matches would give.
 
     With a mask `among`, only those count: the others are a degenerate set, and fix what it can.
@@ -46,7 +52,7 @@ def meaningfulness(model: Model, pairs: Pairs, fit: Fit, among: np.ndarray | Non
     else:
         among = among.nonzero()[0]
     inliers = among[support.squares[among] <= noise.threshold**2]
-    closest = inliers[np.argsort(support.chances[inliers], kind="stable")[:_MOST_TESTED]]
+    closest = inliers[np.argsort(support.chances[inliers], kind="stable")[:most]]
     independent = _independent(pairs, closest, noise.median)
     if len(independent) < free:
         return -math.inf

@@ -85,8 +85,12 @@ def _leaders(candidates: list[Candidate]) -> list[Candidate]:
 
 
 def _near(support: Support) -> np.ndarray:
-    """Return which matches lie within twice the radius of the support."""
-    return support.chances < min(4 * support.limit, 1)
+    return support.chances < _reach(support)
+
+
+def _reach(support: Support) -> float:
+    """Return the chance of a match at twice the radius of the support."""
+    return min(4 * support.limit, 1.0)
 
 
 def _draws_needed(model: Model, count: int, inliers: float) -> int:
@@ -114,10 +118,11 @@ def optimize_locally(
     best = Candidate(matrix, measure(model, matrix, pairs))
     for turn in range(_LOCAL_TURNS):
         before = best.support
-        chosen = _near(before)[: pairs.distinct].nonzero()[0][:_LOCAL_ROWS]
+        near, squares = before.within(_reach(before), math.inf, pairs.distinct)
+        chosen = near[:_LOCAL_ROWS]
         if len(chosen) <= model.sample_size or before.log_significance < _HOPELESS * bar:
             break
-        error = math.sqrt(np.add.reduce(before.squares[chosen]) / len(chosen)) + EXACT
+        error = math.sqrt(np.add.reduce(squares[:_LOCAL_ROWS]) / len(chosen)) + EXACT
         floor = _SMOOTHING * error
         matrix, moved = improve(model, best.matrix, pairs.points, chosen, "l1", floor, _LOCAL_STEPS)
         after = measure(model, matrix, pairs)

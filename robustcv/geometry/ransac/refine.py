@@ -60,7 +60,7 @@ def finish(model: Model, pairs: Pairs, start: Candidate, options: SolverOptions)
             break
         support = measure(model, matrix, pairs)
         noise, chosen = _band(model, pairs, support, len(noise.squares))
-    inliers = (support.squares[: pairs.distinct] <= noise.threshold**2).nonzero()[0]
+    inliers = support.within(math.inf, noise.threshold, pairs.distinct)[0]
     return Fit(matrix, support, noise, inliers)
 
 
@@ -124,17 +124,18 @@ def _band(model: Model, pairs: Pairs, support: Support, guess: int) -> tuple[Noi
     """Return the noise, and the matches within it so close that chance explains few of them."""
     size, total, limit = model.sample_size, len(support.chances), support.limit
     few = _FALSE_INLIERS * support.size / total
-    plausible = (support.chances < min(max(few, 2 * limit), _MOST_CHANCE * limit, 1)).nonzero()[0]
-    near = support.squares[plausible]
-    squares = (near if len(near) >= size else support.squares).copy()
+    plausible = min(max(few, 2 * limit), _MOST_CHANCE * limit, 1.0)
+    squares = support.within(plausible, math.inf, total)[1]
+    if len(squares) < size:
+        squares = support.squares.copy()
     squares.sort()
     noise = find_noise(squares, guess, size, total, pairs.max_distance)
     if noise.median < pairs.pixel / 2:
         threshold = min(max(noise.threshold, _ROUNDED * pairs.pixel), pairs.max_distance)
         noise = Noise(pairs.pixel / 2, threshold, squares[squares <= threshold**2], rounded=True)
-    chosen = plausible[near <= noise.threshold**2]
+    chosen = support.within(plausible, noise.threshold, total)[0]
     if len(chosen) < size or noise.rounded:
-        chosen = (support.squares <= noise.threshold**2).nonzero()[0]
+        chosen = support.within(math.inf, noise.threshold, total)[0]
     return noise, chosen
 
 

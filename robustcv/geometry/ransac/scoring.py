@@ -29,6 +29,12 @@ class Support(NamedTuple):
     chances: np.ndarray  # (n,) for every match
     squares: np.ndarray  # (n,) squared errors
 
+    def within(self, chance: float, error: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return which of the first `count` matches are within both limits, and their squares."""
+        positions, squares = np.empty(count, np.int64), np.empty(count)
+        found = _select(self.chances, self.squares, chance, error * error, positions, squares)
+        return positions[:found], squares[:found]
+
 
 def measure(model: Model, matrix: np.ndarray, pairs: Pairs) -> Support:
     """Return the support among the distinct matches. One beyond `max_distance` gives none."""
@@ -68,6 +74,22 @@ class Sketch:
         chances = np.empty(min(max(size, _SMALLEST_SKETCH), len(self._density)), np.float32)
         spatial = matrices.shape[1] > 3 or None
         return _vote(matrices, usable, samples, self._columns, spatial, chances)
+
+
+@kernel(_nrt=False)
+def _select(
+    chances: np.ndarray,
+    squares: np.ndarray,
+    limit: float,
+    most_square: float,
+    positions: np.ndarray,
+    kept: np.ndarray,
+) -> int:
+    found = 0
+    for i in range(len(kept)):  # with no branch, which would be a coin toss
+        positions[found], kept[found] = i, squares[i]
+        found += (chances[i] < limit) & (squares[i] <= most_square)
+    return found
 
 
 @kernel(_nrt=False)
