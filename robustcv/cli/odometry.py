@@ -134,7 +134,7 @@ def _map_and_view(odometry: Odometry, path: _Path, arguments: argparse.Namespace
     if arguments.map is not None:
         from robustcv.clouds.files import write_cloud
 
-        write_cloud(arguments.map, cloud)
+        write_cloud(arguments.map, cloud.points.astype("float32"))  # its origin is the first pose
         log.info("wrote %s points to %s", f"{len(cloud):,}", arguments.map)
     if arguments.view is not None:
         from robustcv.cli.view import present

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import robustcv
+from apps import scenes
 from robustcv.views import palette
 
 
@@ -88,3 +89,19 @@ def test_sweeps_that_show_nothing_leave_an_older_output(command, sweeps, tmp_pat
 def test_bad_usage_is_refused_before_the_work(command, sweeps, words, message):
     result = command("odometry", *words.split())
     assert result.code == 2 and message in result.err and not result.out
+
+
+def test_depth_images(command, tmp_path):
+    room, (fx, cx, cy) = scenes.room(np.random.default_rng(0)), (70, 49.5, 39.5)
+    rows, columns = np.mgrid[:80, :100].reshape(2, -1)
+    rays = np.column_stack([columns - cx, rows - cy, np.full(8000, fx)]) / fx
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    looking = scenes.pose((-105, 0, 0))
+    views = [scenes.pose((0, 0, 60 + 3 * i), (0.03 * i, 0, 1.5)) @ looking for i in range(5)]
+    for number, view in enumerate(views):
+        depth = scenes.cast(room, view, rays, 0.003, np.random.default_rng(number))[:, 2]
+        robustcv.write_image(f"{number}.png", np.rint(5000 * depth).astype("u2").reshape(80, 100))
+    (tmp_path / "camera.txt").write_text(f"{fx} {fx} {cx} {cy}")
+    result = command("odometry", ".", "--intrinsics", "camera.txt", "--depth-scale", 5000)
+    truth = np.linalg.solve(views[0], np.array(views))[:, :3].reshape(5, 12)
+    assert_allclose(np.loadtxt(result.out.splitlines()), truth, atol=0.01)

@@ -14,6 +14,7 @@ from robustcv.errors import InputError
 # Without case or underscores: Velodyne; Ouster; Hesai, RoboSense and Livox; Livox; LAS; others.
 _FIELDS = ("time", "t", "timestamp", "offsettime", "gpstime", "timestamps", "timeoffset", "times")
 _LONGEST_SWEEP = 1.5  # seconds; a field's unit is the largest of s, ms, us and ns that fits in it
+_SLOWEST_SWEEP = 60.0  # seconds; the caller's own times are taken as seconds up to this
 _USUAL_GAP = 0.1  # seconds between sweeps, until their times say otherwise
 _WHOLE_TURN = 0.01  # a field that runs from 0 to 1, to within this, is a share of the sweep
 
@@ -41,31 +42,25 @@ class Clock:
         if time is not None and not (isinstance(time, numbers.Real) and math.isfinite(time)):
             raise InputError(f"time must be a finite number of seconds; got {time!r}")
         time = None if time is None else float(time)
-        given = point_times is not None
         stamps = _field(cloud) if point_times is None else _checked(point_times, len(cloud))
         first, last = _extent(stamps)
         offsets, lead, span = None, 0.0, last - first
         if stamps is not None and span > 0:
-            unit = 1.0 if given and time is not None else self._unit(first, last, time)
-            offsets = (stamps - (first + last) / 2) * unit
-            stamp, span = unit * (first + last) / 2, unit * span
+            stamp = (first + last) / 2
+            near = time is not None and abs(time - stamp) < 2 * span < _SLOWEST_SWEEP
+            in_seconds = near and point_times is not None
+            unit = 1.0 if in_seconds else self._unit(first, last, time)
+            offsets, stamp, span = (stamps - stamp) * unit, unit * stamp, unit * span
             np.clip(offsets, -span / 2, span / 2, out=offsets)
             # Offsets start again with each sweep, and a clock runs on.
-            advance = 0.0 if self._stamp is None else stamp - self._stamp
-            runs_on = abs(stamp) > 2 * span or advance > 0.75 * span
+            advanced = in_seconds if self._stamp is None else stamp - self._stamp > 0.75 * span
             self._stamp = stamp
-            if time is None:
-                lead = -span / 2 if runs_on else -stamp
-                time = stamp + lead if runs_on else self._next(span)
-            elif (runs_on or given) and abs(time - stamp) < span + _LONGEST_SWEEP:
+            if not advanced and abs(stamp) < 2 * span:
+                time, lead = self._next(span) if time is None else time, -stamp
+            elif time is not None and abs(time - stamp) < span + _LONGEST_SWEEP:
                 lead = time - stamp
-            elif given:
-                raise InputError(
-                    f"point_times run from {first:.9g} to {last:.9g}, but time is {time:.9g}; "
-                    "give both in seconds on one clock"
-                )
-            else:  # the sensor's own clock, or offsets from the sweep's time
-                lead = -span / 2 if runs_on else -stamp
+            else:  # the sensor's own clock
+                time, lead = stamp - span / 2 if time is None else time, -span / 2
         time = self._next(self._gap) if time is None else time
         if self._time is not None:
             self._gap = time - self._time if time > self._time else self._gap

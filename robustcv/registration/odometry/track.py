@@ -1,6 +1,7 @@
 """A sensor followed through one map: predict, fit, search if the fit is poor, and map."""
 
 import math
+import statistics
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
@@ -32,7 +33,7 @@ _GUESSES, _COARSENESS = 3, 2.0  # poses from matched features; their voxel over 
 _SEARCH_COST = 4  # fits that take about as long as matching features, which cannot be cut short
 _KEY_STEP, _KEY_OVERLAP = 2.0, 0.8  # voxels moved, or the overlap, from which a sweep is mapped
 _RESKEW = 0.1  # voxels that a better velocity must move the points for a second fit
-_SHORTEST_GAP = 1e-6  # seconds
+_SHORTEST_GAP, _BURST = 1e-6, 0.5  # seconds; of the usual gap, below which a stamp is not believed
 _REGRAIN = 1.4  # the change of the typical range at which the voxel is chosen anew
 
 
@@ -97,16 +98,16 @@ class Track:
 
         `guessed` is a pose from another sensor, as at the sweep's time.
         """
-        # Stamps may come in bursts, but one sweep ends before the next begins.
-        gap = max(timing.middle - self._timing.middle, timing.span, _SHORTEST_GAP)
+        shortest = self._shortest_gap(timing)
+        gap = max(timing.middle - self._timing.middle, shortest)
         velocity, known = self.velocity, bool(self.steps) or guessed is not None
         if guessed is None:
             steps = self._foresee(gap)
             # After a sweep that was missed, only the time tells how far the sensor has gone.
-            step = steps[0 if self.misses else self._errors.argmin()]
+            step = steps[self._errors[: 2 if self.misses else 3].argmin()]
             start, coasting = self.pose @ exp(step), self.pose @ exp(steps[1])
         else:
-            seconds = max(gap + timing.lead - self._timing.lead, timing.span, _SHORTEST_GAP)
+            seconds = max(gap + timing.lead - self._timing.lead, shortest)
             velocity = log(inverse(self.reported) @ guessed) / seconds
             start = coasting = guessed @ exp(-timing.lead * velocity)
             self._begin_again(velocity)
@@ -138,6 +139,12 @@ class Track:
         assert isinstance(self.map, WorkingMap) and isinstance(lost.map, WorkingMap)
         lost.map.record.extend(self.map.record)
         self.map.record = lost.map.record
+
+    def _shortest_gap(self, timing: Timing) -> float:
+        """Stamps may come in bursts, which would feign a speed that smears the sweep."""
+        if not timing.span or not self.steps:
+            return max(timing.span, _SHORTEST_GAP)
+        return max(timing.span, _BURST * statistics.median(gap for _, gap in self.steps))
 
     def _foresee(self, gap: float) -> np.ndarray:
         """Return the next step at the last velocity, at the mean one, and if the times are off."""

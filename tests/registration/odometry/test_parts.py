@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 from scipy.spatial import cKDTree
 
-from robustcv import Cloud, InputError
+from robustcv import Cloud
 from robustcv.registration.odometry import maps, motion
 from robustcv.registration.odometry.clock import Clock
 from robustcv.registration.odometry.sweep import Grain, Sweep
@@ -65,8 +65,22 @@ def test_times_that_are_missing_or_wrong():
     stamps[[3, 4]] = 0, np.nan
     timing = Clock().read(cloud, None, stamps)
     assert timing.time == pytest.approx(EPOCH, abs=1e-5) and np.nanmax(abs(timing.offsets)) < 0.051
-    with pytest.raises(InputError, match="one clock"):
-        Clock().read(cloud, EPOCH, DELAYS)
+
+
+@pytest.mark.parametrize(
+    ("values", "delays"),
+    [
+        (lambda t: t + DELAYS, DELAYS),
+        (lambda t: t + DELAYS - 0.1, DELAYS - 0.1),
+        (lambda t: DELAYS, DELAYS),
+        (lambda t: 1e9 * DELAYS, DELAYS),
+    ],
+)
+def test_point_times_on_a_clock_that_starts_at_zero(values, delays):
+    clock, cloud = Clock(), Cloud(np.ones((101, 3)))
+    for time in 0.1 * np.arange(30):
+        timing = clock.read(cloud, time, values(time))
+        assert_allclose(timing.offsets - timing.lead, delays, atol=1e-9)
 
 
 def test_an_endless_run_fills_no_more_than_its_bounds(monkeypatch):
