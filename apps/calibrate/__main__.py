@@ -1,4 +1,4 @@
-"""Refit the confidence of a registration, and measure it on scenes that were left out of the fit."""
+"""Refit the confidence of a registration, and measure it on scenes left out of the fit."""
 
 import argparse
 import re

@@ -115,7 +115,7 @@ def simulated(count: int) -> Iterator[Source]:
         "sculpture": ("objects", lambda seed: scenes.simulated_pair("object", seed, detail=0.5)),
         "room": ("rooms", lambda seed: scenes.simulated_pair("indoor", seed, detail=0.5)),
         "street": ("LiDAR", lambda seed: scenes.simulated_pair("lidar", seed, detail=0.6)),
-        "wood": ("vegetation", _wood),
+        "wood": ("vegetation", wood),
         "hills": ("vegetation", _hills),
         "floor plan": ("2-D", _floor_plan),
     }
@@ -133,18 +133,18 @@ def _planar(x: float, y: float, yaw: float) -> np.ndarray:
     return scenes.pose((0, 0, np.degrees(yaw)), (x, y, 0))
 
 
-def _wood(seed: int) -> Pair:
-    """Two flights over trees on a slope. A pulse returns from some depth in a crown."""
+def wood(seed: int, depth: float | None = None) -> Pair:
+    """Two flights over trees on a slope. A pulse goes about `depth` metres into a crown."""
     rng = np.random.default_rng(seed)
     trees = int(rng.uniform(100, 450))
     stems, widths = rng.uniform(0, 100, (trees, 2)), rng.uniform(2.5, 6, trees)
-    heights, depth = rng.uniform(10, 25, trees), 10 ** rng.uniform(-0.3, 1)
+    heights, reach = rng.uniform(10, 25, trees), depth or 10 ** rng.uniform(-0.3, 1)
 
     def flight(count: int) -> np.ndarray:
         places = rng.uniform(0, 100, (count, 2))
         out = np.linalg.norm(places[:, None] - stems, axis=2) / widths
         tops = np.where(out < 1, heights - 1.5 * widths * out**2, 0).max(axis=1)
-        z = np.maximum(tops - rng.exponential(depth, count), 0) * (rng.random(count) > 0.15)
+        z = np.maximum(tops - rng.exponential(reach, count), 0) * (rng.random(count) > 0.15)
         return np.column_stack([places, z + 0.03 * places[:, 0] + rng.normal(0, 0.05, count)])
 
     return Pair(flight(int(rng.uniform(3000, 15_000))), flight(15_000), np.eye(4))

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.spatial.transform import Rotation
+
+from apps import scenes
+from robustcv.geometry.sim3 import shift_by
+from robustcv.registration.api import make_problem
+from robustcv.registration.coarse import descriptors
+from robustcv.registration.coarse.features import fit_pose, match_features
+from robustcv.registration.options import Budget, Options
+from robustcv.registration.target import as_scan
+from tests.registration.pairs import FAR, elephant
+
+
+def far_apart(budget):
+    pair = scenes.started_at(elephant(), FAR)
+    scans = [as_scan(points, "") for points in pair[:2]]
+    truth = shift_by(-scans[1].origin) @ pair.truth @ shift_by(scans[0].origin)
+    return make_problem(scans, np.eye(4), Options(), budget), truth
+
+
+def test_the_true_pose_has_far_more_support_than_any_other():
+    problem, truth = far_apart(Budget())
+    matches = match_features(problem, 1.0, 2.0)
+    own, rival = matches.support(truth)
+    assert own > 100 and own > 10 * rival
+    own, rival = matches.support(np.eye(4))
+    assert own < 10 < rival
+
+
+def test_matching_stops_at_the_next_block_once_the_time_is_up(monkeypatch):
+    budget, blocks, histograms = Budget(), [], descriptors._histograms
+
+    def slow(*arguments):
+        blocks.append(histograms(*arguments))
+        budget.deadline = 0
+
+    monkeypatch.setattr(descriptors, "_histograms", slow)
+    monkeypatch.setattr(descriptors, "parallel_map", lambda job, spans: list(map(job, spans)))
+    assert match_features(far_apart(budget)[0], 1.0, 1.0) is None
+    assert len(blocks) == 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_matched_points_are_fitted_as_scipy_does(seed):
+    rng = np.random.default_rng(seed)
+    source = rng.normal(size=(3 + 5 * seed, 3))
+    target = rng.normal(scenes.move(FAR @ scenes.pose(scale=2.5), source), 0.01)
+    turn = Rotation.align_vectors(target - target.mean(0), source - source.mean(0))[0].as_matrix()
+    assert_allclose(fit_pose(source, target, 2.0, False)[:3, :3], 2 * turn, atol=1e-9)
+    assert_allclose(scenes.move(fit_pose(source, target, 2.0, True), source), target, atol=0.05)
+    assert fit_pose(source * (1, 0, 0), target, 1.0, False) is None
