@@ -57,7 +57,8 @@ def main() -> None:
     parser.add_argument("--workers", type=int, help="processes (default: one for each core)")
     arguments = parser.parse_args()
     found = search_all([coefficients.COEFFICIENTS] * FOLDS, arguments.workers)
-    fitted, unseen = fit(found), cross_validate(found, arguments.workers)
+    unseen = cross_validate(found, arguments.workers)
+    fitted = fit(unseen)
     tables = [report.outcomes(unseen), report.reliability(unseen)]
     print(as_module(fitted), *(table.markdown() for table in tables), sep="\n")
     if arguments.write:

@@ -11,7 +11,7 @@ from robustcv.registration.verify.rule import terms
 
 Coefficients = dict[str, dict[str, float]]
 
-_RIDGE = 0.3  # on standardised terms; it keeps those of a rare kind of evidence finite
+_RIDGE = 0.06  # on terms scaled to a range of 1; it bounds those that few examples contradict
 _NEWTON_STEPS = 30
 _AS_GIVEN = 2.0  # the weight of a real job as it came, beside one that was made harder
 _HEADER = '"""The coefficients of `rule`. `python -m apps.calibrate --write` fits them."""\n'
@@ -36,7 +36,7 @@ def fit(records: Sequence[Record]) -> Coefficients:
 
 def logistic_regression(rows: np.ndarray, right: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Maximise the weighted likelihood by Newton's method. A constant column has no penalty."""
-    penalty, x = np.diag(_RIDGE * rows.var(axis=0) + 1e-9), np.zeros(rows.shape[1])
+    penalty, x = np.diag(_RIDGE * np.ptp(rows, axis=0) ** 2 + 1e-9), np.zeros(rows.shape[1])
     for _ in range(_NEWTON_STEPS):
         chances = expit(rows @ x)
         hessian = (rows.T * (weights * chances * (1 - chances))) @ rows + penalty

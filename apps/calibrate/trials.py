@@ -75,6 +75,11 @@ def poor_start(pair: Pair, rng: np.random.Generator) -> Job:
     return Job(pair, _away(pair, rng, rng.uniform(15, 90), rng.uniform(0.03, 0.25)))
 
 
+def stale_start(pair: Pair, rng: np.random.Generator) -> Job:
+    """The sensor is taken not to have moved, so that its floor and its own pattern agree."""
+    return Job(pair, np.eye(4))
+
+
 def mirrored(pair: Pair, rng: np.random.Generator) -> Job:
     source = scenes.move(pair.truth, pair.source)
     middle = np.median(source, axis=0)
@@ -144,6 +149,9 @@ def trials() -> Iterator[Trial]:
         yield _trial(source, as_given)._replace(overlap=overlap)
     starts = itertools.cycle((good_start, poor_start, mirrored, poor_start))
     yield from (_trial(s, next(starts)) for s, overlap in rooms[::2] if overlap)
+    yield from (
+        _trial(s, stale_start) for n, (s, overlap) in enumerate(rooms) if not overlap or n % 6 == 1
+    )
     wide = [source for source, overlap in rooms if overlap > 0.5]
     yield from (
         _trial(s, change) for s, change in zip(wide, itertools.cycle((part, probed, part, sparse)))
@@ -155,6 +163,16 @@ def trials() -> Iterator[Trial]:
         more: list[Change] = [] if source.kind == "2-D" else [next(harder) for _ in range(3)]
         more += [sparse] * (source.kind == "objects" and sparse not in more)
         yield from (_trial(source, change) for change in (*usual, *more))
+    sensed = [s for s in (*sources.surveyed(), *sources.simulated(12)) if s.kind != "objects"]
+    sensed += list(sources.laser_scans())[::3]
+    yield from (_trial(s, stale_start) for s in sensed if s.kind in ("LiDAR", "2-D"))
+    for source, other in zip(sensed, sensed[sources.FOLDS :]):
+        if (source.kind, source.fold) == (other.kind, other.fold) and _apart(source, other):
+            yield _trial(
+                source._replace(pair=functools.partial(_unrelated, source, other)),
+                stale_start,
+                "unrelated",
+            )
     for source in sources.singles():
         yield _trial(source, as_given)
         for turn, change in itertools.product(range(2), usual):
@@ -178,6 +196,16 @@ def _trial(source: Source, change: Change, name: str = "") -> Trial:
         return change(source.pair(), np.random.default_rng(zlib.crc32(name.encode())))
 
     return Trial(name, "parts" if change is part else source.kind, source.fold, job)
+
+
+def _apart(source: Source, other: Source) -> bool:
+    """Tell whether two pairs can share no surface: they are of two scenes, or of two seeds."""
+    (scene, place), (other_scene, _) = source.name.split("/"), other.name.split("/")
+    return scene != other_scene or (place.isdigit() and scene != "hills")  # those are one range
+
+
+def _unrelated(source: Source, other: Source) -> Pair:
+    return Pair(source.pair().source, other.pair().target, NO_TRUTH)
 
 
 def _shape(shape: shapes.Shape, seed: int) -> Job:
@@ -216,7 +244,11 @@ def _any_start(pair: Pair, rng: np.random.Generator) -> Job:
     """Give no start, or a good one, or leave the scans near each other."""
     known = pair._replace(truth=np.eye(4)) if np.isnan(pair.truth).any() else pair
     way = rng.integers(3)
-    start = _away(known, rng, *((rng.uniform(30, 180), 0.3) if way == 0 else (5, 0.02)))
+    start = _away(
+        known,
+        rng,
+        *((rng.uniform(30, 180), 0.3) if way == 0 else rng.random() * np.array([8, 0.03])),
+    )
     return Job(pair, start) if way == 1 else Job(scenes.started_at(pair, start))
 
 

@@ -88,7 +88,8 @@ def from_features(search: Search) -> Batches:
     for level, (coarseness, count) in enumerate(_LEVELS if search.has_surfaces else ()):
         for scale in scales[:count]:
             yield _by_features(search, scale, coarseness)
-        if level and _settled(search):
+        # The finest level takes longest, and is for pairs on which the others found nothing.
+        if (level and _settled(search)) or (level > 1 and search.best.rank > 0):
             return
 
 

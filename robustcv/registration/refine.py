@@ -27,12 +27,12 @@ from robustcv.registration.icp.fine import Contact, Weighted
 from robustcv.registration.icp.loop import Limits, coarse_to_fine, first_distance, icp
 from robustcv.registration.options import Problem
 from robustcv.registration.point_sets.shared_points import snap
-from robustcv.registration.verify.agreement import agreement, resisted
+from robustcv.registration.verify.agreement import FELT, NUDGED_POINTS, agreement, resisted
 from robustcv.registration.verify.decision import HOPELESS
 from robustcv.registration.verify.evidence import (
     NO_AGREEMENT,
     Agreement,
-    SharedPoints,
+    Surfaces,
     Unfinished,
 )
 from robustcv.registration.verify.measures import QUICK_VOTE, measure
@@ -45,6 +45,7 @@ _FINE_ROUNDS = 6
 # a stale one the votes are out of date; a wild one means that the rows contradict each other.
 _SETTLED, _STALE, _WILD = 0.25, 0.7, 5
 _LONG_WAY = 3  # spacings, over which an error in the free motions lifts the source off the surface
+_STILL_MEET = 0.25  # of their overlap, which the scans must keep when free motions are undone
 _DISTORTED = 0.45  # a misfit that noise alone does not give
 _OPEN_GROUND = 0.1  # an RMS slope, more than the normals of poles can feign
 _FEWEST_SURFELS = 10
@@ -166,15 +167,21 @@ class Refiner:
         if found.rank <= HOPELESS or not len(found.unconstrained):
             return found
         pose = rewind(before, start, found.unconstrained, found.pivot)
-        exact = isinstance(found.evidence, SharedPoints)
-        if not exact and found.pairing.moved_by(before, pose) > _LONG_WAY:
-            again = self.finish(self.from_guess(pose))
-            if again.rank > HOPELESS and len(again.unconstrained) == len(found.unconstrained):
-                pose = rewind(again.T_target_source, start, again.unconstrained, again.pivot)
-                found = replace(again, evidence=found.evidence, converged=found.converged)
-            elif not self.budget.spent:
-                return replace(found, evidence=replace(found.evidence, meets_at_start=False))
-        return replace(found, T_target_source=pose)
+        evidence, pairing, free = found.evidence, found.pairing, found.unconstrained
+        if not isinstance(evidence, Surfaces) or pairing.moved_by(before, pose) <= _LONG_WAY:
+            return replace(found, T_target_source=pose)
+        again = self.finish(self.from_guess(pose))
+        if again.rank > HOPELESS and len(again.unconstrained) == len(free):
+            pose = rewind(again.T_target_source, start, again.unconstrained, again.pivot)
+        else:
+            again = found
+        here, there = (agreement(pairing, at, free, NUDGED_POINTS) for at in (before, pose))
+        if there.extent < _STILL_MEET * here.extent:
+            return replace(found, evidence=replace(evidence, meets_at_start=self.budget.spent))
+        if there.overall < here.overall - FELT:  # so long a way shows that the motions were held
+            evidence = replace(evidence, free_motions=0, firmness=_LOOSE)
+            return replace(found, evidence=evidence, unconstrained=free[:0])
+        return replace(again, T_target_source=pose, evidence=evidence, converged=found.converged)
 
     def _sample(self, pairing: Pairing) -> np.ndarray:
         if pairing not in self._samples:

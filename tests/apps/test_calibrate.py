@@ -13,8 +13,8 @@ from tests.registration.pairs import FAR, elephant
 def test_the_regression_agrees_with_scikit_learn():
     rng = np.random.default_rng(0)
     rows, weights = rng.normal(size=(400, 3)), rng.uniform(0.2, 2, 400)
-    rows /= rows.std(axis=0)
-    right = rows @ (2, -1, 0.3) + rng.logistic(size=400) > 0.5
+    rows /= np.ptp(rows, axis=0)
+    right = rows @ (12, -6, 2) + rng.logistic(size=400) > 0.5
     peer = LogisticRegression(C=1 / fitting._RIDGE, tol=1e-10).fit(rows, right, weights)
     ours = fitting.logistic_regression(np.column_stack([np.ones(400), rows]), right, weights)
     np.testing.assert_allclose(ours, [*peer.intercept_, *peer.coef_[0]], atol=1e-4)

@@ -27,10 +27,10 @@ _SCAN_LINE = 1e-3  # the weight of a point that shows no surface, and so casts n
 _RIGID_PART = 0.05  # of a free twist; with less it is a change of scale, which is not judged
 _COMMON = 0.01  # of the surface; a plane that holds this much counts half
 _PARALLEL = 0.95  # cosine between the normals of coplanar surfels
-_NUDGE, _NUDGED_POINTS = 3.0, 400  # spacings, which part the surfaces that hold a motion; points
+_NUDGE, NUDGED_POINTS = 3.0, 400  # spacings, which part the surfaces that hold a motion; points
 _LONGEST = 4.0  # of a twist of unit travel; a longer one moves an overlap that is only a speck
 _HELD = 0.15  # `weakest` agreement, with the motions that were felt among those judged
-_FELT = 0.05  # of the overall agreement: more than a nudge along a noisy plain surface changes it
+FELT = 0.05  # of the overall agreement: more than a nudge along a noisy plain surface changes it
 
 
 class _Votes(NamedTuple):
@@ -79,16 +79,14 @@ def resisted(pairing: Pairing, pose: np.ndarray, twists: np.ndarray) -> np.ndarr
     twists = twists / np.maximum(np.linalg.norm(twists, axis=1, keepdims=True) / _LONGEST, 1)
 
     def overall(twist: np.ndarray) -> float:
-        votes = _votes(pairing, pairing, pivot.motion(twist) @ pose, _NUDGED_POINTS)
+        votes = _votes(pairing, pairing, pivot.motion(twist) @ pose, NUDGED_POINTS)
         return votes.on.sum() / (votes.over.sum() + 1e-9) if votes.extent > 0 else math.nan
 
     here = overall(np.zeros(7))
     changes = [np.ptp([overall(-step * twist), here, overall(step * twist)]) for twist in twists]
-    felt = np.array(changes) > _FELT
+    felt = np.array(changes) > FELT
     # A few thin things can be felt too, without a surface to fit along that motion.
-    return felt & (
-        felt.any() and agreement(pairing, pose, twists[~felt], _NUDGED_POINTS)[0] > _HELD
-    )
+    return felt & (felt.any() and agreement(pairing, pose, twists[~felt], NUDGED_POINTS)[0] > _HELD)
 
 
 def _votes(way: Pairing, pairing: Pairing, pose: np.ndarray, count: int) -> _Votes:

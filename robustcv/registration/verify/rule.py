@@ -20,6 +20,7 @@ from robustcv.registration.verify.evidence import (
 # Added before a logarithm is taken, so that one measure near zero cannot outvote all the others.
 _SMALL_SHARE, _SMALL_SLOPE, _THIN, _FEW_MATCHES = 0.03, 0.02, 0.01, 2.5
 _UNCOUNTED = 0.04  # violations, as of a wrong pose: one that is sure even so needs no count
+_THICK = 0.15  # spacings; rougher surfaces agree more easily, which is no more evidence
 _NEAR = 1 / 3  # remoteness over which a start's word fades: 15 degrees, or a third of the radius
 
 Terms = dict[str, float]
@@ -50,7 +51,7 @@ def terms(evidence: Evidence, rivals: Rivals) -> tuple[str, Terms]:
     """Return the name of a table of coefficients, and the measures that they multiply."""
     if isinstance(evidence, Surfaces):
         if evidence.firmness == 0:
-            return "plain surfaces", _of_plain_surfaces(evidence)
+            return "plain surfaces", _of_plain_surfaces(evidence, rivals)
         return "surfaces", _of_surfaces(evidence, rivals)
     if isinstance(evidence, Unfinished):
         return "rough poses", _of_rough_pose(evidence.agreement, rivals)
@@ -66,25 +67,25 @@ def _of_surfaces(e: Surfaces, rivals: Rivals) -> Terms:
         "log disagreement": _log(1 - a.overall),
         "log violations": _log(_UNCOUNTED if e.violations is None else e.violations),
         "log misfit above 1": math.log(max(e.misfit, 1.0)),
-        "log thickness": math.log(e.thickness + _THIN),
+        "log thickness": math.log(min(e.thickness, _THICK) + _THIN),
         "log firmness": math.log(e.firmness + _SMALL_SLOPE),
         "log variety": _log(a.variety),
         "probes that miss": e.probes * (1 - a.extent),
         "lead in support": _lead(a, rivals) * a.weakest,
-        "near a given start": rivals.start_given * math.exp(-e.remoteness / _NEAR) * a.weakest,
+        "near a given start": _nearness(e, rivals) * a.weakest,
     }
 
 
-def _of_plain_surfaces(e: Surfaces) -> Terms:
+def _of_plain_surfaces(e: Surfaces, rivals: Rivals) -> Terms:
     """Something plain can be found somewhere on most scans, so the start and its size count."""
     return {
         "constant": 1.0,
         "log disagreement": _log(1 - e.agreement.overall),
         "log misfit above 1": math.log(max(e.misfit, 1.0)),
         "log variety": _log(e.agreement.variety),
-        "extent": e.extent,
         "log contacts": math.log(e.contacts),
         "remoteness up to 1": min(e.remoteness, 1.0),
+        "near a given start": _nearness(e, rivals) * e.extent,
     }
 
 
@@ -105,6 +106,12 @@ def _of_mingling(e: Mingling) -> Terms:
         "log parting": _log(e.parting),
         "log nudge": _log(e.nudge),
     }
+
+
+def _nearness(e: Surfaces, rivals: Rivals) -> float:
+    """ICP stays near any start on which it cannot improve, so that counts only for a good fit."""
+    quality = e.agreement.overall**2 / max(e.misfit, 1.0)
+    return rivals.start_given * math.exp(-e.remoteness / _NEAR) * quality
 
 
 def _lead(a: Agreement, rivals: Rivals) -> float:

@@ -104,11 +104,12 @@ def test_a_triangle_of_doubtful_pairs_ends_the_search(monkeypatch):
 
 
 def test_twelve_fragments_of_a_room(shared):
-    """The last two share only a floor and a round table with the rest, and may turn about it."""
+    """The reference is a chain of rough poses, from which close fits drift by half a metre."""
     (group,) = json.loads((shared / "scans2" / "groups.json").read_text())
     poses = register_scans([shared / "scans2" / name for name in group["scans"]])
     truth = np.array(group["poses"])
+    assert np.linalg.norm((poses - truth)[:, :3, 3], axis=1).max() < 0.6
     steps = [np.linalg.solve(each[:-1], each[1:]) for each in (truth, poses)]
-    for error in np.delete(np.linalg.solve(*steps), 9, axis=0):
+    for error in np.linalg.solve(*steps):
         assert np.trace(error[:3, :3]) > 1 + 2 * np.cos(np.radians(15))
         assert np.linalg.norm(error[:3, 3]) < 0.3

@@ -76,14 +76,14 @@ def five_slices():
 
 def test_a_pose_that_only_just_passes_is_doubtful_and_warned_of(caplog):
     pair = five_slices()
-    result = register_clouds(pair.source, pair.target)
+    result = register_clouds(pair.source, pair.target, min_confidence=0.05)
     assert result.doubtful and "doubtful" in repr(result)
     assert "source fits target only just well enough" in caplog.text
 
 
 def test_a_scan_that_hangs_on_a_doubtful_pair_is_warned_of(caplog):
     pair = five_slices()
-    register_scans([pair.target, pair.source])
+    register_scans([pair.target, pair.source], min_confidence=0.05)
     assert "clouds[1] fits clouds[0] only just well enough" in caplog.text
 
 
