@@ -4,7 +4,7 @@ Each round reads all rows at x, and solves the `Model` of what it drew. That pas
 rows whose residual may still change its sign. At first those are many, and each drawn row stands
 for several; the model's optimum is then several times closer to the true one than x was. Once
 they are few, all are drawn, and the model's optimum is the true one (Portnoy and Koenker, 1997).
-The next pass proves it.
+The next pass proves it, unless the fringe of that band already does.
 """
 
 from collections.abc import Generator
@@ -15,7 +15,8 @@ import numpy as np
 from robustcv.solver.fit import Fit, Trace
 from robustcv.solver.losses import Loss, Shape
 from robustcv.solver.optimum.duals import balance
-from robustcv.solver.optimum.passes import PassResult, Probes, Rates, RowPass
+from robustcv.solver.optimum.fringe import carry_over, fringe_width
+from robustcv.solver.optimum.passes import FRINGE_CAPS, PassResult, Probes, Rates, RowPass
 from robustcv.solver.optimum.reduced import Model, Optimum
 from robustcv.solver.rows.samples import Sample, Sizes
 from robustcv.solver.rows.tiles import draw_key
@@ -31,6 +32,8 @@ _DOUBT = 5  # standard errors of a model's optimum, within which a residual may 
 _MARGIN = 2.2  # times the doubtful rows: a band that is drawn whole has no second chance
 _WHOLE = 1.25  # samples: so many doubtful rows are all drawn
 _FLOOR = 0.06  # of a sample, for each of three kinds of rate that ignore the residual
+_CAP = 4  # samples: the most that a pass may draw
+_FRINGE_SHARE = 0.1  # of all rows: copying more of them costs as much as a pass
 PINNED_LEVERAGE = 0.03  # no sample leaves a row above it to chance
 
 
@@ -78,6 +81,11 @@ def exact_rounds(
         best = min(best, (gap if gap <= tol else 1.0, found.cost, x), key=lambda entry: entry[:2])
         rough = len(trace.path) <= _ROUGH_ROUNDS and not whole_band and not optimum.tied.any()
         stepped = model.solve(x, tol, None if size >= sizes.rows else found.gradient, rough)
+        if stepped and (carried := carry_over(model, row_pass, found, stepped)):
+            gap, settled = model.prove(carried, stepped.x, stepped.tie, tol)
+            if settled:
+                trace.add(stepped.x, carried.cost)
+                return trace.fit(stepped.x, carried.cost, True, gap)
         optimum = stepped or model.unproved(x, found.sample.mass * found.sample.slope)
         if stepped is None or worse:  # the sample misled: look wider, and at more rows
             doubtful, size = 4 * max(doubtful, size), sizes.grown(size)
@@ -139,12 +147,15 @@ def _plan(
         tied=min(size / max(ties, 1.0), 1.0),
         tie=optimum.tie,
     )
+    if whole and not many_ties and sizes.most == sizes.rows:  # elsewhere memory is what counts
+        most = min(FRINGE_CAPS * _CAP * size, _FRINGE_SHARE * sizes.rows)
+        rates = rates._replace(fringe=fringe_width(model, rates, _MARGIN * doubtful, most))
     slopes = _tie_slopes(model, optimum) if many_ties else np.zeros(len(optimum.x))
     # The rows on the fit carry the dual solution.
     heavy = sample.weights**2 * probes.exact > PINNED_LEVERAGE
     pinned = sample.index[heavy | (_lone_ties(sample, tied) if many_ties else tied)]
     return RowPass(
-        side, model.shape, 1, probes.vectors, rates, 4 * size, draw_key(rng), pinned, slopes
+        side, model.shape, 1, probes.vectors, rates, _CAP * size, draw_key(rng), pinned, slopes
     )
 
 

@@ -28,6 +28,7 @@ from robustcv.solver.rows.tiles import (
 )
 from robustcv.solver.rows.whitening import WhitenedRows
 
+FRINGE_CAPS = 2  # the most rows of a fringe, in caps of the sample
 _UNSEEN = 1e60  # the gain on a column that is zero in the whole sample
 _TRUST = 0.4  # the two probes then give about a third of the leverage
 _NULL_GAIN = 1e11  # on other unseen directions: as high as it can be before rounding shows
@@ -45,6 +46,7 @@ class Rates(NamedTuple):
     reach: float = 0.0
     tied: float = 0.0  # for rows with |r| <= tie * their length
     tie: float = 0.0
+    fringe: float = 0.0  # rows with |r| < fringe * their length are kept aside, if not drawn
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,7 @@ class PassResult:
     tie_excess: float  # what tied rows cost beyond their slope times their residual
     tie_length: float  # the weighted sum of their lengths
     sample: Sample
+    fringe: list[Sample] | None = None  # a part for each block; None if not asked for, or too large
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,19 +91,33 @@ class RowPass:
         if not np.isfinite(sums[0] + gradient.sum()) or weights.min(initial=0) < 0:
             block.check_values()
             raise InputError(TOO_LARGE)
-        local, rate, priority, slope = drawn[:found].T.copy()
-        chosen = replace(block, b=b)
-        sample = gather(chosen, local.astype(np.int64), rate, priority, slope, self.cap)
-        return PassResult(sums[0], gradient, sums[1], sums[2], sample)
+        chosen, drawn, fringe = replace(block, b=b), drawn[:found], None
+        if self.rates.fringe:
+            aside = drawn[:, 2] >= 1  # their priority
+            if np.count_nonzero(aside) <= FRINGE_CAPS * self.cap:
+                fringe = [_gather(chosen, drawn.compress(aside, axis=0), count)]
+            drawn = drawn.compress(~aside, axis=0)
+        sample = _gather(chosen, drawn, self.cap)
+        return PassResult(sums[0], gradient, sums[1], sums[2], sample, fringe)
 
     def merge(self, parts: Sequence[PassResult]) -> PassResult:
+        fringe = [sample for part in parts for sample in part.fringe or ()]
+        kept = (
+            all(part.fringe for part in parts) and sum(map(len, fringe)) <= FRINGE_CAPS * self.cap
+        )
         return PassResult(
             sum(part.cost for part in parts),
             np.sum([part.gradient for part in parts], axis=0),
             sum(part.tie_excess for part in parts),
             sum(part.tie_length for part in parts),
             join([part.sample for part in parts], self.cap),
+            fringe if kept else None,
         )
+
+
+def _gather(block: Block, drawn: np.ndarray, cap: int) -> Sample:
+    local, rate, priority, slope = drawn.T.copy()
+    return gather(block, local.astype(np.int64), rate, priority, slope, cap)
 
 
 class Probes:
@@ -193,7 +210,8 @@ def _pass_linear(
             next_pinned += 1
         for i in range(count):
             chance = uniform(key, start + first + i)
-            if chance < rate[i] and weight[i] > 0 and length[i] + abs(first_probe[i]) > 0:
+            wanted = (chance < rate[i]) | (residual[i] ** 2 < rates.fringe**2 * length[i])
+            if wanted and weight[i] > 0 and length[i] + abs(first_probe[i]) > 0:
                 drawn[found, 0], drawn[found, 1] = first + i, rate[i]
                 drawn[found, 2], drawn[found, 3] = chance / rate[i], slope[i]
                 found += 1

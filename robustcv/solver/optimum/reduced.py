@@ -112,7 +112,7 @@ class Model:
 
     def prove(self, found: PassResult, x: np.ndarray, tie: float, tol: float) -> tuple[float, bool]:
         """Return the gap of x on the whole problem, and whether it is settled."""
-        whitened, sample = self.whitened, self.sample
+        whitened, sample = self.whitened, found.sample
         unseen = np.abs(np.einsum("kj,j->k", whitened.null, found.gradient))
         if (unseen > 1e-12 * np.sqrt(sample.copies.sum()) * whitened.null_scales()).any():
             return 1.0, False
