@@ -1,6 +1,7 @@
 """The gallery's point clouds."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 from scipy.spatial import ConvexHull
@@ -48,7 +49,7 @@ def path() -> np.ndarray:
     return robustcv.views.view_path(odometry.map(), odometry.poses).image(width=WIDTH)
 
 
-def _registered(source: object, target: object, **options: object) -> np.ndarray:
+def _registered(source: Any, target: Any, **options: Any) -> np.ndarray:
     result = robustcv.register_clouds(source, target)
-    view = robustcv.views.view_registration(source, target, result, **options)  # type: ignore[arg-type]
+    view = robustcv.views.view_registration(source, target, result, **options)
     return view.image(width=WIDTH)

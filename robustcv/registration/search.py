@@ -11,7 +11,7 @@ from robustcv.registration.hypothesis import Hypothesis
 from robustcv.registration.options import Problem
 from robustcv.registration.point_sets.landmarks import Landmarks
 from robustcv.registration.refine import Refiner, Rough
-from robustcv.registration.verify.decision import SURE, ties
+from robustcv.registration.verify.decision import sure_at, ties
 from robustcv.registration.verify.evidence import Evidence, Rivals, Surfaces, Unfinished
 from robustcv.registration.verify.measures import completed
 from robustcv.registration.verify.rule import log_odds
@@ -99,7 +99,8 @@ class Search:
         found = replace(found, rivals=self.rivals_of(pose))
         if not isinstance(evidence, Surfaces) or evidence.violations is not None:
             return found
-        if (alone and found.decision.confidence >= SURE) or self.problem.budget.spent:
+        enough = max(sure_at(found.rivals), self.problem.options.min_confidence or 0)
+        if (alone and found.decision.confidence >= enough) or self.problem.budget.spent:
             return found
         return replace(
             found, evidence=completed(evidence, found.pairing, pose, found.unconstrained)

@@ -74,7 +74,8 @@ def resisted(pairing: Pairing, pose: np.ndarray, twists: np.ndarray) -> np.ndarr
 
     Clutter and foliage give normals that are too rough to show how firmly they hold a motion.
     """
-    pivot, step = pairing.pivot(pose), _NUDGE * pairing.spacing(pose)
+    pivot = pairing.pivot(pose)
+    step = min(_NUDGE * pairing.spacing(pose), pivot.lever / 2)
 
     twists = twists / np.maximum(np.linalg.norm(twists, axis=1, keepdims=True) / _LONGEST, 1)
 

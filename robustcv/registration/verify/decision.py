@@ -63,6 +63,11 @@ def decide(evidence: Evidence, rivals: Rivals, min_confidence: float | None = No
     return Decision(Verdict.ACCEPT, Reason.AGREE, confidence, unsure)
 
 
+def sure_at(rivals: Rivals) -> float:
+    """Return the confidence that ends a search. A caller who gives a start wants a quick answer."""
+    return DOUBTFUL_BELOW if rivals.start_given else SURE
+
+
 def rank(evidence: Evidence, rivals: Rivals) -> float:
     """Return the log odds of a pose on its own evidence, by which poses are ordered."""
     speck = isinstance(evidence, Surfaces) and evidence.lever < _LEAST_LEVER
@@ -89,7 +94,7 @@ def _may_be_bettered(confidence: float, e: Evidence, rivals: Rivals) -> bool:
     """Tell whether an accepted pose is worth a search for rivals, which `rule` cannot foresee."""
     wandered = isinstance(e, Surfaces) and e.remoteness > 1 and not rivals.support
     plain_part = e.free_motions > 0 and e.size_ratio > _UNEQUAL
-    return wandered or plain_part or (confidence < SURE and not rivals.start_given)
+    return wandered or plain_part or confidence < sure_at(rivals)
 
 
 def _share(own: float, e: Evidence, rivals: Rivals) -> float:
