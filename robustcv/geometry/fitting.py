@@ -38,22 +38,22 @@ def improve(
 
 
 def _moved(model: Model, matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
-    moved = matrix.copy()
+    moved = np.empty(matrix.shape)
     _add_step(model.generators, x, matrix, moved)
     if model.nearest is not None:
         moved[:-1, :-1] = model.nearest(moved[:-1, :-1])
     return moved
 
 
-@kernel(**LEAN)
+@kernel(_nrt=False)
 def _add_step(generators: np.ndarray, x: np.ndarray, matrix: np.ndarray, moved: np.ndarray) -> None:
     for i in range(len(matrix)):
         for j in range(len(matrix)):
-            entry = 0.0
+            change = 0.0
             for k in range(len(x)):
-                entry += x[k] * generators[k, i, j]
-            for k in range(len(matrix)):
-                moved[i, k] += entry * matrix[j, k]
+                for m in range(len(matrix)):
+                    change += x[k] * generators[k, i, m] * matrix[m, j]
+            moved[i, j] = matrix[i, j] + change
 
 
 def rows(
