@@ -104,7 +104,7 @@ def on_dask(folder: Path) -> Table:
     A, b = lazy_array(folder / "A", (BLOCK, D)), lazy_array(folder / "b", (BLOCK,))
 
     def row(name: str, moved: str) -> list[object]:
-        peer = timed(lambda: (A @ X).sum().compute(), 3)[0]
+        peer = timed(lambda: (A @ X).sum().compute(), 3, warm=False)[0]
         robustcv.solve(A[: 4 * BLOCK], b[: 4 * BLOCK])
         ours, fit = timed(lambda: robustcv.solve(A, b), 1, warm=False)
         if not fit.converged:

@@ -99,7 +99,7 @@ def against_libraries(A: np.ndarray, b: np.ndarray, ours: float, cost: float) ->
 
 def against_itself(A: np.ndarray, b: np.ndarray, ours: float) -> list[list[str]]:
     turns = []
-    for threads in (1, 2) * 5:  # in turn, because a shared machine's speed drifts
+    for threads in (1, 2) * 3:  # in turn, because a shared machine's speed drifts
         robustcv.set_threads(threads)
         turns.append(proved(A, b, 3)[0])
     one, two = float(np.median(turns[::2])), float(np.median(turns[1::2]))

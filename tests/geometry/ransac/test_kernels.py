@@ -17,7 +17,7 @@ from robustcv.geometry.ransac.degeneracy import degenerate_set
 from robustcv.geometry.ransac.planes import coherence
 from robustcv.geometry.ransac.refine import fit_all
 from robustcv.geometry.ransac.sampling import Sampler, by_grid_support
-from robustcv.geometry.ransac.scoring import Sketch, measure
+from robustcv.geometry.ransac.scoring import Sketch, Support, measure
 from tests.geometry.planted import KINDS, apply, distances, planted
 
 
@@ -129,3 +129,11 @@ def test_coherence_is_the_mean_cosine_of_neighbours_errors(name, dim):
     errors /= np.linalg.norm(errors, axis=1, keepdims=True)
     nearest = np.linalg.norm(source[:, None] - source, axis=2).argsort(axis=1)[:, 1]
     assert coherence(model, pairs, fit, 40) == pytest.approx(np.vdot(errors, errors[nearest]) / 40)
+
+
+def test_a_support_selects_as_a_mask_does():
+    chances, squares = np.random.default_rng(0).random((2, 200))
+    squares[3], chances[3:5], squares[4] = np.nan, 0.0, 0.25
+    positions, kept = Support(0.0, 0, 0.0, chances, squares).within(0.6, 0.5, 150)
+    expected = np.flatnonzero(((chances < 0.6) & (squares <= 0.25))[:150])
+    assert positions.tolist() == expected.tolist() and kept.tolist() == squares[expected].tolist()
