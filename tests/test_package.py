@@ -32,6 +32,7 @@ LINES = {
         "pipeline",
         "proposals",
         "search",
+        "anchoring",
         "refine",
         "point_sets",
         "result hypothesis",

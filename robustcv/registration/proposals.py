@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from robustcv.geometry.sim3 import scale_of
+from robustcv.registration.anchoring import distance_from, located
 from robustcv.registration.coarse.features import match_features
 from robustcv.registration.coarse.starts import allowed_poses, centred_starts, likely_scales
 from robustcv.registration.hypothesis import Hypothesis
@@ -75,8 +76,8 @@ def from_nearby_features(search: Search) -> Batches:
     starts = [problem.start, *centred_starts(problem)]
     for coarseness, _ in _LEVELS[:2] if search.has_surfaces and not problem.options.plain else ():
         found = _by_features(search, scale_of(problem.start), coarseness)
-        near = [h for h in found if any(search.refiner.remoteness(h, s) < 1 for s in starts)]
-        search.far += [search.refiner.located(h) for h in found if h not in near]
+        near = [h for h in found if any(distance_from(s, h, problem) < 1 for s in starts)]
+        search.far += [located(h, problem) for h in found if h not in near]
         yield near
         if search.best.decision.reason not in (Reason.DISAGREE, Reason.NARROW):
             return

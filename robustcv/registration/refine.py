@@ -27,12 +27,11 @@ from robustcv.registration.icp.fine import Contact, Weighted
 from robustcv.registration.icp.loop import Limits, coarse_to_fine, first_distance, icp
 from robustcv.registration.options import Problem
 from robustcv.registration.point_sets.shared_points import snap
-from robustcv.registration.verify.agreement import FELT, NUDGED_POINTS, agreement, resisted
+from robustcv.registration.verify.agreement import agreement, resisted
 from robustcv.registration.verify.decision import HOPELESS
 from robustcv.registration.verify.evidence import (
     NO_AGREEMENT,
     Agreement,
-    Surfaces,
     Unfinished,
 )
 from robustcv.registration.verify.measures import QUICK_VOTE, measure
@@ -44,12 +43,10 @@ _FINE_ROUNDS = 6
 # Steps, in spacings. After a settled one much the same points would fall in the same balls; after
 # a stale one the votes are out of date; a wild one means that the rows contradict each other.
 _SETTLED, _STALE, _WILD = 0.25, 0.7, 5
-_LONG_WAY = 3  # spacings, over which an error in the free motions lifts the source off the surface
-_STILL_MEET = 0.25  # of their overlap, which the scans must keep when free motions are undone
 _DISTORTED = 0.45  # a misfit that noise alone does not give
 _OPEN_GROUND = 0.1  # an RMS slope, more than the normals of poles can feign
 _FEWEST_SURFELS = 10
-_LOOSE = 0.01  # the slope that is credited to a motion which only a nudge shows to be held
+LOOSE = 0.01  # the slope that is credited to a motion which only a nudge shows to be held
 _PROMISING = 0.75  # overall agreement, at which a pose is finished in case its motions are free
 _RAW_POINTS, _PLAIN_SAMPLE, _POINT_SAMPLE = 1_000_000, 100_000, 20_000  # bounds on time and memory
 _FIRST_PASS, _LAST_STEPS = (2000, 150), 30  # points and steps: most steps are taken on few points
@@ -151,38 +148,6 @@ class Refiner:
             return self._perfect(found, last.weighted, last.degeneracy.constrained)
         return found
 
-    def remoteness(self, found: Hypothesis, start: np.ndarray) -> float:
-        """Return how far a pose is from a start; 1 is about as far as ICP can go."""
-        radius = max(self.problem.source.radius * scale_of(start), found.pivot.lever)
-        return remoteness(found.T_target_source, start, radius)
-
-    def located(self, found: Hypothesis) -> Hypothesis:
-        """Add to a pose's evidence how far it is from the start."""
-        away = self.remoteness(found, self.problem.start)
-        return replace(found, evidence=replace(found.evidence, remoteness=away))
-
-    def anchored(self, found: Hypothesis) -> Hypothesis:
-        """Locate a pose, and undo what it has slid along its free motions."""
-        found, start, before = self.located(found), self.problem.start, found.T_target_source
-        if found.rank <= HOPELESS or not len(found.unconstrained):
-            return found
-        pose = rewind(before, start, found.unconstrained, found.pivot)
-        evidence, pairing, free = found.evidence, found.pairing, found.unconstrained
-        if not isinstance(evidence, Surfaces) or pairing.moved_by(before, pose) <= _LONG_WAY:
-            return replace(found, T_target_source=pose)
-        again = self.finish(self.from_guess(pose))
-        if again.rank > HOPELESS and len(again.unconstrained) == len(free):
-            pose = rewind(again.T_target_source, start, again.unconstrained, again.pivot)
-        else:
-            again = found
-        here, there = (agreement(pairing, at, free, NUDGED_POINTS) for at in (before, pose))
-        if there.extent < _STILL_MEET * here.extent:
-            return replace(found, evidence=replace(evidence, meets_at_start=self.budget.spent))
-        if there.overall < here.overall - FELT:  # so long a way shows that the motions were held
-            evidence = replace(evidence, free_motions=0, firmness=_LOOSE)
-            return replace(found, evidence=evidence, unconstrained=free[:0])
-        return replace(again, T_target_source=pose, evidence=evidence, converged=found.converged)
-
     def _sample(self, pairing: Pairing) -> np.ndarray:
         if pairing not in self._samples:
             self._samples[pairing] = pairing.stable_sample(self.problem.rng)
@@ -211,7 +176,7 @@ class Refiner:
                 nudged, felt = True, resisted(pairing, pose, free)
                 if felt.any():
                     constrained = np.vstack([degeneracy.constrained, free[felt]])
-                    degeneracy = firmer = Degeneracy(constrained, free[~felt], _LOOSE * felt.all())
+                    degeneracy = firmer = Degeneracy(constrained, free[~felt], LOOSE * felt.all())
             basis = degeneracy.constrained
             if turn == rounds or self.budget.spent or not len(basis):
                 weighted = fine.weigh(contact, pose, pivot)

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from robustcv.registration.anchoring import anchored
 from robustcv.registration.coarse.features import Matches
 from robustcv.registration.hypothesis import Hypothesis
 from robustcv.registration.options import Problem
@@ -71,7 +72,7 @@ class Search:
 
         Of several that are as good, that is the one nearest to the start.
         """
-        self.tried += map(self.refiner.anchored, found)
+        self.tried += [anchored(h, self.refiner) for h in found]
         alone = len(self.tried) + len(self.far) == 1
         self.tried, self.far = (
             [self._weighed(h, alone) for h in hs] for hs in (self.tried, self.far)

@@ -10,6 +10,7 @@ from robustcv.clouds.spatial.scan import Scan, even_sample
 from robustcv.clouds.spatial.surfels import POINT, THICKNESS
 from robustcv.clouds.triangles import Triangles
 from robustcv.geometry.sim3 import apply, scale_of
+from robustcv.registration.anchoring import anchored
 from robustcv.registration.cad.faces import Faces
 from robustcv.registration.cad.fit import FaceFit, FaceFitter, beats, off_faces, unbeaten
 from robustcv.registration.cad.sweep import swept_poses
@@ -93,7 +94,7 @@ class _Contest:
         if not found.pairing.differ(best.T_target_source, self.pose):
             return self._judged(found, tied)
         checked = self.refiner.finish(self.refiner.from_guess(best.T_target_source))
-        checked = self._judged(self.refiner.anchored(checked), tied)
+        checked = self._judged(anchored(checked, self.refiner), tied)
         better = not len(checked.unconstrained) and beats(best, self._last(self.pose, 0))
         return checked if checked.trusted and (better or not found.trusted) else found
 
