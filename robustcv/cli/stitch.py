@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 DEFAULT_OUTPUT = "panorama.jpg"
-_AHEAD = "warm_tracking", "warm_painting", "warm_seams", "warm_fitting"  # on two cores, in turn
+_AHEAD = "warm_fitting", "warm_tracking", "warm_painting", "warm_seams"  # on two cores, in turn
 _CHOICES = {
     "--model": ("rotation homography affine", "a turning camera, or a flat subject (the last two)"),
     "--projection": ("plane cylinder sphere", "the surface for a turning camera's photos"),

@@ -110,7 +110,7 @@ def _of_mingling(e: Mingling) -> Terms:
 
 def _nearness(e: Surfaces, rivals: Rivals) -> float:
     """ICP stays near any start on which it cannot improve, so that counts only for a good fit."""
-    quality = e.agreement.overall**2 / max(e.misfit, 1.0)
+    quality = e.agreement.overall**2 / max(e.misfit, e.thickness / _THICK, 1.0)
     return rivals.start_given * math.exp(-e.remoteness / _NEAR) * quality
 
 
