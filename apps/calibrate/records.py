@@ -16,7 +16,7 @@ from robustcv.registration.refine import Rough
 from robustcv.registration.search import Search
 from robustcv.registration.target import as_scan
 from robustcv.registration.verify.decision import Decision
-from robustcv.registration.verify.evidence import Evidence, Rivals, Unfinished
+from robustcv.registration.verify.evidence import Evidence, Rivals
 from robustcv.threads import serial_blas
 
 
@@ -49,10 +49,9 @@ class _Recorder(Search):
         self.rough: dict[bytes, Hypothesis] = {}
 
     def prospect(self, rough: Rough) -> float:
-        pose, pairing, votes = rough
-        evidence = Unfinished(agreement=votes, extent=votes.extent)
+        pose, pairing, _ = rough
         self.rough[pose.tobytes()] = Hypothesis(
-            pose, pairing, pairing.pivot(pose), evidence, rivals=self.rivals_of(pose)
+            pose, pairing, pairing.pivot(pose), rough.evidence, rivals=self.rivals_of(pose)
         )
         return super().prospect(rough)
 

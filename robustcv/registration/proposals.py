@@ -98,10 +98,9 @@ def from_point_patterns(search: Search) -> Batches:
     """Match single points. In a copy, they can tell apart what the shape cannot."""
     problem = search.problem
     best, may_be_copy = search.best, len(problem.source.points) == len(problem.target.points)
-    unique = best.trusted and best.decision.reason is not Reason.SYMMETRIC
-    if (may_be_copy and (not unique or len(best.unconstrained))) or (
-        search.may_be_landmarks and not _settled(search)
-    ):
+    tied = best.decision.reason is Reason.SYMMETRIC or len(best.unconstrained) > 0
+    as_copies = may_be_copy and (tied or not best.trusted)
+    if as_copies or (search.may_be_landmarks and not _settled(search)):
         guesses = allowed_poses(search.landmarks.guesses(likely_scales(problem)[0]), problem)
         while batch := list(itertools.islice(guesses, _FINALISTS)):
             yield [search.landmarks.refine(pose) for pose in batch]

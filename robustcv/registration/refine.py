@@ -60,6 +60,10 @@ class Rough(NamedTuple):
     pairing: Pairing
     agreement: Agreement = NO_AGREEMENT
 
+    @property
+    def evidence(self) -> Unfinished:
+        return Unfinished(agreement=self.agreement, extent=self.agreement.extent)
+
 
 class _Fine(NamedTuple):
     contact: Contact
@@ -128,8 +132,7 @@ class Refiner:
         if last is not None and by_means:
             pose, last, held = self._by_cues(pose, pairing, pivot, last)
         if last is None:
-            given_up = Unfinished(agreement=votes, extent=votes.extent)
-            return Hypothesis(pose, pairing, pivot, given_up, converged)
+            return Hypothesis(pose, pairing, pivot, rough.evidence, converged)
         stale = plain or pairing.moved_by(rough.T_target_source, pose) > _STALE
         evidence = measure(pose, pairing, pivot, *last[:3], None if stale else votes)
         information = fine.information(last.weighted, last.contact.repeats)

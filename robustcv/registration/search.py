@@ -13,7 +13,7 @@ from robustcv.registration.options import Problem
 from robustcv.registration.point_sets.landmarks import Landmarks
 from robustcv.registration.refine import Refiner, Rough
 from robustcv.registration.verify.decision import sure_at, ties
-from robustcv.registration.verify.evidence import Evidence, Rivals, Surfaces, Unfinished
+from robustcv.registration.verify.evidence import Evidence, Rivals, Surfaces
 from robustcv.registration.verify.measures import completed
 from robustcv.registration.verify.rule import log_odds
 
@@ -64,8 +64,7 @@ class Search:
 
     def prospect(self, rough: Rough) -> float:
         """Return the log odds that a rough pose is right."""
-        evidence = Unfinished(agreement=rough.agreement, extent=rough.agreement.extent)
-        return log_odds(evidence, self.rivals_of(rough.T_target_source))
+        return log_odds(rough.evidence, self.rivals_of(rough.T_target_source))
 
     def choose(self, found: list[Hypothesis]) -> None:
         """Take in new poses, weigh all by what is known now, and keep the likeliest as `best`.

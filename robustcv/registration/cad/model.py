@@ -147,7 +147,6 @@ class _Contest:
             extent=(len(self.points) - len(off)) / (len(self.points) - strays),
             misfit=fit.deviation / max(noise, _TOLERANCE * self.radius),
             coarseness=fit.deviation / self.radius,
-            query_points=len(self.points),
         )
         pose = fit.T_target_source
         plain = Hypothesis(pose, self.refiner.pairing_at(pose), fit.pivot, evidence, fit.converged)

@@ -76,7 +76,8 @@ def fit_pose(
 ) -> np.ndarray | None:
     """Return the least-squares fit of matched points (Umeyama, 1991), unless they form a line.
 
-    It has this `scale` unless `rescale` frees it.
+    It has this `scale` unless `rescale` frees it. `find_transform` fits the same, but with its
+    checks it takes over a millisecond, and a level has ten groups.
     """
     centres = source.mean(axis=0), target.mean(axis=0)
     arms = source - centres[0]

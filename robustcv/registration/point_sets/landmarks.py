@@ -126,7 +126,6 @@ class Landmarks:
             extent=float(shared.mean()),
             misfit=median(ratios[shared]),
             free_motions=len(free),
-            query_points=len(pairing.query),
             size_ratio=len(pairing.reference) / len(pairing.query),
         )
         return Hypothesis(pose, pairing, pivot, evidence, converged, free, information, rmse)

@@ -13,7 +13,7 @@ from robustcv.registration.verify.rule import log_odds
 
 # Cuts on the confidence. The lowest lets through one of two equal fits of a symmetric shape.
 MIN_CONFIDENCE, DOUBTFUL_BELOW, SURE = 0.3, 0.9, 0.99
-HOPELESS = -4.0  # log odds, from which no further step or support has rescued a pose
+HOPELESS = -4.0  # log odds, a chance of 2%: too low to be worth further steps
 # By how much two fits that are as good differ in log odds, from sampling: at least, and as a share.
 _NOISE, _RELATIVE_NOISE = 1.0, 0.1
 _TIE = 1.0  # times that noise: a lead that says nothing

@@ -24,7 +24,6 @@ class Evidence:
     extent: float = 0.0  # the share of a scan that lies on the other
     misfit: float = 1.0  # the typical residual, over what roughness or spacing explains
     free_motions: int = 0
-    query_points: int = 0
     size_ratio: float = 1.0  # reference points for each query point
     remoteness: float = 0.0  # from the start: 1 for a turn of 45 degrees or a shift of one radius
     meets_at_start: bool = True  # the scans still agree when the free motions are undone

@@ -42,7 +42,6 @@ def measure(
         lever=pivot.lever / spacing,
         probes=pairing.borrows,
         free_motions=len(free),
-        query_points=len(pairing.query),
         size_ratio=len(pairing.reference) / len(pairing.query),
     )
 
