@@ -18,7 +18,9 @@ _BLOWN_AREA = np.ones((9, 9), np.uint8)  # nodes: a smaller highlight does not m
 _BLENDING_ROOM = 10  # nodes inside the sound photo's border that are left free for the seam
 _LENGTH_COST = 2.0  # of any node on a seam, in grey levels of difference
 _BORDER_COST = 60.0  # of a node on a photo's border, where there is no room to blend
-_SMOOTH_SIDE, _SMOOTH_HIDDEN = 15, 0.6  # blending hides this share of a difference 15 nodes wide
+_SMOOTH_SIDE, _SMOOTH_HIDDEN = 15, 0.9  # blending hides this share of a difference 15 nodes wide
+_SLOPE_COST = 3.0  # of each grey level per node: a slip too fine for the draft shows at edges
+_SLOPE_SIDE = 9  # nodes over which slopes are averaged, about as far as the finest blends reach
 _GLARING = 30  # grey levels of difference at which its square costs as much as itself
 
 
@@ -110,4 +112,7 @@ def _cost(new: np.ndarray, old: np.ndarray, room: np.ndarray) -> np.ndarray:
     detail = change - _SMOOTH_HIDDEN * cv2.blur(change, (_SMOOTH_SIDE, _SMOOTH_SIDE))
     squares = cv2.transform(detail * detail, np.full((1, 3), 1 / 3))
     difference = np.sqrt(cv2.dilate(squares, None))
-    return _LENGTH_COST + difference + difference**2 / _GLARING + _BORDER_COST / (1 + room)
+    grey = cv2.GaussianBlur(cv2.cvtColor(new, cv2.COLOR_BGR2GRAY), (5, 5), 0)
+    slopes = cv2.magnitude(*(cv2.Sobel(grey, cv2.CV_32F, k, 1 - k, scale=1 / 8) for k in (0, 1)))
+    busy = _SLOPE_COST * cv2.blur(slopes, (_SLOPE_SIDE, _SLOPE_SIDE))
+    return _LENGTH_COST + difference + difference**2 / _GLARING + busy + _BORDER_COST / (1 + room)

@@ -17,7 +17,7 @@ from robustcv.panorama.compositing.warp import Layer
 from robustcv.panorama.photos import LUMA
 
 _KEPT = 0.85  # of a photo's mean level: a smaller loss is not seen, and the picture stays even
-_WIDTH = 0.45  # half-diagonals: the deviation of the Gaussian by which a photo's gain spreads
+_WIDTH = 0.55  # half-diagonals: the deviation of the Gaussian by which a photo's gain spreads
 _NEIGHBOURS = 16  # the photos whose gains count on one photo
 _ROUNDS = 6  # each makes up most of what the neighbours' lower gains took
 _DEEP = 0.5  # log gain: shade this deep has a light of its own, so white balance is given back too
