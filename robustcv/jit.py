@@ -13,10 +13,26 @@ log = logging.getLogger(__name__)
 
 # Lets sums vectorise. Unlike fastmath=True it keeps NaN and infinity working.
 REORDER = {"reassoc", "contract", "nsz"}
-# For kernels that allocate nothing: without reference counts, a slice in a loop is free.
-LEAN: dict[str, Any] = {"fastmath": REORDER, "_nrt": False}
+LEAN: dict[str, Any] = {"fastmath": REORDER}
 # For those that only other kernels call: with no entry from Python, they compile sooner.
 INNER: dict[str, Any] = LEAN | {"no_cpython_wrapper": True}
+
+_FIXED: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    # Without reference counts a slice in a loop is free, and Numba's runtime need not be compiled.
+    "_nrt": False,
+    # A callee that is not inlined exists twice, optimised differently. Which copy runs, and so the
+    # last bit of a sum, would depend on whether the caller came from the cache.
+    "forceinline": True,
+}
+try:
+    from robustcv.kernel_compiler import Compiler
+
+    _FIXED["pipeline_class"] = Compiler
+except Exception as error:  # a changed Numba
+    log.debug("using Numba's own pipeline: %r", error)
 
 
 def kernel(
@@ -25,15 +41,12 @@ def kernel(
     """Compile on first call, release the GIL, and cache on disk where some folder is writable.
 
     Use as ``@kernel`` or ``@kernel(fastmath=REORDER)``. Division by zero gives infinity or NaN,
-    as in NumPy. List in `calls` any kernels of other files that this one calls: Numba's cache
-    would miss edits to them.
+    as in NumPy. A kernel cannot allocate an array. List in `calls` any kernels of other files that
+    this one calls: Numba's cache would miss edits to them.
     """
     if function is None:
         return lambda function: kernel(function, calls=calls, **options)
-    # A callee that is not inlined exists twice, optimised differently. Which copy runs, and so the
-    # last bit of a sum, would depend on whether the caller came from the cache.
-    fixed = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "forceinline": True}
-    compiled = numba.njit(**fixed | options)(function)
+    compiled = numba.njit(**_FIXED | options)(function)
     if not numba.config.DISABLE_JIT:
         _cache(compiled, calls)
     return compiled

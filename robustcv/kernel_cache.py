@@ -3,10 +3,12 @@
 import hashlib
 import logging
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 from numba import config
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
 log = logging.getLogger(__name__)
@@ -36,6 +38,12 @@ class _CacheFiles(IndexDataCacheFile):
             index = {}
         self._save_index({**index, key: name})
 
+    def _load_data(self, name: str) -> object:
+        # Numba's runtime takes 50 ms to compile, and only code that counts references calls it.
+        if b"NRT_" in Path(self._data_path(name)).read_bytes():
+            rtsys.initialize(cpu_target.target_context)
+        return super()._load_data(name)
+
 
 class _Cache(FunctionCache):
     """A cache whose faults cost a compilation, never the job."""
@@ -57,7 +65,6 @@ class _Cache(FunctionCache):
     def load_overload(self, signature: object, target_context: object) -> object:
         try:
             # Numba would first import all that it needs to compile, which takes 0.3 s.
-            rtsys.initialize(target_context)
             loaded = self._load_overload(signature, target_context)
         except Exception as error:  # unpickling a damaged file can raise anything
             log.debug("ignoring a damaged kernel cache: %s", error)

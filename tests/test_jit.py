@@ -5,9 +5,12 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
+import numba
+import numpy as np
 import pytest
 
 from robustcv import compiling
+from robustcv.kernel_compiler import Compiler
 
 KERNELS = """
 from robustcv.jit import kernel
@@ -112,3 +115,36 @@ def test_a_long_compilation_shows_its_progress(monkeypatch, caplog):
         for _ in range(4):
             compiling.report_miss()
     assert caplog.messages[1:] == ["compiling kernel 3"]
+
+
+def _extremes(a, b):
+    return min(a, b), max(a, b), int(a), max(a, 0), min(a, b, 1)
+
+
+@pytest.mark.parametrize(
+    "values", [(2.5, -3), (np.float32(-1.5), np.float32(np.nan)), (np.uint8(7), np.int16(-2))]
+)
+def test_our_pipeline_gives_the_builtins_the_values_and_types_of_numbas(values, caplog):
+    ours, numbas = (
+        numba.njit(_extremes, **options) for options in ({"pipeline_class": Compiler}, {})
+    )
+    with caplog.at_level("DEBUG", "robustcv"):
+        np.testing.assert_equal(ours(*values), _extremes(*values))
+    numbas(*values)
+    assert ours.nopython_signatures == numbas.nopython_signatures and not caplog.messages
+
+
+def test_what_our_pipeline_cannot_compile_goes_to_numbas():
+    with pytest.raises(numba.TypingError, match="Unknown attribute 'size_of'"):
+        numba.njit(lambda a: a.size_of, pipeline_class=Compiler)(1)
+    squares = numba.njit(lambda n: sum([i * i for i in range(n)]), pipeline_class=Compiler)
+    assert squares(4) == 14
+
+
+@pytest.mark.slow
+def test_cached_code_that_counts_references_finds_numbas_runtime(start, tmp_path):
+    (tmp_path / "kernels.py").write_text(
+        "import numpy as np\nfrom robustcv.jit import kernel\n"
+        "@kernel(_nrt=True)\ndef shifted(count):\n    return np.ones(count).sum()"
+    )
+    assert [outcome(start("2")) for _ in "12"] == [("2.0", False), ("2.0", True)]

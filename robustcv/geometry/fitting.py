@@ -45,7 +45,7 @@ def _moved(model: Model, matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
     return moved
 
 
-@kernel(_nrt=False)
+@kernel
 def _add_step(generators: np.ndarray, x: np.ndarray, matrix: np.ndarray, moved: np.ndarray) -> None:
     for i in range(len(matrix)):
         for j in range(len(matrix)):

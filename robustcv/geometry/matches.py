@@ -73,7 +73,7 @@ def prepare(
     return Pairs(points, columns, distinct, scores, settings.threshold / unit, whole / unit)
 
 
-@kernel(_nrt=False)
+@kernel
 def _arrange(
     raw: np.ndarray,
     state: int,
@@ -116,7 +116,7 @@ def _arrange(
     return distinct
 
 
-@kernel(_nrt=False)
+@kernel
 def _densities(
     columns: np.ndarray,
     distinct: int,

@@ -137,7 +137,7 @@ def cholesky(gram: np.ndarray, dependent: float) -> None:
                 gram[j, j] = 1 / np.sqrt(rest) if rest > dependent * gram[j, j] else 0.0
 
 
-@kernel(_nrt=False, fastmath=False)  # sums in order: vectorised ones only take longer to compile
+@kernel(fastmath=False)  # sums in order: vectorised ones only take longer to compile
 def substitute(factor: np.ndarray, vector: np.ndarray) -> None:
     """Solve, in place, with a factor from `cholesky`."""
     d = len(vector)

@@ -6,7 +6,7 @@ from robustcv.geometry.models.model import Model, entries
 from robustcv.jit import kernel
 
 
-@kernel(_nrt=False)
+@kernel
 def _propose(
     points: np.ndarray, samples: np.ndarray, matrices: np.ndarray, usable: np.ndarray
 ) -> None:

@@ -29,7 +29,7 @@ def _propose_planar(
         matrices[:, 0, column], matrices[:, 1, column] = value.real, value.imag
 
 
-@kernel(_nrt=False)
+@kernel
 def _propose_spatial(
     points: np.ndarray, samples: np.ndarray, matrices: np.ndarray, usable: np.ndarray, rigid: bool
 ) -> None:

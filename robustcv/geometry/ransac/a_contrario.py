@@ -103,7 +103,7 @@ def _independent(pairs: Pairs, ordered: np.ndarray, error: float) -> np.ndarray:
     return kept[: _keep_apart(pairs.points, kept, radius**2, max(radius, 2 * error) ** 2)]
 
 
-@kernel(_nrt=False)
+@kernel
 def _keep_apart(points: np.ndarray, matches: np.ndarray, source: float, target: float) -> int:
     """Move to the front the matches that are these squared distances apart, and count them."""
     dim, kept = points.shape[1] // 2, 0

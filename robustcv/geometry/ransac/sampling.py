@@ -69,7 +69,7 @@ def _others(cells: np.ndarray) -> np.ndarray:
     return np.bincount(cells)[cells] - 1
 
 
-@kernel(_nrt=False)
+@kernel
 def _draw(state: int, count: int, ranking: np.ndarray, samples: np.ndarray) -> None:
     head = _HEAD  # grows by half each time, up to half of the ranking, and starts again
     for k in range(len(samples)):

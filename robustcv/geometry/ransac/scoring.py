@@ -76,7 +76,7 @@ class Sketch:
         return _vote(matrices, usable, samples, self._columns, spatial, chances)
 
 
-@kernel(_nrt=False)
+@kernel
 def _select(
     chances: np.ndarray,
     squares: np.ndarray,
@@ -92,7 +92,7 @@ def _select(
     return found
 
 
-@kernel(_nrt=False)
+@kernel
 def _squared_errors(m: np.ndarray, points: np.ndarray, squares: np.ndarray) -> None:
     dim = len(m) - 1
     depth = dim - 2.0  # in 2-D, z stands for y again and is given no weight
@@ -147,7 +147,7 @@ def _measure(
         level = 1022 - int(np.float64(chances[i]).view(np.int64) >> 52)
         if level >= _COARSEST:
             tally[level if level < _LEVELS else _LEVELS - 1] += 1
-    best, best_size, limit, size = 0.0, 0, 2.0 ** (1 - _LEVELS), 0
+    best, best_size, limit, size = 0.0, 0, 2 / (1 << _LEVELS), 0
     trials = count - free
     for level in range(_LEVELS - 1, _COARSEST - 1, -1):
         size += tally[level]
