@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 log = logging.getLogger(__name__)
 
-on_first_miss: Callable[[], None] | None = None  # called before this process first compiles
+# Given a kernel's full name, waits for any other process that has taken it on, and says if one had.
+compiled_elsewhere: Callable[[str], bool] | None = None
 _REPORT_INTERVAL = 2.0  # seconds of silence, after which a first run would seem to hang
 _misses, _reported = 0, 0.0  # kernels that were not in the cache, and when that was last said
 
@@ -17,8 +18,6 @@ def report_miss() -> None:
     _misses += 1
     if _misses == 1:
         log.info("compiling kernels for this machine; later runs start at once")
-        if on_first_miss is not None:
-            on_first_miss()
     elif time.monotonic() - _reported > _REPORT_INTERVAL:
         log.info("compiling kernel %d", _misses)
     else:

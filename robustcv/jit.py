@@ -7,8 +7,6 @@ from typing import Any
 
 import numba
 
-from robustcv.compiling import report_miss
-
 log = logging.getLogger(__name__)
 
 # Lets sums vectorise. Unlike fastmath=True it keeps NaN and infinity working.
@@ -57,7 +55,7 @@ def _cache(compiled: Any, calls: Iterable[Any]) -> None:
     try:
         from robustcv import kernel_cache
 
-        kernel_cache.attach(compiled, calls, report_miss)
+        kernel_cache.attach(compiled, calls)
     except Exception as error:
         log.debug("using Numba's own cache, if any folder is writable: %r", error)
         with contextlib.suppress(Exception):

@@ -11,12 +11,14 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
+from robustcv import compiling
+
 log = logging.getLogger(__name__)
 
 
-def attach(compiled: Any, calls: Iterable[Any], on_miss: Callable[[], None]) -> None:
+def attach(compiled: Any, calls: Iterable[Any]) -> None:
     """Give a dispatcher its cache. `RuntimeError` means that no folder is writable."""
-    compiled._cache = _Cache(compiled.py_func, calls, on_miss)
+    compiled._cache = _Cache(compiled.py_func, calls)
     # Numba would read every installed package's metadata, for extensions that no kernel uses.
     compiled._compilation_chain_init_hook = lambda: None
 
@@ -48,11 +50,9 @@ class _CacheFiles(IndexDataCacheFile):
 class _Cache(FunctionCache):
     """A cache whose faults cost a compilation, never the job."""
 
-    def __init__(
-        self, function: Callable[..., Any], calls: Iterable[Any], on_miss: Callable[[], None]
-    ) -> None:
+    def __init__(self, function: Callable[..., Any], calls: Iterable[Any]) -> None:
         super().__init__(function)
-        self._on_miss = on_miss
+        self._kernel = f"{function.__module__}.{function.__name__}"
         self._cache_file.__class__ = _CacheFiles
         for callee in calls:
             stamp = callee._cache._cache_file._source_stamp
@@ -63,15 +63,20 @@ class _Cache(FunctionCache):
         return (*super()._index_key(signature, codegen), bool(config.BOUNDSCHECK))
 
     def load_overload(self, signature: object, target_context: object) -> object:
+        if (loaded := self._load(signature, target_context)) is not None:
+            return loaded
+        compiling.report_miss()
+        if compiling.compiled_elsewhere and compiling.compiled_elsewhere(self._kernel):
+            return self._load(signature, target_context)
+        return None
+
+    def _load(self, signature: object, target_context: object) -> object:
         try:
             # Numba would first import all that it needs to compile, which takes 0.3 s.
-            loaded = self._load_overload(signature, target_context)
+            return self._load_overload(signature, target_context)
         except Exception as error:  # unpickling a damaged file can raise anything
             log.debug("ignoring a damaged kernel cache: %s", error)
-            loaded = None
-        if loaded is None:
-            self._on_miss()
-        return loaded
+            return None
 
     def save_overload(self, signature: object, data: object) -> None:
         try:

@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_AHEAD = "robustcv.registration.warming", "warm_fitting", "warm_pairing"
 _NAMED_RUNS = 8  # of sweeps, in one warning
 _MOST_DOUBTFUL = 0.5  # of the sweeps; with more, the path is no answer
 
@@ -64,7 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     odometry, path = Odometry(motion=arguments.motion, map=arguments.localize), _Path()
     try:
-        with compiling_ahead(*_AHEAD):
+        with compiling_ahead("odometry"):
             _follow(recording, odometry, path, arguments.format)
     finally:  # an interrupted run keeps the poses so far
         if len(path.doubtful) < len(path.lines):

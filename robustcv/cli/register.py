@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_AHEAD = "robustcv.registration.warming", "warm_fitting", "warm_pairing"
 _STARTS = ("auto", "identity", "global")
 _CHOICES = ("scale", "motion", "metric", "estimator", "min_confidence")
 
@@ -90,7 +89,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     _check_before_work(arguments)
-    with compiling_ahead(*_AHEAD):
+    with compiling_ahead("register"):
         _register(arguments)
 
 

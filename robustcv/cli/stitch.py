@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 DEFAULT_OUTPUT = "panorama.jpg"
-_AHEAD = "warm_fitting", "warm_tracking", "warm_painting", "warm_seams"  # on two cores, in turn
 _CHOICES = {
     "--model": ("rotation homography affine", "a turning camera, or a flat subject (the last two)"),
     "--projection": ("plane cylinder sphere", "the surface for a turning camera's photos"),
@@ -64,7 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
     files = _files(arguments)
     outputs = Outputs(arguments, files, DEFAULT_OUTPUT)
     alignment = _alignment(arguments.alignment) if arguments.alignment else None
-    with compiling_ahead("robustcv.panorama.warming", *_AHEAD), progress_bar() as progress:
+    with compiling_ahead("stitch"), progress_bar() as progress:
         photos = list_photos(files)
         made = layouts(photos, settings, alignment, progress, outputs.check_size)
         try:

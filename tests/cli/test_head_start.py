@@ -6,95 +6,90 @@ import time
 import psutil
 import pytest
 
+from apps import list_kernels
 from robustcv import compiling, set_threads
+from robustcv.cli import head_start
 from robustcv.cli.head_start import compiling_ahead
 
-LATE = """
-import sys
-from numba.core import event
-from robustcv import stitch_images
-from robustcv.cli.stitch import _AHEAD
-from robustcv.panorama import warming
+KERNELS = """
+import os, sys, time
+from robustcv.jit import kernel
 
-for name in _AHEAD:
-    getattr(warming, name)()
-with event.install_recorder("numba:compile") as compiled:
-    stitch_images([f"{sys.argv[1]}/{side}.jpg" for side in ("left", "right")])
-print(*{each.data["dispatcher"].py_func.__module__ for _, each in compiled.buffer})
+@kernel
+def early(value):
+    return value + 1
+
+@kernel
+def late(value):
+    return 2 * value
+
+if "pytest" not in sys.modules:
+    os.symlink(str(os.getpid()), __file__ + ".pid")
+    {in_helper}
 """
 
 
 @pytest.fixture
-def threads():
-    yield set_threads
-    set_threads(None)
+def job(tmp_path, monkeypatch):
+    """Returns a module whose `early` has run, and the helper that has taken on its `late`."""
 
-
-def test_the_helper_starts_at_the_first_miss_and_does_not_outlive_the_job(
-    tmp_path, monkeypatch, threads
-):
-    mark = tmp_path / "pid"
-    (tmp_path / "slow.py").write_text(
-        "import os, time\ndef work():\n"
-        f"    os.symlink(str(os.getpid()), {str(mark)!r}); time.sleep(600)"
-    )
-    (tmp_path / "fresh.py").write_text(
-        "from robustcv.jit import kernel\n@kernel\ndef f(): return 1"
-    )
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(compiling, "_misses", 0)
-    threads(2)
-    with compiling_ahead("slow", "work"):
-        assert __import__("fresh").f() == 1
+    def begin(in_helper):
+        name = tmp_path.name
+        (tmp_path / f"{name}.py").write_text(KERNELS.format(in_helper=in_helper))
+        lines = ["late [(float64,)]", "early [(float64,)]"]
+        text = "no.such_kernel [(int64,)]\n" + "".join(f"{name}.{line}\n" for line in lines)
+        (tmp_path / "job.txt").write_text(text)
+        module, mark = __import__(name), tmp_path / f"{name}.py.pid"
+        assert module.early(1.0) == 2
         deadline = time.monotonic() + 60
         while not mark.is_symlink() and time.monotonic() < deadline:
             time.sleep(0.01)
-        helper = int(os.readlink(mark))
+        return module, int(os.readlink(mark))
+
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(head_start, "LISTS", tmp_path)
+    set_threads(2)
+    yield begin
+    set_threads(None)
+
+
+def test_the_job_waits_for_a_kernel_that_a_helper_has_taken(job):
+    with compiling_ahead("job"):
+        module, _ = job("time.sleep(0.3)")
+        assert module.late(3.0) == 6
+    assert module.late.stats.cache_hits and not module.early.stats.cache_hits
+
+
+@pytest.mark.slow
+def test_the_job_compiles_what_a_dead_helper_had_taken(job):
+    with compiling_ahead("job"):
+        module, _ = job("os._exit(1)")
+        assert module.late(3.0) == 6 and not module.late.stats.cache_hits
+
+
+@pytest.mark.slow
+def test_a_helper_does_not_outlive_the_job(job):
+    with compiling_ahead("job"):
+        _, helper = job("time.sleep(600)")
         assert psutil.pid_exists(helper)
     assert not psutil.pid_exists(helper)
 
 
-def test_one_thread_means_no_helper(threads):
-    threads(1)
-    with compiling_ahead("slow", "work"):
-        assert compiling.on_first_miss is None
+def test_one_thread_means_no_helper(job):
+    set_threads(1)
+    with compiling_ahead("job"):
+        assert compiling.compiled_elsewhere is None
 
 
 @pytest.mark.slow
-def test_the_late_kernels_are_those_that_a_stitch_then_uses(samples, tmp_path):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    left = subprocess.check_output(
-        [sys.executable, "-c", LATE, samples], env=environment, text=True
-    )
-    parts = {module.rsplit(".", 1)[-1] for module in left.split()}
-    ahead = {"tracking", "mincut", "blending", "painting", "reprojection", "irls_step"}
-    assert "hamming" in parts and not parts & ahead
+@pytest.mark.parametrize("command", list_kernels.JOBS)
+def test_the_lists_name_the_kernels_that_the_commands_use(command):
+    saved = (head_start.LISTS / f"{command}.txt").read_text("utf-8")
+    fresh = list_kernels.listing(command)
+    assert set(saved.splitlines()) == set(fresh.splitlines()), "run python -m apps.list_kernels"
 
 
 def test_numba_is_not_imported_before_the_photos_can_be_read():
     modules = "robustcv.cli.head_start, robustcv.cli.stitch_outputs, robustcv.panorama.api"
     check = f"import sys, {modules}; assert 'numba' not in sys.modules"
     subprocess.run([sys.executable, "-c", check], check=True)
-
-
-@pytest.mark.slow
-def test_the_kernels_compiled_ahead_are_those_that_register_uses(samples):
-    script = """
-import sys
-from robustcv import register_clouds
-from robustcv.cli.register import _AHEAD
-from robustcv.clouds.spatial import queries, voxels
-from robustcv.registration import warming
-from robustcv.registration.icp import fine, metrics, residuals
-from robustcv.solver import irls_step
-
-for name in _AHEAD[1:]:
-    getattr(warming, name)()
-late = queries._nearest, fine._expected_errors, metrics._weighted_rows, residuals._plane_rows
-late += (irls_step._reweighted_steps,)
-print(*(len(kernel.signatures) for kernel in (voxels._gather, *late)))
-register_clouds(f"{sys.argv[1]}/source.ply", f"{sys.argv[1]}/target.ply")
-print(*(len(kernel.signatures) for kernel in (voxels._gather, *late)))
-"""
-    counts = subprocess.check_output([sys.executable, "-c", script, samples], text=True)
-    assert counts.splitlines() == ["0 1 1 1 1 1", "1 1 1 1 1 1"]
