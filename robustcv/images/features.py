@@ -83,11 +83,11 @@ def find_features(
     if min(grey.shape) >= _SHORTEST_SIDE and (opaque is None or opaque.any()):
         grey = _full_contrast(grey, opaque, local=effort > 0)
         response /= 4**effort
-        table, descriptors = _detect(grey, opaque, response, margin)
+        table, descriptors = _detect(grey, opaque, response, margin, limit)
         if len(table) < min(enough, limit) and response > _FAINTEST_RESPONSE:
             limit = min(limit, max(3 * enough, _FAINT_FEATURES))
             response = max(response / _FAINTER, _FAINTEST_RESPONSE)
-            table, descriptors = _detect(grey, opaque, response, margin)
+            table, descriptors = _detect(grey, opaque, response, margin, limit)
     order = np.lexsort((table[:, 0], table[:, 1], -table[:, 3]))[:limit]
     points = (table[order, :2] + 0.5) * stretch - 0.5  # pixel centres lie at whole numbers
     pixel = float(stretch.mean())
@@ -152,12 +152,15 @@ def _full_contrast(grey: np.ndarray, opaque: np.ndarray | None, local: bool) -> 
 
 
 def _detect(
-    grey: np.ndarray, opaque: np.ndarray | None, response: float, margin: int
+    grey: np.ndarray, opaque: np.ndarray | None, response: float, margin: int, limit: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return rows of x, y, size and response, and their descriptors."""
     below, right = (margin + -side % _HALVINGS for side in grey.shape)
     padded = cv2.copyMakeBorder(grey, margin, below, margin, right, cv2.BORDER_REPLICATE)
-    keys, found = create_akaze(response).detectAndCompute(padded, None)
+    akaze = create_akaze(response)
+    if opaque is None and hasattr(akaze, "setMaxPoints"):  # from OpenCV 4.9: describes no more
+        akaze.setMaxPoints(limit)
+    keys, found = akaze.detectAndCompute(padded, None)
     table = np.array([(*key.pt, key.size, key.response) for key in keys]).reshape(-1, 4)
     descriptors = np.zeros((len(keys), DESCRIPTOR_BYTES), np.uint8)
     if len(keys):

@@ -9,6 +9,7 @@ import pytest
 
 from robustcv import InputError, NoSolutionError, set_threads, stitch_images
 from robustcv.panorama import photos as photos_module
+from robustcv.panorama.cameras import apply_homography
 from tests.panorama.scenes import moved, photo, texture
 
 
@@ -72,6 +73,16 @@ def test_a_detail_six_times_as_large_is_found_by_the_closest_look(shared):
     detail = cv2.resize(whole[1296:1728, 1296:1944], (3888, 2592), interpolation=cv2.INTER_CUBIC)
     panorama = stitch_images([whole, detail], scale=0.02)
     assert panorama.locate(1, [0, 0]) == pytest.approx(panorama.locate(0, [1296, 1296]), abs=1)
+
+
+@pytest.mark.slow
+def test_photos_that_share_a_twentieth_are_joined_by_a_cluster_of_matches(shared):
+    whole, other = (
+        cv2.imread(str(shared / f"stitching/exposure/exposure_error_{k}.jpg")) for k in (1, 2)
+    )
+    wide, narrow = (stitch_images([a, other], scale=0.1).pairs[0] for a in (whole, whole[:, 757:]))
+    expected = apply_homography(wide.matrix, np.array([[787, 800]]))
+    assert apply_homography(narrow.matrix, np.array([[30, 800]])) == pytest.approx(expected, abs=3)
 
 
 def test_the_same_photo_twice_gives_that_photo():

@@ -8,17 +8,14 @@ import cv2
 import numpy as np
 
 from robustcv.images.features import Features, find_features
-from robustcv.panorama.cameras import radius
+from robustcv.panorama.matching.clusters import find_cluster
 from robustcv.panorama.matching.pair import Pair
 from robustcv.panorama.photos import Photo
 
 _MOST_FEATURES, _ENOUGH_FEATURES = 4000, 120  # of a photo: with fewer, fainter ones are sought
-_FIRST_RESPONSE, _RESPONSE = 5e-4, 1e-3  # AKAZE's threshold: a small copy needs faint features too
+_FIRST_RESPONSE, _RESPONSE = 5e-4, 2.5e-4  # AKAZE's threshold: so low that a bare wall has some
 _LEAST_ZOOM, _MOST_ZOOM = 1.2, 2  # enlarging a small photo by less or more finds nothing new
 _PLENTY = 1000  # features at the closer look, where ordinary photos have some 4,000
-_BEST = 600  # matches that are searched for a cluster: the rest are mostly wrong
-_SAME_SPOT, _NEAR = 0.01, 0.1  # half-diagonals: one corner gives several features; a cluster
-_HINT = 3  # others in one: overlaps that needed the closest look had as many, 1 in 5 strangers too
 
 
 class Look(NamedTuple):
@@ -37,17 +34,7 @@ def worth_closest_look(
 ) -> bool:
     """Return whether a photo is short of features, or a pair's matches hint at a small overlap."""
     faint = min(len(each) for each in features) < _PLENTY
-    return faint or any(_largest_cluster(pair, photos) >= _HINT for pair in failed)
-
-
-def _largest_cluster(pair: Pair, photos: Sequence[Photo]) -> int:
-    """Return the most matches that lie near one match in both photos, but not on its spot."""
-    first, second = (
-        np.hypot(*(side[:, None] - side for side in points[:_BEST].T)) / radius(photos[index].size)
-        for points, index in zip((pair.src, pair.dst), pair.images)
-    )
-    apart = np.maximum(first, second)
-    return int(((apart > _SAME_SPOT) & (apart < _NEAR)).sum(1).max(initial=0))
+    return faint or any(find_cluster(pair, photos) for pair in failed)
 
 
 def look_at(photo: Photo, look: Look) -> Features:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from robustcv.images.features import Features
 from robustcv.images.matching import Matches, match_features
 from robustcv.panorama.cameras import FAR_OUTSIDE, apply_homography, local_linear, radius
 from robustcv.panorama.matching import parallax
+from robustcv.panorama.matching.clusters import find_cluster
 from robustcv.panorama.matching.edge import Edge, Outcome
 from robustcv.panorama.matching.guides import (
     SEARCH_RADIUS,
@@ -61,31 +63,22 @@ class Matcher:
     def match(self, first: int, second: int) -> Outcome:
         """Match the features of two photos, and verify the homography that they give."""
         matches = match_features(self.features[first], self.features[second], ratio=_RATIO)
-        src, dst, left = matches.src, matches.dst, np.ones(len(matches), bool)
-        pair = Pair((first, second), src, dst, ~left)
+        src, dst = matches.src, matches.dst
+        pair = Pair((first, second), src, dst, np.zeros(len(matches), bool))
         threshold = _THRESHOLD * self.features[second].pixel
         edges, guesses = [], []
-        # A stamped date or a repeated pattern can match better than the scene, so look past it.
-        for _ in range(_GUESSES):
-            estimate = self._estimate(src[left], dst[left], matches.scores[left], threshold)
-            if estimate is None:
-                break
-            inliers = left.copy()
-            inliers[left] = estimate.inliers
+        for matrix, inliers in self._guesses(pair, matches.scores, threshold):
             pair = pair if pair.inliers.any() else replace(pair, inliers=inliers)
-            matrix = _facing(estimate.matrix, src[inliers])
-            edge = None
-            if _plausible(matrix, src[inliers]):
-                steps = np.abs(dst - src)[inliers].sum(1)
-                moved = np.median(steps) >= _UNMOVED * self.features[second].pixel
-                agreement = _AGREEMENT if moved else _FULL_AGREEMENT
-                edge = self._track(first, second, Homography(matrix), agreement)
-                guesses += [matrix] if moved else []
-            if edge is not None:
+            if not _plausible(matrix, src[inliers]):
+                continue
+            steps = np.abs(dst - src)[inliers].sum(1)
+            moved = np.median(steps) >= _UNMOVED * self.features[second].pixel
+            guesses += [matrix] if moved else []
+            agreement = _AGREEMENT if moved else _FULL_AGREEMENT
+            if edge := self._track(first, second, Homography(matrix), agreement):
                 edges.append(edge)
                 if not edge.doubtful:
                     break
-            left &= ~inliers
         if not edges and guesses and self.look.effort:
             edges = list(filter(None, [self._with_parallax(first, second, guesses[0], matches)]))
         if not edges:
@@ -113,6 +106,24 @@ class Matcher:
     def plain(self) -> bool:
         """Whether a plain l1 or l2 fit was asked for, which is then used as it comes."""
         return self.estimator != "auto"
+
+    def _guesses(
+        self, pair: Pair, scores: np.ndarray, threshold: float
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield homographies with their inliers, the likeliest first."""
+        src, dst, left = pair.src, pair.dst, np.ones(len(scores), bool)
+        # A stamped date or a repeated pattern can match better than the scene, so look past it.
+        for _ in range(_GUESSES):
+            estimate = self._estimate(src[left], dst[left], scores[left], threshold)
+            if estimate is None:
+                break
+            inliers = left.copy()
+            inliers[left] = estimate.inliers
+            yield _facing(estimate.matrix, src[inliers]), inliers
+            left &= ~inliers
+        # The matches of a small overlap are too few, or too close together, for a homography.
+        if self.look.effort and (cluster := find_cluster(pair, self.photos)):
+            yield cluster
 
     def _estimate(
         self, src: np.ndarray, dst: np.ndarray, scores: np.ndarray | None, threshold: float
