@@ -31,11 +31,11 @@ def find_cluster(pair: Pair, photos: Sequence[Photo]) -> tuple[np.ndarray, np.nd
     agree = abs(turns[:, None] - turns[..., None]) < _SAME_TURN * abs(turns[..., None])
     agree &= usable[:, None] & usable[..., None] & ~same[near[:, None], near[..., None]]
     match, other = np.unravel_index(agree.sum(2).argmax(), near.shape)
-    chosen = [other, *np.flatnonzero(agree[match, other])]
-    members = [match, *near[match, chosen]]
+    members = np.array([match, near[match, other], *near[match, agree[match, other]]])
     if len(members) < _FEWEST:
         return None
-    turn = _median(turns[match, chosen])
+    a, b = members[np.array(np.nonzero(~same[np.ix_(members, members)]))]
+    turn = _median((dst[a] - dst[b]) / (src[a] - src[b]))
     shift = _median(dst[members] - turn * src[members])
     matrix = [[turn.real, -turn.imag, shift.real], [turn.imag, turn.real, shift.imag], [0, 0, 1]]
     return np.array(matrix), np.bincount(members, minlength=len(pair.src)) > 0
