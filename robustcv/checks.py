@@ -49,7 +49,7 @@ def one_of(value: object, name: str, choices: Collection[str]) -> str:
 
 def whole_number(value: object, name: str, low: int = 0, high: int | None = None) -> int:
     """Return `value` if it is an integer from `low` to `high`, both included."""
-    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+    if type(value) is int or (isinstance(value, numbers.Integral) and not isinstance(value, bool)):
         number = int(value)
         if number >= low and (high is None or number <= high):
             return number

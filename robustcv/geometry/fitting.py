@@ -14,6 +14,7 @@ from robustcv.solver.options import AUTOMATIC, SolverOptions
 _TURNS, _SKETCHED_TURNS, _STEPS = 50, 8, 20  # linearisations (sketches never rest); IRLS in each
 _SMOOTHING, _SETTLED = 1e-9, 1e-10  # of the half-width: a residual, and a step, that count as none
 _WILD, _SHARES = 1e60, (1, 0.3, 0.1, 0.01, 0.001)  # a step that would overflow; see `least_squares`
+RELAXATION = 1.8  # on IRLS steps, which go about half the way: two such do the work of four
 _LEAST_H33 = 1e-3  # of the last row's largest entry, for h33 to be held at 1
 
 
@@ -26,13 +27,22 @@ def improve(
     scale: float,
     steps: int,
     options: SolverOptions = AUTOMATIC,
+    relaxation: float = 1.0,
 ) -> tuple[np.ndarray, float]:
     """Take one linearised step on the matches ``points[chosen]``, as `fit_rows` weighs them.
 
     Returns the new matrix, and about how far the step moved the points.
     """
     jacobian, residuals = rows(model, matrix, points, chosen)
-    x = fit_rows(jacobian, residuals, loss=loss, scale=scale, steps=steps, options=options)
+    x = fit_rows(
+        jacobian,
+        residuals,
+        loss=loss,
+        scale=scale,
+        steps=steps,
+        relaxation=relaxation,
+        options=options,
+    )
     length = math.hypot(*x.tolist())
     return (_moved(model, matrix, x), length) if length < _WILD else (matrix, 0.0)
 
@@ -60,9 +70,9 @@ def rows(
     model: Model, matrix: np.ndarray, points: np.ndarray, chosen: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return how each generator moves the mapped points, and how far they are from the targets."""
-    jacobian = np.empty((len(model.generators), model.dim, len(chosen)))
-    residuals = np.empty((model.dim, len(chosen)))
-    _linearise(matrix, points, chosen, model.generators, residuals.copy(), jacobian, residuals)
+    generators, shape = model.generators, (model.dim, len(chosen))
+    jacobian, residuals = np.empty((len(generators), *shape)), np.empty(shape)
+    _linearise(matrix, points, chosen, generators, np.empty(shape), jacobian, residuals)
     return jacobian, residuals
 
 

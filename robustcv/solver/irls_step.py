@@ -38,6 +38,7 @@ def fit_rows(
     loss: str = "l1",
     scale: float = 1e-9,
     steps: int = 8,
+    relaxation: float = 1.0,
     options: SolverOptions = AUTOMATIC,
 ) -> np.ndarray:
     """Return the x that lowers ``sum_i weights[i] * loss(|A_i x - b_i|)``. Input must be finite.
@@ -55,6 +56,9 @@ def fit_rows(
         half weight.
     steps : int
         The most reweighted least-squares steps to take, from x = 0.
+    relaxation : float
+        The factor on each step but the last. Reweighted steps fall short, and any factor under 2
+        still lowers the cost.
     options : SolverOptions
         Unless all are automatic, an "l1" or "l2" fit goes to `solve` with them. A Cauchy fit
         must stay near its start, so it takes its steps, on sketches as in `fit_blocks`.
@@ -83,17 +87,20 @@ def fit_rows(
         return fit_blocks(
             *rows, np.zeros(d), scale=scale, weights=weights, steps=steps, options=options
         )
-    x, residuals, reweights = np.zeros(d), np.array(b, np.float64, order="C"), np.empty(n * group)
+    x, work = np.zeros(d), np.empty((2, group, n))
+    work[0] = b
     _reweighted_steps(
         np.ascontiguousarray(columns, np.float64).reshape(d, group * n),
         _EQUAL if weights is None else np.ascontiguousarray(weights, np.float64),
         _IS_L1[loss],
         np.inf if loss == "l2" else float(scale),
         1 if loss == "l2" else int(steps),
+        float(relaxation),
         x,
-        (residuals.reshape(group * n), residuals.reshape(group, n)),
-        (reweights, reweights.reshape(group, n)),
-        (np.empty((d, d)), np.empty(d)),
+        work,
+        work.reshape(2, group * n),
+        np.empty((d, d)),
+        np.empty(d),
     )
     return x
 
@@ -105,44 +112,49 @@ def _reweighted_steps(
     l1: bool,
     scale: float,
     steps: int,
+    relaxation: float,
     x: np.ndarray,
-    residuals: tuple[np.ndarray, np.ndarray],
-    reweights: tuple[np.ndarray, np.ndarray],
-    scratch: tuple[np.ndarray, np.ndarray],
+    work: np.ndarray,
+    flat: np.ndarray,
+    gram: np.ndarray,
+    step: np.ndarray,
 ) -> None:
-    """`residuals` and `reweights` come flat and by coordinate: a slice here is slow to compile."""
-    (residual, residual_of), (weight, weight_of) = residuals, reweights
-    gram, step = scratch
-    (d, rows), (group, n) = columns.shape, residual_of.shape
+    """`work` holds the residuals, then their weights, by coordinate. `flat` is a view of it."""
+    residual, weight = flat[0], flat[1]
+    (d, rows), (_, group, n) = columns.shape, work.shape
     for turn in range(steps):
         for axis in range(group):
             for i in range(n):
-                weight[i] = (weight[i] if axis else 0.0) + residual_of[axis, i] * residual_of[
-                    axis, i
-                ]
+                value = work[0, axis, i]
+                weight[i] = (weight[i] if axis else 0.0) + value * value
         for i in range(n):  # least squares is Cauchy's loss at an infinite scale
             own = l1_weight(weight[i], scale) if l1 else cauchy_weight(weight[i], scale)
             weight[i] = weights[i] * own if len(weights) else own
         for axis in range(1, group):
             for i in range(n):
-                weight_of[axis, i] = weight[i]
+                work[1, axis, i] = weight[i]
         narrow_gram_into(columns, weight, gram)
-        for j in range(d):
-            total = 0.0
+        for half in range((d + 1) // 2):  # two columns at a time share their loads
+            j, k = 2 * half, 2 * half + (2 * half + 1 < d)
+            first = second = 0.0
             for i in range(rows):
-                total += weight[i] * columns[j, i] * residual[i]
-            step[j] = total
+                pull = weight[i] * residual[i]
+                first, second = first + pull * columns[j, i], second + pull * columns[k, i]
+            step[j], step[k] = first, second
         cholesky(gram, SINGULAR)
         substitute(gram, step)
-        moving = False
+        moving, last = False, turn == steps - 1
         for j in range(d):
-            change = step[j]
-            x[j] += change
-            moving |= abs(change) > _SETTLED * abs(x[j])
-            for i in range(rows if turn < steps - 1 else 0):
-                residual[i] -= change * columns[j, i]
-        if not moving:
+            step[j] *= 1.0 if last else relaxation
+            x[j] += step[j]
+            moving |= abs(step[j]) > _SETTLED * abs(x[j])
+        if last or not moving:
             break
+        for half in range((d + 1) // 2):
+            j, k = 2 * half, 2 * half + (2 * half + 1 < d)
+            first, second = step[j], step[k] * (k - j)
+            for i in range(rows):
+                residual[i] -= first * columns[j, i] + second * columns[k, i]
 
 
 @serial_blas()

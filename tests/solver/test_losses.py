@@ -100,3 +100,17 @@ def test_compiled_steps_approach_the_optimum():
     problem = A, b, rc.Lp(1), None, 2
     assert smooth_cost(grouped, *problem) == pytest.approx(bfgs_cost(x, *problem), rel=1e-7)
     assert_allclose(fit_rows(A.T, b, loss="l2"), np.linalg.lstsq(A, b, rcond=None)[0])
+
+
+@pytest.mark.parametrize("unknowns", [1, 4, 7])
+@pytest.mark.parametrize("relaxation", [1.0, 1.8])
+def test_fit_rows_takes_the_steps_of_textbook_irls(unknowns, relaxation):
+    rng = np.random.default_rng(unknowns)
+    columns, b = rng.normal(size=(unknowns, 2, 50)), rng.standard_t(2, (2, 50))
+    A, x = columns.reshape(unknowns, -1).T, np.zeros(unknowns)
+    for factor in (relaxation, relaxation, 1):
+        r = b.ravel() - A @ x
+        roots = np.tile(1 + (r.reshape(2, -1) ** 2).sum(axis=0), 2) ** -0.5
+        x += factor * np.linalg.lstsq(A * roots[:, None], r * roots, rcond=None)[0]
+    found = fit_rows(columns, b, loss="cauchy", scale=1.0, steps=3, relaxation=relaxation)
+    assert_allclose(found, x, atol=1e-12)

@@ -4,6 +4,7 @@ import numpy as np
 
 from robustcv.errors import InputError
 from robustcv.geometry.models.model import Model
+from robustcv.jit import kernel
 
 DEGENERACIES = ("coincident (all in one place)", "collinear", "coplanar")
 _MOST, _SAMPLE = 0.66, 48  # a degenerate set holds this share of so many of the points
@@ -52,11 +53,14 @@ def degenerate_set(
     return _within(normals[:, best], levels[:, best], points, tolerance)
 
 
+@kernel
 def _is_spread(sample: np.ndarray, tolerance: float) -> bool:
     """Return whether hardly any triple of 2-D points is collinear, the usual case."""
-    (x, y), thin = sample.tolist(), 0
-    for i in range(0, len(x) - 2, 3):
-        ax, ay, bx, by = x[i + 1] - x[i], y[i + 1] - y[i], x[i + 2] - x[i], y[i + 2] - y[i]
+    thin = 0
+    for i in range(0, sample.shape[1] - 2, 3):
+        x, y = sample[0, i], sample[1, i]
+        ax, ay = sample[0, i + 1] - x, sample[1, i + 1] - y
+        bx, by = sample[0, i + 2] - x, sample[1, i + 2] - y
         thin += abs(ax * by - ay * bx) <= tolerance * (abs(ax) + abs(ay) + abs(bx) + abs(by))
     return thin <= _FEW_THIN
 

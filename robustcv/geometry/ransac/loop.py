@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustcv.geometry.fitting import improve
+from robustcv.geometry.fitting import RELAXATION, improve
 from robustcv.geometry.matches import Pairs
 from robustcv.geometry.models.model import Model
 from robustcv.geometry.ransac.sampling import Sampler
 from robustcv.geometry.ransac.scoring import EXACT, Sketch, Support, measure
 
-_MOST_DRAWS, _FIRST_BATCH, _LARGEST_BATCH = 250_000, 96, 8192  # samples
+_MOST_DRAWS, _FIRST_BATCH, _LARGEST_BATCH = 250_000, 192, 8192  # samples
 _MISS = 1e-3  # the accepted probability of stopping before any sample was free of wrong matches
 _NATS, _MOST_NATS = 5, 8  # of significance that each inlier of a close fit brings: usually; at most
 _HARD = 4000  # with more draws than this to go, ranking the matches by grid support pays
@@ -124,7 +124,16 @@ def optimize_locally(
             break
         error = math.sqrt(np.add.reduce(squares[:_LOCAL_ROWS]) / len(chosen)) + EXACT
         floor = _SMOOTHING * error
-        matrix, moved = improve(model, best.matrix, pairs.points, chosen, "l1", floor, _LOCAL_STEPS)
+        matrix, moved = improve(
+            model,
+            best.matrix,
+            pairs.points,
+            chosen,
+            "l1",
+            floor,
+            _LOCAL_STEPS,
+            relaxation=RELAXATION,
+        )
         after = measure(model, matrix, pairs)
         gain = after.log_significance - before.log_significance
         if gain >= 0 and (reflections or not mirrors(matrix, pairs.points[chosen[0]])):

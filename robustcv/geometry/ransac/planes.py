@@ -56,7 +56,8 @@ def larger_part(model: Model, pairs: Pairs, blend: Fit, options: SolverOptions) 
 def coherence(model: Model, pairs: Pairs, fit: Fit, count: int) -> float:
     """Return the mean cosine between an inlier's error and that of its nearest neighbour."""
     probes = fit.inliers[:count]
-    return _mean_cosine(pairs.points, probes, rows(model, fit.matrix, pairs.points, probes)[1])
+    errors = rows(model, fit.matrix, pairs.points, probes)[1]
+    return _mean_cosine(pairs.points.take(probes, axis=0), errors)
 
 
 def _split(model: Model, points: np.ndarray, blend: Fit, options: SolverOptions) -> _Split:
@@ -84,19 +85,19 @@ def _sides(mask: np.ndarray) -> list[np.ndarray]:
 
 
 @kernel(**LEAN)
-def _mean_cosine(points: np.ndarray, probes: np.ndarray, errors: np.ndarray) -> float:
+def _mean_cosine(points: np.ndarray, errors: np.ndarray) -> float:
     dim, total = len(errors), 0.0
-    for i in range(len(probes)):
-        x, y, z = points[probes[i], 0], points[probes[i], 1], points[probes[i], dim - 1]
+    for i in range(len(points)):
+        x, y, z = points[i, 0], points[i, 1], points[i, dim - 1]
         nearest, least = i, np.inf
-        for k in range(len(probes)):
-            dx, dy = points[probes[k], 0] - x, points[probes[k], 1] - y
-            square = dx * dx + dy * dy + (dim - 2) * (points[probes[k], dim - 1] - z) ** 2
+        for k in range(len(points)):
+            dx, dy, dz = points[k, 0] - x, points[k, 1] - y, points[k, dim - 1] - z
+            square = dx * dx + dy * dy + (dim - 2) * dz * dz
             if (square < least) & (k != i):
                 nearest, least = k, square
         product, mine, theirs = 0.0, 1e-300, 1e-300
         for j in range(dim):
-            product += errors[j, i] * errors[j, nearest]
-            mine, theirs = mine + errors[j, i] ** 2, theirs + errors[j, nearest] ** 2
+            one, other = errors[j, i], errors[j, nearest]
+            product, mine, theirs = product + one * other, mine + one * one, theirs + other * other
         total += product / (math.sqrt(mine) * math.sqrt(theirs))
-    return total / len(probes)
+    return total / len(points)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustcv.geometry.fitting import improve, least_squares
+from robustcv.geometry.fitting import RELAXATION, improve, least_squares
 from robustcv.geometry.matches import Pairs
 from robustcv.geometry.models.model import Model
 from robustcv.geometry.normalization import Normalization
@@ -23,7 +23,7 @@ _CLOSE, _ROUNDED = 0.004, 1.5  # least bands: half-widths for a long tail; pixel
 _STEADY, _TAIL, _WIDENING = 50, 200, 1.5  # a band rests within 1 in 50, and widens for 1 in 200
 _FALSE_INLIERS, _MOST_CHANCE = 0.05, 256  # let into the fit: for each right match; times the limit
 _BLOCK = 1500  # matches that stay in the cache
-_POLISH_TURNS, _STEPS = 10, 4  # the most linearisations, and IRLS steps in each
+_POLISH_TURNS, _STEPS, _RELAXED_STEPS = 10, 4, 2  # the most linearisations; IRLS steps in each
 _SMOOTHING, _SETTLED = 0.25, 0.7  # medians: where l1 is rounded off; a step too small to matter
 _NARROWEST_LOSS, _NEARLY_L2, _WIDEST_LOSS = 0.7, 3, 16.0  # widths of Cauchy's loss, in medians
 _WIDTHS, _WIDER, _DOUBT = 5, 2.2, 1.03  # a wider loss is steadier, and worth 3% more variance
@@ -115,9 +115,9 @@ def _polish_step(
     # In a lone sample, or among rounded pixels, a larger error does not mark a worse match.
     alike = noise.rounded or len(noise.squares) <= model.sample_size
     width = _WIDEST_LOSS if alike else _best_width(noise.squares, noise.median, model.dim)
-    steps = 1 if width > _NEARLY_L2 else _STEPS
+    steps = 1 if width > _NEARLY_L2 else _RELAXED_STEPS if options.automatic else _STEPS
     scale = width * noise.median
-    return improve(model, matrix, points, chosen, "cauchy", scale, steps, options)
+    return improve(model, matrix, points, chosen, "cauchy", scale, steps, options, RELAXATION)
 
 
 def _band(model: Model, pairs: Pairs, support: Support, guess: int) -> tuple[Noise, np.ndarray]:
