@@ -67,20 +67,19 @@ class Matcher:
         pair = Pair((first, second), src, dst, np.zeros(len(matches), bool))
         threshold = _THRESHOLD * self.features[second].pixel
         edges, guesses = [], []
-        for matrix, inliers in self._guesses(pair, matches.scores, threshold):
+        for matrix, inliers in self._guesses(matches, threshold):
             pair = pair if pair.inliers.any() else replace(pair, inliers=inliers)
-            if not _plausible(matrix, src[inliers]):
-                continue
-            steps = np.abs(dst - src)[inliers].sum(1)
-            moved = np.median(steps) >= _UNMOVED * self.features[second].pixel
-            guesses += [matrix] if moved else []
-            agreement = _AGREEMENT if moved else _FULL_AGREEMENT
-            if edge := self._track(first, second, Homography(matrix), agreement):
-                edges.append(edge)
-                if not edge.doubtful:
-                    break
-        if not edges and guesses and self.look.effort:
-            edges = list(filter(None, [self._with_parallax(first, second, guesses[0], matches)]))
+            if _plausible(matrix, src[inliers]):
+                guesses += [matrix] if self._moved(pair, inliers) else []
+                edges += filter(None, [self._verify(pair, matrix, inliers)])
+            if edges and not edges[-1].doubtful:
+                break
+        if not edges and self.look.effort:
+            rough = filter(None, (self._with_parallax(first, second, H, matches) for H in guesses))
+            edges = [edge for _, edge in sorted(rough, key=lambda each: each[0])[-1:]]
+        # The matches of a small overlap are too few, or too close together, for a homography.
+        if not edges and self.look.effort and (cluster := find_cluster(pair, self.photos)):
+            edges += filter(None, [self._verify(pair, *cluster)])
         if not edges:
             return pair, None
         edge = max(edges, key=lambda each: each.agreement)
@@ -107,23 +106,25 @@ class Matcher:
         """Whether a plain l1 or l2 fit was asked for, which is then used as it comes."""
         return self.estimator != "auto"
 
-    def _guesses(
-        self, pair: Pair, scores: np.ndarray, threshold: float
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield homographies with their inliers, the likeliest first."""
-        src, dst, left = pair.src, pair.dst, np.ones(len(scores), bool)
-        # A stamped date or a repeated pattern can match better than the scene, so look past it.
+    def _guesses(self, matches: Matches, threshold: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield several homographies and their inliers: a stamp may match better than the scene."""
+        src, dst, left = matches.src, matches.dst, np.ones(len(matches), bool)
         for _ in range(_GUESSES):
-            estimate = self._estimate(src[left], dst[left], scores[left], threshold)
+            estimate = self._estimate(src[left], dst[left], matches.scores[left], threshold)
             if estimate is None:
                 break
             inliers = left.copy()
             inliers[left] = estimate.inliers
             yield _facing(estimate.matrix, src[inliers]), inliers
             left &= ~inliers
-        # The matches of a small overlap are too few, or too close together, for a homography.
-        if self.look.effort and (cluster := find_cluster(pair, self.photos)):
-            yield cluster
+
+    def _moved(self, pair: Pair, inliers: np.ndarray) -> bool:
+        steps = np.abs(pair.dst - pair.src)[inliers].sum(1)
+        return bool(np.median(steps) >= _UNMOVED * self.features[pair.images[1]].pixel)
+
+    def _verify(self, pair: Pair, matrix: np.ndarray, inliers: np.ndarray) -> Edge | None:
+        agreement = _AGREEMENT if self._moved(pair, inliers) else _FULL_AGREEMENT
+        return self._track(*pair.images, Homography(matrix), agreement)
 
     def _estimate(
         self, src: np.ndarray, dst: np.ndarray, scores: np.ndarray | None, threshold: float
@@ -191,8 +192,11 @@ class Matcher:
 
     def _with_parallax(
         self, first: int, second: int, matrix: np.ndarray, matches: Matches
-    ) -> Edge | None:
-        """Seek patches at the matches that move together, however far from the homography."""
+    ) -> tuple[float, Edge] | None:
+        """Seek patches at the matches that move together, however far from the homography.
+
+        Return how alike the rest of the overlap is, and the edge.
+        """
         a, b, pixel = self.photos[first], self.photos[second], self.features[first].pixel
         threshold = _THRESHOLD * self.features[second].pixel
         chosen = parallax.coherent(matches.src, matches.dst, matrix, threshold, b.size)
@@ -210,8 +214,8 @@ class Matcher:
         rest, share = parallax.likeness(a, b, matrix, src)
         if rest < _LIKENESS:
             return None
-        noise = _median_error(matrix, src, dst)
-        return Edge(first, second, matrix, src, dst, noise, min(share, _AGREEMENT), parallax=True)
+        noise, agreement = _median_error(matrix, src, dst), min(share, _AGREEMENT)
+        return rest, Edge(first, second, matrix, src, dst, noise, agreement, parallax=True)
 
 
 def _plausible(matrix: np.ndarray, src: np.ndarray) -> bool:
