@@ -11,11 +11,11 @@ from robustcv.panorama.cameras import Camera
 from robustcv.panorama.canvas import Canvas
 from robustcv.panorama.compositing import blending
 from robustcv.panorama.compositing.painting import Brush
-from robustcv.panorama.compositing.samples import sample_photos, top_channel
+from robustcv.panorama.compositing.samples import top_channel
 from robustcv.panorama.compositing.seam_warp import warp_seams
 from robustcv.panorama.compositing.seams import NOBODY, Draft, find_seams
 from robustcv.panorama.compositing.tone import Tone, as_shot, fit_tone
-from robustcv.panorama.compositing.warp import Layer, choose_grid, colours_at, look_up, make_layer
+from robustcv.panorama.compositing.warp import Layer, choose_grid, look_up, make_layer
 from robustcv.panorama.photos import MEMORY_BUDGET, Photo
 from robustcv.progress import Progress
 from robustcv.solver.options import SolverOptions
@@ -81,7 +81,7 @@ def make_plan(
     layers = parallel_map(lambda i: make_layer(grid, cameras[i], photos[i]), indices)
     whites, tone = _whites(photos), as_shot(len(photos))
     if even_exposure:
-        tone = fit_tone(sample_photos(photos, layers, whites), cameras, layers, options)
+        tone = fit_tone(photos, whites, cameras, layers, options)
     coloured = not all(photo.grey for photo in photos)
 
     def draft(i: int) -> tuple[Draft, np.ndarray]:
@@ -185,7 +185,7 @@ def _part(layer: Layer, region: blending.Region, gain: np.ndarray) -> Part:
 def _edge_colours(part: Part, photo: Photo, curves: np.ndarray) -> np.ndarray:
     where, gain = part.edge
     deepening = curves.shape[1] // (256**photo.dtype.itemsize - 1)
-    levels = colours_at(photo, where).astype(np.intp) * deepening
+    levels = look_up(photo.thumbnail, photo.factor, where).astype(np.intp) * deepening
     return levels * curves.T[top_channel(levels)] * gain
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robustcv.panorama.compositing.warp import Layer, coincident, colours_at, from_centre
+from robustcv.panorama.compositing.warp import Layer, coincident, from_centre, look_up
 from robustcv.panorama.photos import LUMA, Photo
 
 _SAMPLES_PER_PHOTO = 900  # nodes: far more than its five unknowns need
@@ -54,7 +54,7 @@ def sample_photos(
         lattice = np.outer(layer.rows % height % stride == 0, layer.columns % width % stride == 0)
         spots = np.nonzero(lattice & layer.covered)
         where = layer.where[spots]
-        seen = np.stack(from_centre(where, layer.size), -1), colours_at(photo, where) / white
+        seen = from_centre(where, layer.size), look_up(photo.thumbnail, photo.factor, where) / white
         found.append(Samples(layer.node_numbers(*spots), where, *seen, photo.grey))
     return found
 
@@ -73,9 +73,8 @@ def find_overlaps(samples: Sequence[Samples], last: np.ndarray) -> Overlaps:
     grey = np.array([each.grey for each in samples])[owners[pairs]].any(1)
     levels[grey] = (levels[grey] * LUMA).sum(-1, keepdims=True)
     # One clipped channel spoils the others too: the camera has mixed them.
-    usable = (np.minimum(levels[:, 0], levels[:, 1]) > _DARKEST) & (tops < _BRIGHTEST).all(1)[
-        :, None
-    ]
+    unclipped = (tops < _BRIGHTEST).all(1, keepdims=True)
+    usable = unclipped & (np.minimum(levels[:, 0], levels[:, 1]) > _DARKEST)
     kept = usable.any(1)
     pairs, levels, logs = pairs[kept], levels[kept], np.log(np.maximum(levels[kept], _DARKEST))
     weights = usable[kept] * np.sqrt((levels[:, 0] + levels[:, 1]) / 2)

@@ -6,15 +6,16 @@ Each step scales a pixel's three channels by one factor, white balance aside, so
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import cv2
 import numpy as np
 
 from robustcv.panorama.cameras import Camera, only_shifted
 from robustcv.panorama.compositing.brackets import spare_frames
-from robustcv.panorama.compositing.exposure import Exposure, fit_exposure, fit_flat_field, unchanged
-from robustcv.panorama.compositing.samples import Samples, find_overlaps, top_channel
+from robustcv.panorama.compositing.exposure import Exposure, fit_exposure, unchanged
+from robustcv.panorama.compositing.flat_field import fit_flat_field
+from robustcv.panorama.compositing.samples import Samples, find_overlaps, sample_photos, top_channel
 from robustcv.panorama.compositing.shade import Shade, fit_shade
 from robustcv.panorama.compositing.warp import Layer, from_centre
+from robustcv.panorama.photos import Photo
 from robustcv.solver.options import SolverOptions
 
 _TOP_RANK = 200  # a photo's highlights are its top level in 200
@@ -47,8 +48,7 @@ class Tone:
 
     def gains(self, layer: Layer) -> np.ndarray:
         """Return the (rows, columns, 3) float32 factors of vignetting and shade at some nodes."""
-        gains = self.exposure.vignetting_gain(*from_centre(layer.where, layer.size))
-        gains = gains if gains.shape[2] == 3 else cv2.merge([gains] * 3)
+        gains = self.exposure.vignetting_gain(from_centre(layer.where, layer.size))
         return gains * self.shade.on(layer) if self.shade else gains
 
     def shoulder(self, white: int) -> tuple[float, float]:
@@ -63,12 +63,14 @@ def as_shot(count: int) -> Tone:
 
 
 def fit_tone(
-    samples: Sequence[Samples],
+    photos: Sequence[Photo],
+    whites: Sequence[int],
     cameras: Sequence[Camera],
     layers: Sequence[Layer],
     options: SolverOptions,
 ) -> Tone:
     """Match the photos where they overlap, and then keep the shade and the highlights."""
+    samples = sample_photos(photos, layers, whites)
     count, spare = len(samples), spare_frames(samples, layers)
     overlaps = find_overlaps(samples, spare)
     if overlaps.identical:
@@ -76,7 +78,7 @@ def fit_tone(
     shown = [index for index in range(count) if len(samples[index].nodes) and not spare[index]]
     own = {index: _highlight(samples[index].levels) for index in shown}
     tiles = only_shifted(cameras) and not spare.any()
-    exposure = fit_flat_field(overlaps, count, options) if tiles else None
+    exposure = fit_flat_field(overlaps, photos, cameras, options) if tiles else None
     if exposure is None:
         exposure = _anchored(fit_exposure(overlaps, spare, options), samples, own)
     corrected = [_corrected(exposure, index, samples[index]) for index in shown]
@@ -104,7 +106,7 @@ def _anchored(
 
 def _corrected(exposure: Exposure, index: int, samples: Samples) -> np.ndarray:
     factors = exposure.factors(index, top_channel(samples.levels))
-    return samples.levels * factors * exposure.vignetting_gain(*samples.offsets.T)
+    return samples.levels * factors * exposure.vignetting_gain(samples.offsets)
 
 
 def _highlight(levels: np.ndarray) -> float:

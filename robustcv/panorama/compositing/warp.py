@@ -94,16 +94,14 @@ def make_layer(grid: Grid, camera: Camera, photo: Photo) -> Layer:
 def look_up(
     reduced: np.ndarray, factor: int, where: np.ndarray, interpolation: int = cv2.INTER_LINEAR
 ) -> np.ndarray:
-    """Sample a reduced copy at (rows, columns, 2) full-size pixels."""
+    """Sample a reduced copy at (rows, columns, 2) or (n, 2) full-size pixels."""
+    if where.ndim == 2:
+        padded = np.zeros((len(where) // 256 + 1, 256, 2), np.float32)  # remap has a longest row
+        padded.reshape(-1, 2)[: len(where)] = where
+        found = look_up(reduced, factor, padded, interpolation)
+        return found.reshape(-1, *reduced.shape[2:])[: len(where)]
     places = where * np.float32(1 / factor) + np.float32(0.5 / factor - 0.5)
     return cv2.remap(reduced, places, None, interpolation, borderMode=cv2.BORDER_REPLICATE)
-
-
-def colours_at(photo: Photo, where: np.ndarray) -> np.ndarray:
-    """Return the (n, 3) levels of the thumbnail at (n, 2) full-size pixels."""
-    padded = np.zeros((len(where) // 256 + 1, 256, 2), np.float32)  # remap refuses 32,767 columns
-    padded.reshape(-1, 2)[: len(where)] = where
-    return look_up(photo.thumbnail, photo.factor, padded).reshape(-1, 3)[: len(where)]
 
 
 def coincident(numbers: np.ndarray) -> np.ndarray:
@@ -112,10 +110,10 @@ def coincident(numbers: np.ndarray) -> np.ndarray:
     return np.stack([order[:-1], order[1:]], axis=1)[np.diff(numbers[order]) == 0]
 
 
-def from_centre(where: np.ndarray, size: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the x and y of some pixels from the middle of their photo, in half-diagonals."""
-    x, y = ((where[..., axis] - float(centre(size)[axis])) / radius(size) for axis in (0, 1))
-    return x, y
+def from_centre(where: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+    """Return (..., 2) float32 pixels as offsets from the middle, in half-diagonals."""
+    offsets = (where.view(np.complex64) - np.complex64(complex(*centre(size)))).view(np.float32)
+    return offsets * np.float32(1 / radius(size))  # as pairs, NumPy would broadcast far slower
 
 
 def _span(grid: Grid, axis: int, low: float, high: float) -> np.ndarray:

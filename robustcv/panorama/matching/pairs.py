@@ -106,7 +106,9 @@ class Matcher:
         """Whether a plain l1 or l2 fit was asked for, which is then used as it comes."""
         return self.estimator != "auto"
 
-    def _guesses(self, matches: Matches, threshold: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _guesses(
+        self, matches: Matches, threshold: float
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield several homographies and their inliers: a stamp may match better than the scene."""
         src, dst, left = matches.src, matches.dst, np.ones(len(matches), bool)
         for _ in range(_GUESSES):

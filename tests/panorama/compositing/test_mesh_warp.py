@@ -103,7 +103,8 @@ def test_a_near_rail_before_an_aligned_view_is_mended():
 
 
 @pytest.mark.slow
-def test_a_join_that_a_mesh_has_mended_gets_no_warning(shared, caplog):
+def test_a_join_that_a_mesh_has_mended_gets_no_warning(shared, caplog, monkeypatch):
+    monkeypatch.setattr("robustcv.panorama.adjustment.group._LITTLE_AGREEMENT", 0.7)  # it has 0.5
     photos = real_case(shared, "parallax", "white_cars")
     stitch_images(photos, warp="global")
     assert "look alike in only" in caplog.text

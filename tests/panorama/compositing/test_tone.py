@@ -8,7 +8,7 @@ from robustcv import stitch_images
 from robustcv.panorama.alignment import Alignment
 from robustcv.panorama.cameras import Camera
 from robustcv.panorama.canvas import Canvas
-from tests.panorama.scenes import difference, texture
+from tests.panorama.scenes import difference, real_case, texture
 
 HEIGHT, WIDTH = 200, 300
 
@@ -86,6 +86,36 @@ def test_vignetting_leaves_no_dark_band_where_tiles_barely_overlap(stride):
     light = np.exp(-0.2 * ((x - 149.5) ** 2 + (y - 99.5) ** 2) / 180**2)[..., None]
     image = joined([crop * light for crop in crops(whole, lefts)], lefts).image
     assert image.mean(0) / whole.mean(0) == pytest.approx(1, abs=0.015)
+
+
+@pytest.mark.parametrize(
+    "log_light",
+    [
+        lambda x, y: 0.25 * np.exp(-((x - 0.4) ** 2 + (y + 0.3) ** 2) / 0.8),  # a lamp off centre
+        lambda x, y: -0.25 * np.exp(-(x + 1) / 0.4),  # one side in shadow
+        lambda x, y: -0.1 * np.exp(-(x * x + y * y) / 0.25),  # a smudge that no overlap shows
+    ],
+)
+def test_light_of_any_smooth_shape_leaves_no_bands_on_a_slide(log_light):
+    lefts, rng = range(0, 1560, 260), np.random.default_rng(0)
+    whole = np.linspace(150, 110, HEIGHT)[:, None, None] * np.ones((1600, 3))
+    for x, y, size, level in rng.integers((0, 0, 4, 50), (1600, HEIGHT, 20, 180), (50, 4)).tolist():
+        cv2.circle(whole, (x, y), size, (level,) * 3, cv2.FILLED)
+    light = np.exp(log_light(*np.mgrid[-1 : 1 : HEIGHT * 1j, -1 : 1 : WIDTH * 1j][::-1]))[..., None]
+    tiles = [crop * light + rng.normal(0, 1, crop.shape) for crop in crops(whole, lefts)]
+    image = joined(tiles, lefts).image
+    left = cv2.blur((image / whole).mean(2), (9, 9))
+    assert np.ptp(left, axis=1).max() < 0.025  # the light varies by 0.1 to 0.25 along a row
+    assert np.ptp(left) < 0.15  # the subject's own slope, of 0.3, is not taken for light
+
+
+@pytest.mark.slow
+def test_a_real_strip_keeps_one_level(shared):
+    panorama = stitch_images(real_case(shared, "stitching2", "grains_reflected_strip"), scale=0.2)
+    green = np.where(panorama.mask, panorama.image[..., 1], np.nan)
+    top = green[: len(green) // 4]  # above the grains
+    levels = [np.nanmedian(part) for part in np.array_split(top, 100, axis=1)]
+    assert levels == pytest.approx([111] * 100, rel=0.03)
 
 
 def test_screenshots_keep_their_pixels_though_a_bar_differs():
