@@ -35,7 +35,7 @@ _MANY_TIES = 0.05  # the share of undecided rows from which a rough solve goes o
 _MAX_ITERATIONS = 200
 _LIGHTEST = 1e-50  # of the heaviest row
 # Levels of the barrier, which starts at 1.
-_ROUGH, _SETTLED, _EXHAUSTED, _DIVERGED = 5e-4, 1e-7, 1e-17, 1e4
+_ROUGH, _SETTLED, _EXHAUSTED, _DIVERGED = 2e-2, 1e-7, 1e-17, 1e4
 
 
 class Solution(NamedTuple):

@@ -4,9 +4,13 @@ Every pass over A is a loop over tiles small enough to stay in the cache, so tha
 pass does with a tile, A is read from memory once. Other kernels call these and never index A.
 """
 
-from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeGuard, Union
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeGuard, Union
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import ArrayLike, DTypeLike
 
@@ -17,6 +21,9 @@ if TYPE_CHECKING:
 
 ROW_MAJOR, COLUMN_MAJOR, SPARSE = 0, 1, 2
 _TILE_ROWS, _COLUMN_RUN = 256, 1024  # rows of a tile; a column-major matrix needs longer runs
+# Bytes of a cache line, and entries of A that are asked for early. The processor's own prefetching
+# falls behind a loop that does this much with each row, which costs a pass a fifth more.
+_LINE, _AHEAD = 64, 1024
 
 
 class Sparse(Protocol):
@@ -82,6 +89,22 @@ def tile_rows(flat: Flat, group: int = 1) -> int:
     return -(-rows // group) * group
 
 
+@intrinsic
+def _prefetch(typing: Any, values: Any, index: Any) -> tuple[Any, Any]:
+    """Ask for ``values[index]`` to be brought into the cache. Beyond the array it does nothing."""
+
+    def generate(context: Any, build: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(values)(context, build, arguments[0]).data
+        address, whole = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address, whole, whole, whole])
+        hint = cgutils.get_or_insert_function(build.module, kind, "llvm.prefetch.p0")
+        place = build.bitcast(build.gep(data, [arguments[1]]), address)
+        build.call(hint, [place, whole(0), whole(2), whole(1)])  # to read, soon, as data
+        return context.get_dummy_value()
+
+    return types.void(values, types.int64), generate
+
+
 @kernel(**LEAN)
 def multiply(A: Flat, first: int, x: np.ndarray, out: np.ndarray) -> None:
     """out[i] = A[first + i] @ x."""
@@ -114,9 +137,14 @@ def measure(A: Flat, first: int, count: int, vectors: np.ndarray, out: np.ndarra
     v0, v1, v2, v3 = vectors[0], vectors[1], vectors[2], vectors[3]
     out0, out1, out2, out3 = out[0], out[1], out[2], out[3]
     if A.layout == ROW_MAJOR:
+        per_line = _LINE // A.values.itemsize
+        ahead, lines = _AHEAD // A.width + 1, (A.width + per_line - 1) // per_line
         for i in range(0, count, 2):  # two rows share each load of the vectors
             k = min(i + 1, count - 1)
             upper, lower = A.values[(first + i) * A.step :], A.values[(first + k) * A.step :]
+            for line in range(lines):
+                _prefetch(A.values, (first + i + ahead) * A.step + per_line * line)
+                _prefetch(A.values, (first + k + ahead) * A.step + per_line * line)
             s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = 0.0
             for j in range(A.width):
                 a, c = upper[j], lower[j]
