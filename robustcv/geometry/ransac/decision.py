@@ -1,5 +1,6 @@
 """Whether to trust a finished model: not if chance explains it, nor if it is degenerate."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -70,9 +71,10 @@ def _degenerate_matches(
 
 def only_noise(model: Model, pairs: Pairs, settings: Settings) -> str:
     """Return the refusal of matches that agree on nothing."""
+    within = f" to within {settings.threshold:g}" if pairs.max_distance < math.inf else ""
     reason = (
         f"the {len(pairs.points)} matches look like noise: "
-        f"no more of them agree on {_wanted(model, settings)} than would by chance"
+        f"no more of them agree on {_wanted(model, settings)}{within} than would by chance"
     )
     if pairs.distinct <= 2 * model.sample_size:
         reason += "; add matches, or use estimator='l2' if all are known to be right"

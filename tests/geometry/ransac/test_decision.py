@@ -63,6 +63,13 @@ def test_five_picked_matches_are_enough(noise, threshold):
         assert find_homography(src, dst, threshold=threshold).inliers.all()
 
 
+def test_a_threshold_far_under_the_noise_is_named():
+    rng = np.random.default_rng(0)
+    src = rng.uniform(0, 1000, (200, 2))
+    with pytest.raises(NoSolutionError, match=r"a homography to within 0\.001 than"):
+        find_homography(src, apply(H, src) + rng.normal(size=src.shape), threshold=0.001)
+
+
 def test_noise_is_named_and_the_best_attempt_is_kept():
     with pytest.raises(NoSolutionError, match="60 matches look like noise") as caught:
         find_homography(*planted(0, 60)[:2])
