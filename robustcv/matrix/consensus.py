@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from robustcv.jit import REORDER, kernel
+from robustcv.jit import LEAN, kernel
 from robustcv.solver.quantiles import nan_quantiles
 
 _CONTESTED = 0.6  # with less support than this share, the median may lie between two camps
@@ -24,7 +24,7 @@ def agreed_values(samples: np.ndarray, tolerance: float) -> tuple[np.ndarray, np
     return centers, nan_quantiles(gaps, _SPREAD_SHARE)
 
 
-@kernel(fastmath=REORDER, inline="always")
+@kernel(inline="always", **LEAN)
 def _support(item: np.ndarray, center: np.ndarray, tolerance: float, gaps: np.ndarray) -> int:
     """Fill `gaps` with each repeat's largest difference from `center`, and count the small ones."""
     for t in range(len(gaps)):
@@ -40,7 +40,7 @@ def _support(item: np.ndarray, center: np.ndarray, tolerance: float, gaps: np.nd
     return count
 
 
-@kernel(fastmath=REORDER)
+@kernel(**LEAN)
 def _move_to_groups(
     samples: np.ndarray, tolerance: float, centers: np.ndarray, all_gaps: np.ndarray
 ) -> None:

@@ -7,7 +7,7 @@ and no Gram matrices, which at rank 40 is a tenth of the arithmetic.
 
 import numpy as np
 
-from robustcv.jit import REORDER, kernel
+from robustcv.jit import LEAN, kernel
 from robustcv.matrix.alternation import Alternation
 from robustcv.solver.batched.scales import ROUNDING, ResidualProbe, whiten
 from robustcv.solver.batched.steps import (
@@ -158,7 +158,7 @@ def weigh_tile(
     return out
 
 
-@kernel(fastmath=REORDER)
+@kernel(**LEAN)
 def _gradients_and_weights(
     R: np.ndarray, down: np.ndarray, across: np.ndarray, reject: bool, out: np.ndarray
 ) -> None:

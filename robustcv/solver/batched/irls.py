@@ -77,7 +77,7 @@ def solve_columns(
         weights = np.broadcast_to(weights[:, None] if weights.ndim == 1 else weights, B.shape)
     systems = Systems(np.asarray(A, np.float64), B, weights)
     x, iterations, converged = iterate_columns(
-        systems, start, Schedule(None, max_iterations, tol), options, rng
+        systems, start, Schedule(max_iterations, tol), options, rng
     )
     return ColumnsFit(x, column_costs(systems, x), iterations, converged)
 
@@ -112,7 +112,6 @@ def column_costs(systems: Systems, x: np.ndarray) -> np.ndarray:
 class Schedule:
     """How long to iterate, and how to smooth l1."""
 
-    loss: None = None
     max_iterations: int = 100
     tol: float = 1e-8
     # The weights of l1 stop growing at this share of a typical residual. It shrinks with each

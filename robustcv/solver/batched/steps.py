@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from robustcv.jit import REORDER, kernel
+from robustcv.jit import LEAN, kernel
 from robustcv.threads import parallel_map, spans
 
 # Takes a tile of residuals, its rows and its columns, and returns a new array of weights.
@@ -189,7 +189,7 @@ def _multiply_pairs(transposed: np.ndarray, start: int, stop: int, out: np.ndarr
             pair += 1
 
 
-@kernel(fastmath=REORDER)
+@kernel(**LEAN)
 def _add_to_buckets(
     A: np.ndarray, R: np.ndarray, scales: np.ndarray, buckets: np.ndarray, out: np.ndarray
 ) -> None:
@@ -202,7 +202,7 @@ def _add_to_buckets(
             bucket[d] += scale * R[i, j]
 
 
-@kernel(fastmath=REORDER)
+@kernel(**LEAN)
 def _cholesky_solve(L: np.ndarray, d: int, least_pivots: np.ndarray) -> None:
     """Factor and solve in place. The inner loops run across the systems, so they vectorise.
 

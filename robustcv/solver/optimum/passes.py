@@ -21,7 +21,6 @@ from robustcv.solver.rows.tiles import (
     Flat,
     accumulate,
     flatten,
-    frozen,
     measure,
     multiply,
     tile_rows,
@@ -77,8 +76,7 @@ class RowPass:
 
     def __call__(self, block: Block) -> PassResult:
         A, count = flatten(block.A), len(block)
-        b = frozen(block.b[:, self.side])
-        weights = frozen([] if block.weights is None else block.weights)
+        b, weights = block.vectors(self.side)
         low, high = np.searchsorted(self.pinned, [block.start, block.start + count])
         pinned = np.append(self.pinned[low:high] - block.start, count)
         gradient, sums, drawn = np.zeros(A.width), np.zeros(3), np.empty((count, 4))

@@ -14,11 +14,11 @@ import numpy as np
 from robustcv.errors import InputError
 from robustcv.solver import linalg as dense
 from robustcv.solver.fit import Fit, Trace
-from robustcv.solver.losses import CAUCHY, SQUARE, TUKEY, Loss, Lp, ScaledLoss
+from robustcv.solver.losses import CAUCHY, SQUARE, TUKEY, Loss, Lp, ScaledLoss, Shape
 from robustcv.solver.optimum.driver import robust_start, with_scale
 from robustcv.solver.options import SolverOptions
 from robustcv.solver.published.importance import leverage_rates, sample_by
-from robustcv.solver.published.reweighting import Reweighting, unweighted
+from robustcv.solver.published.reweighting import Reweighting
 from robustcv.solver.quantiles import rough_quantile
 from robustcv.solver.rows.samples import Sample, uniform_sample, weighted_sample
 from robustcv.solver.rows.storage import Block, Rows, sum_parts
@@ -51,24 +51,17 @@ def irls(
     start = robust_start(probe) if isinstance(loss, ScaledLoss) else np.zeros(rows.width)
     loss = with_scale(loss, probe, rows.group, start)
     shape = loss._shape()._replace(smoothing=_EPSILON * rough_quantile(np.abs(probe.b), 0.2))
-    # Least squares is no start for a loss that is not convex.
-    first = (
-        Reweighting(side, shape, rows.group, start)
-        if shape.code in (CAUCHY, TUKEY)
-        else unweighted(side, rows.width)
-    )
-    later = Reweighting(side, shape, rows.group, start)
+    first = later = Reweighting(side, shape, rows.group, start)
+    if shape.code not in (CAUCHY, TUKEY):  # least squares is no start for those
+        first = Reweighting(side, Shape(SQUARE), 1, np.zeros(rows.width))
     kind, size = choose_sketch(options, rows.count or 0, rows.width)
     sound = True
     if options.method == "irls":
         step: Step = partial(_plain_step, rows)
     elif options.method == "sketch-once":
         small = _sketch_once(rows, side, loss, kind, size, rng)
-        step, first, later = (
-            partial(_plain_step, small),
-            replace(first, side=0),
-            replace(later, side=0),
-        )
+        step = partial(_plain_step, small)
+        first, later = replace(first, side=0), replace(later, side=0)
         sound = kind != "uniform" or _sees_every_direction(rows, small.block.A)
     else:
         step = _fresh_sketches(rows, kind, size, rng)
@@ -199,15 +192,8 @@ class _MixGroups:
         with np.errstate(invalid="ignore"):
             scales = None if block.weights is None else block.weights[::group] ** (1 / self.p)
             sides = block.A, block.b[:, self.side, None]
-            parts = [
-                np.hstack(
-                    [
-                        self.sketch._part(M[k::group] if group > 1 else M, start, scales)
-                        for M in sides
-                    ]
-                )
-                for k in range(group)
-            ]
+            by_axis = [[M[k::group] if group > 1 else M for M in sides] for k in range(group)]
+            parts = [np.hstack([self.sketch._part(M, start, scales) for M in Ms]) for Ms in by_axis]
         if not np.isfinite(parts).all():
             block.check_values()
         return np.stack(parts, axis=1).reshape(-1, block.A.shape[1] + 1)
@@ -219,7 +205,7 @@ def _sees_every_direction(rows: Rows, drawn: Matrix) -> bool:
     if not len(whitened.null):
         return True
     direction = np.einsum("kj,k->j", whitened.null, np.sqrt(2 + np.arange(len(whitened.null))))
-    seen = rows.reduce(partial(_largest_product, direction), lambda parts: max(parts))
+    seen = rows.reduce(partial(_largest_product, direction), max)
     if seen <= 1e-10 * (np.abs(direction) * whitened.lengths).sum():
         return True
     log.warning("the uniform sketch missed rare rows that decide part of x; try sketch='leverage'")

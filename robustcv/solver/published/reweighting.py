@@ -6,7 +6,7 @@ import numpy as np
 
 from robustcv.errors import InputError
 from robustcv.jit import LEAN, kernel
-from robustcv.solver.losses import SQUARE, Shape, evaluate, evaluate_into
+from robustcv.solver.losses import Shape, evaluate, evaluate_into
 from robustcv.solver.rows.storage import TOO_LARGE, Block, row_range
 from robustcv.solver.rows.tiles import (
     Flat,
@@ -72,22 +72,10 @@ class Reweighting:
                 [sketch._part(M, block.start, scales) for M in (block.A, r[:, None])]
             ), cost
         A, out = flatten(block.A), np.zeros((sketch.shape[0], len(self.x) + 1))
-        b, weights = (
-            frozen(block.b[:, self.side]),
-            frozen([] if block.weights is None else block.weights),
-        )
         work = np.empty((4, tile_rows(A, self.group)))
+        job = self.shape, self.group, frozen(self.x), sketch._key
         cost = _reweight_and_count_sketch(
-            A,
-            b,
-            weights,
-            block.start,
-            self.shape,
-            self.group,
-            frozen(self.x),
-            sketch._key,
-            work,
-            out,
+            A, *block.vectors(self.side), block.start, *job, work, out
         )
         return out, _checked(cost, block)
 
@@ -98,11 +86,6 @@ class Reweighting:
         with np.errstate(invalid="ignore"):
             cost = _checked(float((weights * costs).sum() + 0 * r.sum()), block)
         return r, np.sqrt(weights * reweights), cost
-
-
-def unweighted(side: int, width: int, sketch: Sketch | None = None) -> Reweighting:
-    """The first iteration, which is plain least squares."""
-    return Reweighting(side, Shape(SQUARE), 1, np.zeros(width), sketch)
 
 
 def _checked(cost: float, block: Block) -> float:

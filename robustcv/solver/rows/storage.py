@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from robustcv.checks import real_array
 from robustcv.errors import InputError
-from robustcv.solver.rows.tiles import Matrix, MatrixLike, is_sparse
+from robustcv.solver.rows.tiles import Matrix, MatrixLike, frozen, is_sparse
 from robustcv.threads import parallel_map, spans
 
 Part = TypeVar("Part")
@@ -39,6 +39,10 @@ class Block:
 
     def __len__(self) -> int:
         return len(self.b)
+
+    def vectors(self, side: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return a column of b and the weights, as kernels take them. No weights are empty."""
+        return frozen(self.b[:, side]), frozen([] if self.weights is None else self.weights)
 
     def part(self, start: int, stop: int) -> "Block":
         """View some of the rows."""
@@ -240,6 +244,11 @@ class SourceRows(Rows):
             raise InputError(f"the source gave {self.count:,} rows, and then {start:,}")
         check_count(start, self.width, self.group)
         self.count = start
+
+
+def rows_of(M: Matrix) -> Rows:
+    """Return the rows of a matrix alone, to make passes over."""
+    return Rows(Block(M, np.empty((M.shape[0], 0)), None))
 
 
 def check_count(count: int, width: int, group: int) -> None:

@@ -148,18 +148,10 @@ def measure(A: Flat, first: int, count: int, vectors: np.ndarray, out: np.ndarra
             s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = 0.0
             for j in range(A.width):
                 a, c = upper[j], lower[j]
-                s0, s1, s2, s3 = (
-                    s0 + a * v0[j],
-                    s1 + a * v1[j],
-                    s2 + a * v2[j],
-                    s3 + (a * v3[j]) ** 2,
-                )
-                t0, t1, t2, t3 = (
-                    t0 + c * v0[j],
-                    t1 + c * v1[j],
-                    t2 + c * v2[j],
-                    t3 + (c * v3[j]) ** 2,
-                )
+                s0, s1 = s0 + a * v0[j], s1 + a * v1[j]
+                s2, s3 = s2 + a * v2[j], s3 + (a * v3[j]) ** 2
+                t0, t1 = t0 + c * v0[j], t1 + c * v1[j]
+                t2, t3 = t2 + c * v2[j], t3 + (c * v3[j]) ** 2
             out0[i], out1[i], out2[i], out3[i] = s0, s1, s2, s3
             out0[k], out1[k], out2[k], out3[k] = t0, t1, t2, t3
     elif A.layout == COLUMN_MAJOR:
@@ -179,12 +171,8 @@ def measure(A: Flat, first: int, count: int, vectors: np.ndarray, out: np.ndarra
             s0 = s1 = s2 = s3 = 0.0
             for at in range(A.indptr[first + i], A.indptr[first + i + 1]):
                 a, j = A.values[at], A.indices[at]
-                s0, s1, s2, s3 = (
-                    s0 + a * v0[j],
-                    s1 + a * v1[j],
-                    s2 + a * v2[j],
-                    s3 + (a * v3[j]) ** 2,
-                )
+                s0, s1 = s0 + a * v0[j], s1 + a * v1[j]
+                s2, s3 = s2 + a * v2[j], s3 + (a * v3[j]) ** 2
             out0[i], out1[i], out2[i], out3[i] = s0, s1, s2, s3
 
 

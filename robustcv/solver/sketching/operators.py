@@ -10,7 +10,13 @@ from numpy.typing import ArrayLike
 from robustcv.checks import real_array, whole_number
 from robustcv.errors import InputError
 from robustcv.jit import LEAN, kernel
-from robustcv.solver.rows.storage import Block, Rows, as_matrix, check_finite, row_range, sum_parts
+from robustcv.solver.rows.storage import (
+    as_matrix,
+    check_finite,
+    row_range,
+    rows_of,
+    sum_parts,
+)
 from robustcv.solver.rows.tiles import (
     Flat,
     Matrix,
@@ -46,7 +52,7 @@ class Sketch:
         size, n = self.shape
         if M.shape[0] != n:
             raise InputError(f"the sketch is for {n} rows, and M has {M.shape[0]}")
-        rows = Rows(Block(M, np.empty((n, 0)), None))
+        rows = rows_of(M)
         product = rows.reduce(lambda block: self._part(block.A, block.start), sum_parts, 16 * size)
         if not np.isfinite(product).all():
             check_finite(M, "M")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from robustcv.checks import one_of, whole_number
-from robustcv.solver.rows.storage import Block, Rows, as_matrix, check_finite, sum_parts
+from robustcv.solver.rows.storage import Block, as_matrix, check_finite, rows_of, sum_parts
 from robustcv.solver.rows.tiles import Matrix, MatrixLike, is_sparse
 from robustcv.solver.rows.whitening import WhitenedRows
 from robustcv.solver.sketching.operators import CountSketch
@@ -42,16 +42,12 @@ def scaled_leverages(
     size = 25 * d + 500
     if n > 2 * size:
         sketches = [CountSketch(n, size, seed=int(key)) for key in rng.integers(2**62, size=2)]
-        small = _rows_of(A).reduce(
-            lambda block: np.vstack(
-                [
-                    S._part(block.A, block.start, mixed[block.start :][: len(block)])
-                    for S in sketches
-                ]
-            ),
-            sum_parts,
-            16 * size,
-        )
+
+        def both(block: Block) -> np.ndarray:
+            factors = mixed[block.start :][: len(block)]
+            return np.vstack([S._part(block.A, block.start, factors) for S in sketches])
+
+        small = rows_of(A).reduce(both, sum_parts, 16 * size)
     else:
         small = (A.toarray() if is_sparse(A) else A) * mixed[:, None]
     if not np.isfinite(small).all():
@@ -67,7 +63,7 @@ def scaled_leverages(
         rows = block.A @ basis.T
         return np.abs(rows).sum(axis=1) if norm == "l1" else np.einsum("ij,ij->i", rows, rows)
 
-    scores = _rows_of(A).reduce(norms, np.concatenate)
+    scores = rows_of(A).reduce(norms, np.concatenate)
     scores *= scales if norm == "l1" else scales**2
     return scores * (rank / scores.sum())
 
@@ -109,10 +105,6 @@ def randomized_svd(
     return left @ U[:, :rank], values[:rank], Vt[:rank]
 
 
-def _rows_of(A: Matrix) -> Rows:
-    return Rows(Block(A, np.empty((A.shape[0], 0)), None))
-
-
 def _like(A: Matrix, thin: np.ndarray) -> np.ndarray:
     """A float32 matrix has no more digits to give, and is five times as fast in its own type."""
     return thin.astype(np.float32) if A.dtype == np.float32 else thin
@@ -121,7 +113,7 @@ def _like(A: Matrix, thin: np.ndarray) -> np.ndarray:
 def _tall_product(A: Matrix, thin: np.ndarray) -> np.ndarray:
     """A @ thin."""
     factor = _like(A, thin)
-    return _rows_of(A).reduce(lambda block: block.A @ factor, np.concatenate).astype(np.float64)
+    return rows_of(A).reduce(lambda block: block.A @ factor, np.concatenate).astype(np.float64)
 
 
 def _wide_product(thin: np.ndarray, A: Matrix) -> np.ndarray:
@@ -131,4 +123,4 @@ def _wide_product(thin: np.ndarray, A: Matrix) -> np.ndarray:
     def part(block: Block) -> np.ndarray:
         return (block.A.T @ thin[block.start :][: len(block)]).T.astype(np.float64)
 
-    return _rows_of(A).reduce(part, sum_parts, 16 * thin.shape[1])
+    return rows_of(A).reduce(part, sum_parts, 16 * thin.shape[1])
