@@ -15,6 +15,7 @@ from robustcv.geometry.models.model import Model
 from robustcv.geometry.models.similarity import RIGID, SIMILARITY
 from robustcv.geometry.ransac.pipeline import GEOMETRIC, fit_plainly, fit_robustly
 from robustcv.geometry.ransac.scoring import squared_errors
+from robustcv.jit import LEAN, kernel
 from robustcv.solver.options import AUTOMATIC, ESTIMATORS, SolverOptions
 
 MODELS = {"rigid": RIGID, "similarity": SIMILARITY, "affine": AFFINE}
@@ -162,7 +163,17 @@ def _estimate(
 def _with_inliers(matrix: np.ndarray, raw: np.ndarray, threshold: float) -> Estimate:
     """Take the inliers from the very matrix that is returned, so that the two always agree."""
     squares = squared_errors(matrix, raw)
-    inliers = squares <= threshold * threshold
-    within = squares.compress(inliers)
-    rmse = math.sqrt(np.add.reduce(within) / len(within)) if len(within) else math.nan
-    return Estimate(matrix, inliers, rmse, threshold)
+    inliers = np.empty(len(raw), np.bool_)
+    return Estimate(
+        matrix, inliers, _mark_within(squares, threshold * threshold, inliers), threshold
+    )
+
+
+@kernel(**LEAN)
+def _mark_within(squares: np.ndarray, limit: float, marks: np.ndarray) -> float:
+    """Mark the squares up to `limit`, and return their root mean, or NaN if there are none."""
+    total = count = 0.0
+    for i in range(len(squares)):
+        marks[i] = within = squares[i] <= limit
+        total, count = total + (squares[i] if within else 0.0), count + within
+    return math.sqrt(total / count)

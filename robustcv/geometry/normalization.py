@@ -1,11 +1,11 @@
 """Normalised units after Hartley (1997), from quantiles, and the way back to the caller's."""
 
-from operator import sub, truediv
 from typing import NamedTuple
 
 import numpy as np
 
 from robustcv.geometry.models.model import Model
+from robustcv.jit import kernel
 
 _SAMPLE = 128  # matches that place the boxes
 _FAR_SMALLER, _FAR_LARGER = 0.02, 20.0  # times a box: points so spread need units of their own
@@ -30,18 +30,9 @@ class Normalization(NamedTuple):
 
     def restore(self, matrix: np.ndarray) -> np.ndarray:
         """Return what a `matrix` between normalised points is in the caller's units."""
-        dim = len(matrix) - 1
-        centre, (source_unit, target_unit) = self.centre.tolist(), self.units
-        into, out = np.zeros((dim + 1, dim + 1)), np.zeros((dim + 1, dim + 1))
-        for axis in range(dim):
-            into[axis, axis], into[axis, dim] = 1, -centre[axis]
-            out[axis, axis], out[axis, dim] = target_unit, centre[dim + axis]
-        into[dim, dim], out[dim, dim] = source_unit, 1
-        result, last_row = out.dot(matrix).dot(into), matrix[dim].tolist()
-        terms = max(map(abs, last_row)) * max(source_unit, *map(abs, centre[:dim]))
-        if abs(corner := result.item(-1)) > _ZERO * terms or not any(last_row[:dim]):
-            return result / corner
-        return result / np.linalg.norm(result)
+        result = np.empty_like(matrix)
+        usable = _restore(matrix, self.centre, *self.units, result)
+        return result / (result.item(-1) if usable else np.linalg.norm(result))
 
     def resolution(self, model: Model) -> float:
         """Return the error that rounding may cause: of float32 input, or in a restored matrix."""
@@ -59,17 +50,17 @@ def likely_normalizations(model: Model, raw: np.ndarray) -> list[Normalization]:
     """
     sample = raw[:: len(raw) // _SAMPLE + 1].T.copy()
     sample.sort()
-    count = sample.shape[1]
-    usual, inner = (count + 12) // 20, count * 3 // 10  # 5% and 30% are left out at each end
-    ends = sample.take((usual, -1 - usual, inner, -1 - inner, 0, -1), axis=1).T.tolist()
-    sizes = _sizes(model.dim, *ends[:2])
-    if min(sizes) <= _NOTHING:
-        return [_from_box(model, raw.min(axis=0).tolist(), raw.max(axis=0).tolist())]
-    found = [_from_box(model, *ends[:2])]
-    for box in (ends[2:4], ends[4:]) if count > 8 else ():
-        ratios = list(map(truediv, _sizes(model.dim, *box), sizes))
+    count, centre = sample.shape[1], np.empty(len(sample))
+    usual = _box(sample, (count + 12) // 20, centre)  # 5% are left out at each end
+    if not min(usual[:2]):
+        whole = np.stack([raw.min(axis=0), raw.max(axis=0)], axis=1)
+        return [_from_box(model, centre, *_box(whole, 0, centre))]
+    found = [_from_box(model, centre.copy(), *usual)]
+    for left_out in (count * 3 // 10, 0) if count > 8 else ():
+        box = _box(sample, left_out, centre)
+        ratios = box[0] / usual[0], box[1] / usual[1]
         if 0 < min(ratios) < _FAR_SMALLER or max(ratios) > _FAR_LARGER:
-            found.append(_from_box(model, *box))
+            found.append(_from_box(model, centre.copy(), *box))
     return found
 
 
@@ -78,17 +69,44 @@ def is_suitable(spreads: list[float]) -> bool:
     return min(spreads) > _FAR_SMALLER and max(spreads) < _FAR_LARGER
 
 
-def _sizes(dim: int, low: list[float], high: list[float]) -> tuple[float, float]:
-    """Return the longest side of the source's box, and of the target's."""
-    sides = list(map(sub, high, low))
-    return max(sides[:dim]), max(sides[dim:])
-
-
-def _from_box(model: Model, low: list[float], high: list[float]) -> Normalization:
-    halves = [side / 2 if side > _NOTHING else 0.0 for side in map(sub, high, low)]
-    source, target = sorted(halves[: model.dim]), sorted(halves[model.dim :])
-    a, b = source[-1] or 1.0, target[-1] or 1.0
+def _from_box(
+    model: Model, centre: np.ndarray, a: float, b: float, a_across: float, b_across: float
+) -> Normalization:
+    a, b = a or 1.0, b or 1.0
     units = (min(a, b), min(a, b)) if model.keeps_size else (a, b)
-    aspects = max(source[-2] / a, _THINNEST), max(target[-2] / b, _THINNEST)
-    centre = np.array([(start + end) / 2 for start, end in zip(low, high)])
+    aspects = max(a_across / a, _THINNEST), max(b_across / b, _THINNEST)
     return Normalization(centre, units, (a / units[0], b / units[1]), aspects)
+
+
+@kernel
+def _box(ordered: np.ndarray, left_out: int, centre: np.ndarray) -> tuple[float, ...]:
+    """Fill in the `centre` of rows of sorted coordinates, less some at each end.
+
+    Returns half the longest side of the source's box and of the target's, then the second longest.
+    """
+    a = b = a_across = b_across = 0.0
+    for axis in range(len(ordered)):
+        low, high = ordered[axis, left_out], ordered[axis, -1 - left_out]
+        centre[axis], half = (low + high) / 2, (high - low) / 2 if high - low > _NOTHING else 0.0
+        if 2 * axis < len(ordered):
+            a, a_across = max(a, half), max(a_across, min(a, half))
+        else:
+            b, b_across = max(b, half), max(b_across, min(b, half))
+    return a, b, a_across, b_across
+
+
+@kernel
+def _restore(
+    m: np.ndarray, centre: np.ndarray, source_unit: float, target_unit: float, result: np.ndarray
+) -> bool:
+    """Fill in the unscaled `result`. Return whether its last entry is more than rounding error."""
+    dim, tilt, offset = len(m) - 1, 0.0, source_unit
+    for i in range(dim + 1):
+        scale, shift = (target_unit, centre[dim + i]) if i < dim else (0.0, 1.0)
+        last = source_unit * (scale * m[i, dim] + shift * m[dim, dim])
+        for j in range(dim):
+            result[i, j] = entry = scale * m[i, j] + shift * m[dim, j]
+            last -= entry * centre[j]
+            tilt, offset = max(tilt, abs(m[dim, j])), max(offset, abs(centre[j]))
+        result[i, dim] = last
+    return tilt == 0 or abs(result[dim, dim]) > _ZERO * max(tilt, abs(m[dim, dim])) * offset

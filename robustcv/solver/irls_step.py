@@ -69,7 +69,8 @@ def fit_rows(
     group = columns.shape[1] if columns.ndim == 3 else 1
     if b.shape != columns.shape[1:] or (weights is not None and weights.shape != (n,)):
         raise ValueError(f"columns {columns.shape} do not fit b {b.shape} and the weights")
-    if not options.automatic and loss in ("l1", "l2") and n * group >= d:
+    chosen = not options.automatic
+    if chosen and loss in ("l1", "l2") and n * group >= d:
         from robustcv.solver.api import solve
 
         fit = solve(
@@ -81,7 +82,7 @@ def fit_rows(
             **options.keywords,
         )
         return fit.x
-    if loss == "cauchy" and _sketch_size(options, n * group, d):
+    if chosen and loss == "cauchy" and _sketch_size(options, n * group, d):
         values, every = columns.reshape(d, group, n).T, np.broadcast_to(np.arange(d), (n, d))
         rows = values, every, b.reshape(group, n).T
         return fit_blocks(

@@ -1,7 +1,6 @@
 """From a rough model to the final one: the noise scale, and a polish under Cauchy's loss."""
 
 import math
-from bisect import bisect_right
 from random import Random
 from typing import NamedTuple
 
@@ -144,23 +143,39 @@ def find_noise(squares: np.ndarray, guess: int, free: int, total: int, limit: fl
 
     A fit can bring any `free` errors to zero, so those say nothing. There are `total` matches.
     """
-    size, values = min(max(guess, free), len(squares)), squares.data  # read without NumPy's cost
+    median, threshold, size = _noise_scale(squares, guess, free, total)
+    return Noise(median, min(threshold, limit), squares[:size])
+
+
+@kernel
+def _noise_scale(
+    squares: np.ndarray, guess: int, free: int, total: int
+) -> tuple[float, float, int]:
+    size, median, threshold = min(max(guess, free), len(squares)), 0.0, 0.0
     for _ in range(8):
-        median = max(math.sqrt(values[min((size + free) // 2, size - 1)]), EXACT)
+        median = max(math.sqrt(squares[min((size + free) // 2, size - 1)]), EXACT)
         # A median of few errors may be far too small; this follows Student's t.
         threshold = median * _BAND * (1 + 3 / max(size - free, 1))
-        size, before = bisect_right(values, threshold * threshold), size
+        size, before = _count_within(squares, threshold), size
         if abs(size - before) <= size // _STEADY:
             break
     widest = max(_WIDEST_BAND * median, _CLOSE)
     while threshold < widest:
         wider = min(_WIDENING * threshold, widest)
-        more = bisect_right(values, wider * wider) - size
+        more = _count_within(squares, wider) - size
         by_chance = (total - size) * (wider * wider - threshold * threshold)
         if more < 2 + size / _TAIL + 3 * by_chance:
             break
         threshold, size = wider, size + more
-    return Noise(median, min(threshold, limit), squares[:size])
+    return median, threshold, size
+
+
+@kernel(no_cpython_wrapper=True)
+def _count_within(squares: np.ndarray, error: float) -> int:
+    count = len(squares)
+    while count and not squares[count - 1] <= error * error:
+        count -= 1
+    return count
 
 
 @kernel(calls=[losses.evaluate_into], **LEAN)

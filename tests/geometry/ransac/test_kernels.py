@@ -137,3 +137,15 @@ def test_a_support_selects_as_a_mask_does():
     positions, kept = Support(0.0, 0, 0.0, chances, squares).within(0.6, 0.5, 150)
     expected = np.flatnonzero(((chances < 0.6) & (squares <= 0.25))[:150])
     assert positions.tolist() == expected.tolist() and kept.tolist() == squares[expected].tolist()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_box_holds_the_middle_of_each_coordinate(seed):
+    raw = np.random.default_rng(seed).normal(size=(100, 6)) * [1, 5, 3, 8, 2, 4]
+    low, high = np.sort(raw, axis=0)[[5, -6]]
+    halves = np.sort((high - low).reshape(2, 3)) / 2
+    box = likely_normalizations(MODELS["affine"][3], raw)[0]
+    np.testing.assert_allclose(box.centre, (low + high) / 2)
+    np.testing.assert_allclose(
+        [box.units, box.aspects], [halves[:, 2], halves[:, 1] / halves[:, 2]]
+    )
