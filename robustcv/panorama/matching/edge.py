@@ -22,12 +22,18 @@ class Edge:
     dst: np.ndarray
     noise: float  # the median distance of the matches from the homography, in full-size pixels
     agreement: float = 1.0  # the share of the overlap in which the photos look alike
+    exact: float = 0.0  # the share of the matches that the homography fits too closely to show
     parallax: bool = False  # whether the homography fits too little of the overlap to verify it
 
     @property
     def doubtful(self) -> bool:
         """Whether it may lay one row of windows on the next, and a better edge should be sought."""
         return self.agreement < _SURE_AGREEMENT
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Orders rival edges. One that fits a plane beats one that roughly fits several."""
+        return not self.doubtful, self.agreement * (self.exact if self.doubtful else 1)
 
     def reversed(self) -> "Edge":
         """Return the same edge, from its second photo to its first."""

@@ -98,7 +98,7 @@ class Graph:
             rough = edge.noise > _ROUGH * noises[(len(noises) - 1) // 2]
             if key in self.trusted or not (edge.doubtful or (rough and edge.agreement < _FLAWLESS)):
                 continue
-            if key not in self.reserve or edge.agreement > self.reserve[key][1].agreement:
+            if key not in self.reserve or edge.rank > self.reserve[key][1].rank:
                 self.reserve[key] = self.pairs[key], edge
             self.drop(key)
 

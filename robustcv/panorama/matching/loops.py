@@ -39,7 +39,8 @@ class Loops:
     def close(self) -> bool:
         """Link photos that overlap and that no short chain ties. Return whether any were."""
         cameras, shares, neighbours = self.cameras, dict(self.shares), self._neighbours()
-        for key in _ends_of_circle(cameras) if len(cameras) >= _ALL_TIED else []:
+        ends = _ends_of_circle(cameras) if len(cameras) >= _ALL_TIED else []
+        for key in ends:
             shares[key] = max(shares.get(key, 0), _PLAIN_OVERLAP)
 
         def seek(first: int, second: int) -> Outcome:
@@ -47,10 +48,13 @@ class Loops:
             if found := self.matcher.follow(first, second, guide):
                 return found
             chain = _chain_length(neighbours, first, second)
-            outcome = _vouched(self.matcher.match(first, second), cameras, chain)
+            drift = chain * (_TURNING_DRIFT if cameras[first].focal else _FLAT_DRIFT)
+            if (first, second) in ends:  # a wrong focal length adds up all the way round
+                drift = math.inf
+            outcome = _vouched(self.matcher.match(first, second), cameras, drift)
             worth_more = chain >= _LONG_CHAIN and shares[first, second] >= _PLAIN_OVERLAP
             if outcome[1] is None and worth_more and not self.matcher.look.effort:
-                outcome = _vouched(self.matcher.match_closer(first, second), cameras, chain)
+                outcome = _vouched(self.matcher.match_closer(first, second), cameras, drift)
             return outcome
 
         before = len(self.graph.edges)
@@ -102,13 +106,12 @@ class Loops:
         return neighbours
 
 
-def _vouched(outcome: Outcome, cameras: dict[int, Camera], chain: int) -> Outcome:
-    """Believe a doubtful edge if it lies as near its predicted place as its chain can drift."""
+def _vouched(outcome: Outcome, cameras: dict[int, Camera], drift: float) -> Outcome:
+    """Believe a doubtful edge if it lies within `drift` half-diagonals of its predicted place."""
     pair, edge = outcome
     if edge is None or not edge.doubtful:
         return outcome
-    first, second = cameras[edge.first], cameras[edge.second]
-    if _miss(edge, first, second) > chain * (_TURNING_DRIFT if first.focal else _FLAT_DRIFT):
+    if _miss(edge, cameras[edge.first], cameras[edge.second]) > drift:
         return replace(pair, matrix=None, rmse=None), None
     return pair, replace(edge, agreement=1.0)
 

@@ -42,6 +42,7 @@ _BLANK = 2.5  # grey levels of deviation: a fainter probe may be noise, and is n
 _AGREEMENT = 0.2  # the share of probes that must be found for an overlap to be real
 _FULL_AGREEMENT = 0.6  # the same, where the features leave room for doubt
 _CONSISTENT = 0.75  # the share of those probes that one homography must fit
+_EXACT = 0.005  # half-diagonals: the misfit that a seam can still hide
 _FEWEST_COHERENT = 15  # patches, each in a square of its own, where they alone tie two photos
 _LIKENESS = 0.2  # the correlation of the rest of such an overlap: unrelated photos reach 0.14
 _GUESSES = 3  # homographies tried for one pair: a stamp, a pattern, the scene
@@ -82,7 +83,7 @@ class Matcher:
             edges += filter(None, [self._verify(pair, *cluster)])
         if not edges:
             return pair, None
-        edge = max(edges, key=lambda each: each.agreement)
+        edge = max(edges, key=lambda each: each.rank)
         edge = self._plain_fit(edge, matches, threshold) if self.plain else edge
         return edge.record(src, dst, threshold), edge
 
@@ -146,8 +147,7 @@ class Matcher:
         clearest = matches.src[:count], matches.dst[:count]
         fit = find_homography(*clearest, estimator=self.estimator, **self.options.keywords)
         matrix = _facing(fit.matrix, edge.src)
-        dst = apply_homography(matrix, edge.src)
-        errors = np.linalg.norm(dst - edge.dst, axis=1)
+        dst, errors = apply_homography(matrix, edge.src), _errors(matrix, edge.src, edge.dst)
         first, second = self.photos[edge.first], self.photos[edge.second]
         complaint = (
             f"the plain {self.estimator} fit of {first.name} and {second.name} is "
@@ -187,10 +187,11 @@ class Matcher:
         if estimate is None or estimate.inliers.sum() < _CONSISTENT * wanted:
             return None
         matrix = _facing(estimate.matrix, start)
-        noise = _median_error(matrix, start, dst)
+        errors = _errors(matrix, start, dst)
+        exact = float(np.mean(errors < _EXACT * radius(b.size)))
         if isinstance(guide, CameraPair):
             matrix = _facing(find_homography(src, dst, estimator="l1").matrix, src)
-        return Edge(first, second, matrix, src, dst, noise, share)
+        return Edge(first, second, matrix, src, dst, float(np.median(errors)), share, exact)
 
     def _with_parallax(
         self, first: int, second: int, matrix: np.ndarray, matches: Matches
@@ -216,7 +217,7 @@ class Matcher:
         rest, share = parallax.likeness(a, b, matrix, src)
         if rest < _LIKENESS:
             return None
-        noise, agreement = _median_error(matrix, src, dst), min(share, _AGREEMENT)
+        noise, agreement = float(np.median(_errors(matrix, src, dst))), min(share, _AGREEMENT)
         return rest, Edge(first, second, matrix, src, dst, noise, agreement, parallax=True)
 
 
@@ -230,8 +231,8 @@ def _zoom(linear: np.ndarray) -> float:
     return math.sqrt(np.median(np.abs(np.linalg.det(linear))))
 
 
-def _median_error(matrix: np.ndarray, src: np.ndarray, dst: np.ndarray) -> float:
-    return float(np.median(np.linalg.norm(apply_homography(matrix, src) - dst, axis=1)))
+def _errors(matrix: np.ndarray, src: np.ndarray, dst: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(apply_homography(matrix, src) - dst, axis=1)
 
 
 def _facing(matrix: np.ndarray, src: np.ndarray) -> np.ndarray:

@@ -103,19 +103,32 @@ def test_a_near_rail_before_an_aligned_view_is_mended():
 
 
 @pytest.mark.slow
-def test_a_join_that_a_mesh_has_mended_gets_no_warning(shared, caplog, monkeypatch):
-    monkeypatch.setattr("robustcv.panorama.adjustment.group._LITTLE_AGREEMENT", 0.7)  # it has 0.5
-    photos = real_case(shared, "parallax", "white_cars")
+def test_a_join_that_a_mesh_has_mended_gets_no_warning(shared, caplog):
+    photos = real_case(shared, "parallax", "office")
     stitch_images(photos, warp="global")
     assert "look alike in only" in caplog.text
     caplog.clear()
     assert stitch_images(photos).report()["format"] == 2 and not caplog.text
 
 
+def test_a_mesh_is_fitted_though_usac_loses_its_model(monkeypatch):
+    find = cv2.findFundamentalMat
+
+    def failing(first, second, method, *limits):
+        if method == cv2.USAC_DEFAULT:
+            raise cv2.error("!model.empty()")
+        return find(first, second, method, *limits)
+
+    monkeypatch.setattr(cv2, "findFundamentalMat", failing)
+    y, x = np.mgrid[:300, :400].astype(np.float32)
+    bent = cv2.remap(texture(), x + 5 * np.sin(y / 40) + 200, y, cv2.INTER_CUBIC)
+    assert stitch_images([texture()[:300, :400], bent], warp="mesh").report()["format"] == 2
+
+
 def test_a_bad_tear_that_no_mesh_helps_is_warned_of(monkeypatch, caplog):
     monkeypatch.setattr("robustcv.panorama.compositing.mesh_warp.pair.STEEPEST", 0)
     y, x = np.mgrid[:300, :400].astype(np.float32)
-    near = cv2.remap(texture(), x + np.float32(25) * (y > 175) + 230, y, cv2.INTER_CUBIC)
+    near = cv2.remap(texture(), x + np.float32(25) * (y > 160) + 230, y, cv2.INTER_CUBIC)
     assert stitch_images([texture()[:300, :400], near]).report()["format"] == 1
     assert "images[0] and images[1] are torn apart by parallax" in caplog.text
 

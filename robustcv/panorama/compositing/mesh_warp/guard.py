@@ -30,7 +30,7 @@ _PROBE_RADIUS = 7  # pixels of a copy of about `DIAGONAL`; farther parallax show
 _CONTRAST, _CORRELATION = 6.0, 0.85  # grey levels of a probe that counts; its score when found
 _DISPLACED, _DISPLACED_SHARE = 1.2, 0.15  # parallax moves this share of probes by over 1.2 pixels
 _FAR, _FAR_MATCHES = 4.0, 10  # or ten matches by over 4 pixels, or a part of each
-_LEAST_SHARE = 0.25  # of what an overlap's SSIM lacks; meshes that only tilted walls made up 0.2
+_LEAST_GAIN = 0.55  # times the square of what SSIM lacks; meshes that only tilted walls made 0.43
 _GAINS = 0.05, 0.12  # bounds of that gain: the blur of resampling alone adds about 0.02
 _MENDED = 0.75  # the SSIM from which a join needs no warning
 
@@ -86,9 +86,9 @@ def _least_gain(ssim: float) -> float:
     """Return the rise of an overlap's SSIM that is worth a mesh.
 
     A railing before a view that is aligned already leaves little to gain, and its break shows all
-    the more. So a part of what is missing will do.
+    the more. So the less is missing, the smaller a part of it will do.
     """
-    return min(max(_LEAST_SHARE * (1 - ssim), _GAINS[0]), _GAINS[1])
+    return min(max(_LEAST_GAIN * (1 - ssim) ** 2, _GAINS[0]), _GAINS[1])
 
 
 def _far_matches(pair: Pair, first: Camera, second: Camera) -> int:

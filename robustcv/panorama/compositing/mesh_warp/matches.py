@@ -75,7 +75,10 @@ def find_seeds(
     if len(seeds.first) < _FEWEST_SEEDS:
         return None
     ends = frame.flattened(seeds.first), frame.flattened(seeds.second)
-    F, fits = cv2.findFundamentalMat(*ends, cv2.USAC_DEFAULT, _SEED_EPIPOLAR, 0.999)
+    try:
+        F, fits = cv2.findFundamentalMat(*ends, cv2.USAC_DEFAULT, _SEED_EPIPOLAR, 0.999)
+    except cv2.error:  # USAC can lose its model where most matches lie on one plane
+        F, fits = cv2.findFundamentalMat(*ends, cv2.FM_RANSAC, _SEED_EPIPOLAR, 0.999)
     return None if F is None else (seeds[fits.ravel() > 0], F)
 
 

@@ -77,7 +77,7 @@ def warp_pair(
     mesh.keep_straight(
         *parallel_map(lambda k: matches.find_lines(views.greys[k], views.masks[k]), (0, 1))
     )
-    shown = views.warped(mesh)
+    shown, after = views.warped(mesh), 0.0
     for share in _GAINED:
         flow = matches.find_flow(*shown)
         first, second = flow.matches.first + views.corner, flow.matches.second + views.corner
@@ -87,9 +87,11 @@ def warp_pair(
         mesh.stiffen(dense, flow.unmatched + views.corner)
         mesh.fit(seeds + dense)
         shown = views.warped(mesh)
-        if not (after := _ssim(*shown)) - before > share * gain:
+        if (ssim := _ssim(*shown)) > after:
+            after, shifts = ssim, mesh.shifts
+        if after - before <= share * gain:
             return None
-    warped = [frame.warped(c, side * mesh.shifts, CELL) for c, side in zip(cameras, (-0.5, 0.5))]
+    warped = [frame.warped(c, side * shifts, CELL) for c, side in zip(cameras, (-0.5, 0.5))]
     return (warped, after) if all(camera.steepness < STEEPEST for camera in warped) else None
 
 
