@@ -111,7 +111,10 @@ _BUILTINS = {
 
 @register_pass(mutates_CFG=False, analysis_only=False)
 class _DirectBuiltins(FunctionPass):
-    """Turns `min`, `max` and `int` into instructions. Numba compiles a function for each type."""
+    """Turns `min`, `max`, `int` and ``** 2`` into instructions, where Numba compiles functions.
+
+    The square of an unsigned integer thus stays unsigned, as a product does.
+    """
 
     _name = "robustcv_direct_builtins"
 
@@ -124,4 +127,7 @@ class _DirectBuiltins(FunctionPass):
                 callee = ir_utils.guard(ir_utils.get_definition, state.func_ir, call.func)
                 if isinstance(callee, ir.Global):
                     callee.value = _BUILTINS.get((callee.value, len(call.args)), callee.value)
+            for term in block.find_exprs("binop"):
+                if term.fn is operator.pow and repr(term.static_rhs) == "2":  # and not 2.0
+                    term.fn, term.rhs, term.static_rhs = operator.mul, term.lhs, term.static_lhs
         return True

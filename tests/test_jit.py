@@ -118,7 +118,7 @@ def test_a_long_compilation_shows_its_progress(monkeypatch, caplog):
 
 
 def _extremes(a, b):
-    return min(a, b), max(a, b), int(a), max(a, 0), min(a, b, 1)
+    return min(a, b), max(a, b), int(a), max(a, 0), min(a, b, 1), b**2, b**2.0, b**3
 
 
 @pytest.mark.parametrize(

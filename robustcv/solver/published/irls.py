@@ -205,7 +205,7 @@ def _sees_every_direction(rows: Rows, drawn: Matrix) -> bool:
     if not len(whitened.null):
         return True
     direction = np.einsum("kj,k->j", whitened.null, np.sqrt(2 + np.arange(len(whitened.null))))
-    seen = rows.reduce(partial(_largest_product, direction), max)
+    seen = rows.reduce(partial(_largest_product, direction), lambda parts: max(parts))
     if seen <= 1e-10 * (np.abs(direction) * whitened.lengths).sum():
         return True
     log.warning("the uniform sketch missed rare rows that decide part of x; try sketch='leverage'")

@@ -145,7 +145,5 @@ def test_the_box_holds_the_middle_of_each_coordinate(seed):
     low, high = np.sort(raw, axis=0)[[5, -6]]
     halves = np.sort((high - low).reshape(2, 3)) / 2
     box = likely_normalizations(MODELS["affine"][3], raw)[0]
-    np.testing.assert_allclose(box.centre, (low + high) / 2)
-    np.testing.assert_allclose(
-        [box.units, box.aspects], [halves[:, 2], halves[:, 1] / halves[:, 2]]
-    )
+    assert_allclose(box.centre, (low + high) / 2)
+    assert_allclose([box.units, box.aspects], [halves[:, 2], halves[:, 1] / halves[:, 2]])
