@@ -16,7 +16,8 @@ NONE = 1023  # the distance given where there is no such neighbour; real ones en
 _TILE = 64 * LANES  # its planes stay in the first-level cache
 _PLANES = 64 * (WORDS + 1)  # the last word is the bias, so its top plane is empty
 _FIRST = 24  # measured without screening, to have a distance to screen by
-_QUERIES, _FEW_PAIRS = 256, 500_000  # for each task of the thread pool; sooner done without it
+_QUERIES = 256  # for each task of the thread pool
+_FEW_PAIRS = 1_500_000  # are all measured, in 2 ms more at most: that spares a second's compiling
 
 
 def two_nearest(query: np.ndarray, train: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -25,12 +26,15 @@ def two_nearest(query: np.ndarray, train: np.ndarray) -> tuple[np.ndarray, np.nd
     Both are uint8 arrays with up to 64 bytes in a row. Of equally near rows the first is taken.
     """
     queries, words, found = _words(query), _words(train), _nothing_found(len(query))
+    if len(query) * len(train) < _FEW_PAIRS:
+        _search_all(queries, words, found)
+        return found[:, 0], found[:, 1], found[:, 2]
     ones = np.unpackbits(query, axis=1).sum(axis=1, dtype=np.uint16)
     # Inverting both sides keeps the distances, and leaves no query with more than half ones.
     tasks = []
     for inverted in (False, True):
         rows = np.flatnonzero((ones > CHOSEN) == inverted)
-        if len(rows) and len(train):
+        if len(rows):
             side = ~words if inverted else words
             tiles = _sliced(side)
             tasks += [(rows[a:b], inverted, side, tiles) for a, b in spans(len(rows), _QUERIES)]
@@ -44,11 +48,7 @@ def two_nearest(query: np.ndarray, train: np.ndarray) -> tuple[np.ndarray, np.nd
         )
         found[rows] = best
 
-    if len(query) * len(train) < _FEW_PAIRS:
-        for task in tasks:
-            search(task)
-    else:
-        parallel_map(search, tasks)
+    parallel_map(search, tasks)
     return found[:, 0], found[:, 1], found[:, 2]
 
 
@@ -87,7 +87,7 @@ def _sliced(words: np.ndarray) -> np.ndarray:
     return tiles
 
 
-@kernel(_nrt=False)
+@kernel
 def _slice_tiles(words: np.ndarray, tiles: np.ndarray) -> None:
     for i in range(len(words)):
         place, zeros = i % 64 * LANES + i % _TILE // 64, 64 * WORDS
@@ -122,7 +122,14 @@ def _consider(queries: np.ndarray, i: int, train: np.ndarray, j: int, found: np.
         found[i, 2] = distance
 
 
-@kernel(_nrt=False)
+@kernel
+def _search_all(queries: np.ndarray, train: np.ndarray, found: np.ndarray) -> None:
+    for i in range(len(queries)):
+        for j in range(len(train)):
+            _consider(queries, i, train, j, found)
+
+
+@kernel
 def _search_tiles(
     queries: np.ndarray,
     train: np.ndarray,
@@ -159,7 +166,7 @@ def _search_tiles(
                         _consider(queries, i, train, j, found)
 
 
-@kernel(_nrt=False)
+@kernel
 def _search_strips(
     queries: np.ndarray,
     train: np.ndarray,

@@ -6,7 +6,8 @@ from robustcv.images.hamming import two_nearest, two_nearest_within
 
 
 def warm() -> None:
-    """Run a tiny search of each kind."""
-    descriptors, points = np.zeros((2, 64), np.uint8), np.zeros((2, 2))
+    """Run a search of each kind."""
+    descriptors, points = np.zeros((1300, 64), np.uint8), np.zeros((1300, 2))
     two_nearest(descriptors, descriptors)
+    two_nearest(descriptors[:2], descriptors)
     two_nearest_within(descriptors, descriptors, points, points, 1.0)

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import cv2
 import numpy as np
 import pytest
@@ -33,7 +35,9 @@ def test_two_nearest_against_numpy(queries, trains, width, shares, seed):
         np.packbits(rng.random((count, 8 * width)) < share, axis=1)
         for count, share in zip((queries, trains), shares)
     )
-    assert_nearest(two_nearest(query, train), all_distances(query, train))
+    for few_pairs in (1, np.inf):  # by screening, and by measuring every pair
+        with mock.patch("robustcv.images.hamming._FEW_PAIRS", few_pairs):
+            assert_nearest(two_nearest(query, train), all_distances(query, train))
 
 
 @pytest.mark.parametrize("threads", [1, 3])

@@ -6,7 +6,7 @@ generators G. Photos of one size and lens share one distortion.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -38,8 +38,7 @@ _FLAT_GENERATORS = {"shift": _UNITS[[2, 5]], "affine": _UNITS[:6], "homography":
 _TURNS = np.array([np.cross(np.eye(3), axis) for axis in np.eye(3)])
 
 
-@dataclass(frozen=True, eq=False)
-class Fitted:
+class Fitted(NamedTuple):
     """One model's cameras, and the median pixels by which they miss each edge's matches."""
 
     model: str

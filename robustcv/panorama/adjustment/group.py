@@ -124,7 +124,7 @@ def _edges_within(graph: Graph, group: Sequence[int]) -> list[Edge]:
     """Return a group's edges, with its photos numbered from zero."""
     place = {photo: position for position, photo in enumerate(group)}
     edges = (edge for edge in graph.edges.values() if edge.first in place)
-    return [replace(k, first=place[k.first], second=place[k.second]) for k in edges]
+    return [k._replace(first=place[k.first], second=place[k.second]) for k in edges]
 
 
 def _drop_worst_edge(graph: Graph, group: Sequence[int], fitted: Fitted) -> bool:

@@ -61,7 +61,7 @@ def linearise_fisheye(
     return np.stack(values, axis=2), other_radius[:, None] * points[:, 2:] - here
 
 
-@kernel(_nrt=False)
+@kernel
 def _linearise(
     points: np.ndarray,
     transfers: np.ndarray,
@@ -75,7 +75,7 @@ def _linearise(
     terms = generators.shape[1]
     for n in range(len(points)):
         first, second, T = ends[edge[n], 0], ends[edge[n], 1], transfers[edge[n]]
-        squared = points[n, 0] ** 2 + points[n, 1] ** 2
+        squared = points[n, 0] * points[n, 0] + points[n, 1] * points[n, 1]
         start = (points[n, 0], points[n, 1], 1 + lenses[first, 0] * squared)
         ray = _times(T, start)
         if ray[2] <= _GRAZING * (abs(ray[0]) + abs(ray[1])):
@@ -101,7 +101,7 @@ def _linearise(
         values[n, 1, 2 * terms + 1] = radius * bend * (x * x + y * y) * y
 
 
-@kernel(_nrt=False, no_cpython_wrapper=True)
+@kernel(no_cpython_wrapper=True)
 def _times(M: np.ndarray, v: tuple[float, float, float]) -> tuple[float, float, float]:
     return (
         M[0, 0] * v[0] + M[0, 1] * v[1] + M[0, 2] * v[2],

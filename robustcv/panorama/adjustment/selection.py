@@ -3,7 +3,6 @@
 import copy
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -46,7 +45,7 @@ def fit_cameras(bundle: Bundle, model: str, distortion: bool) -> Fitted:
         start = initial.flat_start(photos, tree, name)
         adjusted = bundle.adjust(start, name, distortion)
         cameras = square_on(adjusted.cameras, name, _lead(photos))
-        return replace(adjusted, cameras=cameras) if is_bounded(cameras) else None
+        return adjusted._replace(cameras=cameras) if is_bounded(cameras) else None
 
     first = fit("rotation" if model == "auto" else model)
     if first is None:
@@ -93,7 +92,7 @@ def _fit_stage(bundle: Bundle, tree: Sequence[Edge]) -> Fitted | None:
     corners = np.where(np.abs(corners - corners.round()) < _WHOLE, corners.round(), corners)
     shifts = (np.array([[1, 0, x], [0, 1, y], [0, 0, 1]]) for x, y in corners)
     cameras = [Camera(photo.size, shift) for photo, shift in zip(photos, shifts)]
-    return replace(fitted, model="affine", cameras=cameras)
+    return fitted._replace(model="affine", cameras=cameras)
 
 
 def _fit_turning(bundle: Bundle, tree: Sequence[Edge], distortion: bool) -> Fitted:
@@ -112,7 +111,7 @@ def _fit_turning(bundle: Bundle, tree: Sequence[Edge], distortion: bool) -> Fitt
     barrel = min(camera.distortion for camera in best.cameras) < _BARREL
     if distortion and (barrel or best.error > _POOR * bundle.radii.min()):
         best = _or_fisheye(best, Bundle(unlabelled, bundle.edges, bundle.options), tree)
-    return replace(best, cameras=level(best.cameras, _lead(photos)))
+    return best._replace(cameras=level(best.cameras, _lead(photos)))
 
 
 def _or_fisheye(rectilinear: Fitted, bundle: Bundle, tree: Sequence[Edge]) -> Fitted:

@@ -57,7 +57,7 @@ def sample_row(
     for k in range(3 * count):
         levels[k] = np.int32(min(max(mixed[k] + np.float32(0.5), np.float32(0)), top))
     for i in range(count):
-        largest = max(levels[3 * i], levels[3 * i + 1], levels[3 * i + 2])
+        largest = max(max(levels[3 * i], levels[3 * i + 1]), levels[3 * i + 2])
         for c in range(3):
             tones[c, i] = curves[c, largest] * np.float32(np.int32(levels[3 * i + c]))
 

@@ -8,12 +8,11 @@ and it is never built at full size. The finest band is the cross-fade over one c
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
-from robustcv.jit import kernel
 from robustcv.panorama.compositing.seams import NOBODY
 from robustcv.panorama.compositing.warp import Layer
 from robustcv.panorama.photos import LUMA
@@ -26,16 +25,14 @@ _COARSER_WEIGHT = 0.025  # of the coarser bands, against a seam's weight at the 
 _COARSEST_SIDE = 6  # nodes across the top of the pyramid, which sets how far a step is spread
 
 
-@dataclass(frozen=True, eq=False)
-class Region:
+class Region(NamedTuple):
     """What the seams leave to one photo, in the box of its layer."""
 
     weights: np.ndarray  # float32, above 0 where the photo is painted
     edge: tuple[np.ndarray, ...]  # the rows and columns of the nodes on its seams
 
 
-@dataclass(frozen=True, eq=False)
-class Edges:
+class Edges(NamedTuple):
     """Two numbers for each node of each region's edge, one region after another."""
 
     points: np.ndarray  # the same for one node of the grid, in whichever region
@@ -119,28 +116,16 @@ def spread(
     pyramid starts at one cell for `base` nodes each way. Each of its `levels` adds the band that
     the coarser ones missed.
     """
-    size, channels = (-(-shape[0] // base), -(-shape[1] // base)), sums.shape[1]
-    pyramid = [np.zeros((*size, channels), np.float32)]
+    size, count = (-(-shape[0] // base), -(-shape[1] // base)), sums.shape[1] - 1
+    pyramid = [np.zeros((*size, count + 1), np.float32)]
     np.add.at(pyramid[0], (nodes[0] // base, nodes[1] // base), (sums / (2 * base)).astype("f4"))
     while len(pyramid) < levels:
         pyramid.append(cv2.pyrDown(pyramid[-1]))
-    field = np.full((*pyramid[-1].shape[:2], channels - 1), rest, np.float32)
-    for level in reversed(range(levels)):
+    field = np.zeros((*pyramid[-1].shape[:2], count), np.float32)
+    for level, band in reversed(list(enumerate(pyramid))):
         if level < levels - 1:
-            field = cv2.pyrUp(field, dstsize=pyramid[level].shape[1::-1])
+            field = cv2.pyrUp(field, dstsize=band.shape[1::-1])
+        *values, weights = cv2.split(band)
         coarser = _COARSER_WEIGHT / 2**level  # the weight of a line halves at each level
-        _add_band(pyramid[level], coarser, rest, field)
-    return cv2.resize(field, None, fx=base, fy=base)[: shape[0], : shape[1]]
-
-
-@kernel(_nrt=False)
-def _add_band(sums: np.ndarray, coarser: float, rest: float, field: np.ndarray) -> None:
-    """Move `field` towards the means of `sums`, as far as their weight outdoes `coarser`."""
-    last = field.shape[2]
-    for y in range(field.shape[0]):
-        for x in range(field.shape[1]):
-            weight = sums[y, x, last]
-            if weight > 0:
-                for c in range(last):
-                    missing = sums[y, x, c] - weight * (field[y, x, c] - rest)
-                    field[y, x, c] += missing / (weight + coarser)
+        field = (cv2.merge(values) + coarser * field) / cv2.merge([weights + coarser] * count)
+    return cv2.resize(field + rest, None, fx=base, fy=base)[: shape[0], : shape[1]]

@@ -6,7 +6,7 @@ terms for the shape of its tone curve, and one vignetting that all photos share.
 at a pixel's largest channel and scales all three alike, so it keeps hue.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -28,8 +28,7 @@ _FIELD_STEPS = 64  # to a half-diagonal, in the table of a field: it is then rig
 FIELD_OFFSETS = np.dstack(np.meshgrid(*[np.linspace(-1, 1, 2 * _FIELD_STEPS + 1)] * 2))
 
 
-@dataclass(frozen=True, eq=False)
-class Exposure:
+class Exposure(NamedTuple):
     """The corrections that bring all photos to one exposure. Levels are shares of white."""
 
     terms: np.ndarray  # (photos, _TERMS)

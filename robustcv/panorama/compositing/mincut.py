@@ -53,7 +53,7 @@ def exact_cut(cost: np.ndarray, sides: np.ndarray) -> np.ndarray:
     return padded[1:-1, 1:-1] == FIRST
 
 
-@kernel(_nrt=False)
+@kernel
 def _maximum_flow(
     cost: np.ndarray, tree: np.ndarray, steps: np.ndarray, room: np.ndarray, work: np.ndarray
 ) -> None:

@@ -1,7 +1,8 @@
 """The one pass over full-size pixels: warp, tone and mix a photo into the canvas.
 
 Runs of pixels go through short loops, each of which vectorises. OpenCV's bicubic ``remap`` alone
-takes about twice as long as the whole pass.
+takes about twice as long as the whole pass. Outer loops take their counts from the arrays: with a
+constant, LLVM would copy the loop inside and compile each copy.
 """
 
 from dataclasses import dataclass
@@ -43,8 +44,8 @@ class Brush:
     def paint(self, image: np.ndarray, filled: np.ndarray, top: int = 0) -> None:
         """Mix the photo into the canvas's rows from `top`, adding its weight to `filled`."""
         length = max(_RUN // self.step, 1) * self.step
-        reals, places = np.zeros((20, length), np.float32), np.empty((7, length), np.int32)
-        scratch = reals, places, reals[16:].reshape(-1), places[4:].reshape(-1).view(np.uint32)
+        reals, places = np.zeros((20, length), np.float32), np.empty((4, length), np.int32)
+        scratch = reals, places, reals[16:].reshape(-1), np.empty(3 * length, np.uint32)
         photo = self.colour, _NO_ALPHA if self.alpha is None else self.alpha, self.curves
         grids = np.ascontiguousarray(self.nodes), np.ascontiguousarray(self.gains)
         canvas = image.reshape(len(image), -1), filled
@@ -53,7 +54,7 @@ class Brush:
             _paint(photo, shoulder, TAPS, grids, (x, y - top), self.step, scratch, canvas)
 
 
-@kernel(calls=[sample_row], _nrt=False)
+@kernel(calls=[sample_row])
 def _paint(
     photo: tuple[np.ndarray, ...],
     shoulder: np.ndarray,
@@ -94,7 +95,7 @@ def _paint(
 def _spread(grid: np.ndarray, band: int, first: int, end: int, step: int, out: np.ndarray) -> None:
     """Interpolate three fields along the top of a run of cells, and their change to its bottom."""
     part = np.float32(1 / step)
-    for field in range(3):
+    for field in range(grid.shape[2]):
         upper, lower = grid[band, first : end + 1, field], grid[band + 1, first : end + 1, field]
         at = np.uint64(0)
         for cell in range(end - first):
@@ -128,7 +129,7 @@ def _locate(
         shares[i] = weight if max(abs(x - near_x), abs(y - near_y)) <= half else zero
         places[2, i] = np.int32(near_x * phases + half)
         places[3, i] = np.int32(near_y * phases + half)
-    for axis in range(2):
+    for axis in range(len(places) // 2):
         last_block, last = np.int32(colour.shape[1 - axis] - 4), np.int32(3 << PHASE_BITS)
         blocks, fine = places[axis], places[axis + 2]
         for i in range(len(filled)):  # clamped as integers, so not even a NaN reads outside
@@ -156,11 +157,11 @@ def _mix(
     pixels: np.ndarray,
 ) -> None:
     count, knee, bend, limit = len(pixels) // 3, shoulder[0], shoulder[1], shoulder[2]
-    for c in range(3):
+    for c in range(len(tones)):
         for i in range(count):
             tones[c, i] *= gains[c, i] + down * gains[3 + c, i]
     for i in range(count):
-        slope, grey = ease(max(tones[0, i], tones[1, i], tones[2, i]), knee, bend, limit)
+        slope, grey = ease(tones, i, knee, bend, limit)
         for c in range(3):
             old = np.float32(pixels[3 * i + c])
             mixed = old + shares[i] * (slope * tones[c, i] + grey - old)
@@ -168,12 +169,14 @@ def _mix(
 
 
 @kernel(**FAST)
-def ease(top: float, knee: float, bend: float, limit: float) -> tuple[np.float32, np.float32]:
-    """Return the slope and offset that take a pixel's channels over the shoulder, up to `limit`.
+def ease(
+    tones: np.ndarray, i: int, knee: float, bend: float, limit: float
+) -> tuple[np.float32, np.float32]:
+    """Return the slope and offset that take pixel `i` of `tones` over the shoulder, up to `limit`.
 
-    `top` is the largest. The pixel keeps its hue, and pales as much as it is dimmed, as on film.
+    The pixel keeps its hue, and pales as much as it is dimmed, as on film.
     """
-    top = max(top, knee)
+    top = max(max(tones[0, i], tones[1, i]), max(tones[2, i], knee))
     easing = np.float32(1) + bend * (top - knee)
     factor = min(knee * easing + top - knee, limit * easing) / (top * easing)
     return factor * factor, top * (factor - factor * factor)

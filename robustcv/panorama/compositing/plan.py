@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -42,8 +43,7 @@ class Part:
         return self.layer.where[self.region.edge], self.gain[self.region.edge]
 
 
-@dataclass(frozen=True, eq=False)
-class Plan:
+class Plan(NamedTuple):
     """The maps, exposure and seams of a panorama."""
 
     canvas: Canvas

@@ -1,8 +1,7 @@
 """Painting video frames by a plan, with every pixel's source and share worked out beforehand."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -22,8 +21,7 @@ _MOST_PIXELS = 40_000_000  # of a canvas whose maps, at 7 bytes a pixel, are wor
 _LONGEST_SIDE = 32_766  # that remap accepts
 
 
-@dataclass(frozen=True, eq=False)
-class _Tile:
+class _Tile(NamedTuple):
     """What one photo adds to one stripe of the canvas."""
 
     part: int
@@ -138,7 +136,7 @@ def _paint(
     )
 
 
-@kernel(calls=[ease], fastmath=True, _nrt=False)
+@kernel(calls=[ease], fastmath=True)
 def _tone_and_mix(
     warped: np.ndarray,
     curves: np.ndarray,
@@ -167,7 +165,7 @@ def _tone_and_mix(
                 tones[c, i] *= np.float32(levels[k]) * (upper[k] + down * (lower[k] - upper[k]))
         values = stripe[row, start:]
         for i in range(count):
-            slope, grey = ease(max(tones[0, i], tones[1, i], tones[2, i]), knee, bend, limit)
+            slope, grey = ease(tones, i, knee, bend, limit)
             share = np.float32(shares[row, i]) * np.float32(1 / 255)
             for c in range(3):
                 old = np.float32(values[3 * i + c])

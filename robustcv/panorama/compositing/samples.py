@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,7 @@ _DARKEST, _BRIGHTEST = 0.02, 0.97  # of white; outside these, noise or clipping 
 _IDENTICAL_SHARE = 0.4  # of spots with the very same levels; a sensor's noise leaves far fewer
 
 
-@dataclass(frozen=True, eq=False)
-class Samples:
+class Samples(NamedTuple):
     """What one photo shows on the lattice."""
 
     nodes: np.ndarray  # (n,) the grid's numbers
@@ -25,8 +24,7 @@ class Samples:
     grey: bool
 
 
-@dataclass(frozen=True, eq=False)
-class Overlaps:
+class Overlaps(NamedTuple):
     """The spots that two photos see, sorted by those two."""
 
     owners: np.ndarray  # (n, 2)

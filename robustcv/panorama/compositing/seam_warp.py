@@ -5,7 +5,6 @@ way, by a shift that fades out beside the seam.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -102,4 +101,4 @@ def _shifted(layer: Layer, nodes: np.ndarray, shifts: np.ndarray) -> Layer:
         return layer
     sums = _EVERY * np.column_stack([shifts[:, :2] * shifts[:, 2:], shifts[:, 2]])
     field = spread(layer.within.shape, tuple(nodes.T), sums, _BASE, _LEVELS)
-    return replace(layer, where=layer.where + field)
+    return layer._replace(where=layer.where + field)

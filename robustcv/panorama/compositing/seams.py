@@ -1,7 +1,7 @@
 """Graph-cut seams (Kwatra et al., 2003): each node goes to one photo, joined where they agree."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -24,8 +24,7 @@ _SLOPE_SIDE = 9  # nodes over which slopes are averaged, about as far as the fin
 _GLARING = 30  # grey levels of difference at which its square costs as much as itself
 
 
-@dataclass(frozen=True, eq=False)
-class Draft:
+class Draft(NamedTuple):
     """One photo's look at the nodes of its layer."""
 
     colours: np.ndarray  # (rows, columns, 3) uint8, corrected

@@ -7,7 +7,7 @@ of a circle or at a pole.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -25,8 +25,7 @@ _SPOTS = 100  # of a photo, at which the gain is averaged
 _COARSE = 8  # nodes between the places where the gain is computed
 
 
-@dataclass(frozen=True, eq=False)
-class Shade:
+class Shade(NamedTuple):
     """A log gain at the middle of each photo, interpolated with Gaussian weights."""
 
     turning: bool

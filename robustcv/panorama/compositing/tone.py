@@ -4,7 +4,7 @@ Each step scales a pixel's three channels by one factor, white balance aside, so
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,7 @@ _OVERFLOW_DIMMING = 0.55  # of a rise above white, in stops, met by dimming and 
 _KNEE = 0.7  # of white: where the shoulder starts
 
 
-@dataclass(frozen=True, eq=False)
-class Tone:
+class Tone(NamedTuple):
     """The whole correction of every photo. Levels are shares of white."""
 
     exposure: Exposure
@@ -74,7 +73,7 @@ def fit_tone(
     count, spare = len(samples), spare_frames(samples, layers)
     overlaps = find_overlaps(samples, spare)
     if overlaps.identical:
-        return replace(as_shot(count), spare=spare)
+        return as_shot(count)._replace(spare=spare)
     shown = [index for index in range(count) if len(samples[index].nodes) and not spare[index]]
     own = {index: _highlight(samples[index].levels) for index in shown}
     tiles = only_shifted(cameras) and not spare.any()
@@ -101,7 +100,7 @@ def _anchored(
     peak = max(_highlight(v * exposure.factors(i, top_channel(v))) for i, v in levels.items())
     before = max(highlights.values())
     gain = before / peak if peak < before else max(peak, 1) ** -_OVERFLOW_DIMMING
-    return replace(exposure, terms=exposure.terms + np.log([gain, gain, gain, 1, 1]))
+    return exposure._replace(terms=exposure.terms + np.log([gain, gain, gain, 1, 1]))
 
 
 def _corrected(exposure: Exposure, index: int, samples: Samples) -> np.ndarray:

@@ -6,6 +6,7 @@ Exposure, seams and blending are all settled on this grid. Full-size pixels are 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -37,8 +38,7 @@ class Grid:
         return self.count(1), self.count(0)
 
 
-@dataclass(frozen=True, eq=False)
-class Layer:
+class Layer(NamedTuple):
     """The box of nodes around one photo. On a full circle it may pass the edge of the grid."""
 
     grid: Grid

@@ -4,7 +4,7 @@ Every overlap is tried at once by FFT, as in Lewis's fast normalised cross-corre
 """
 
 import functools
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -20,8 +20,7 @@ _PEAK_RADIUS = 3  # pixels around the best shift that belong to its peak
 _MOST_CLIMB = 4  # pixels that a shift may move on each finer copy
 
 
-@dataclass(frozen=True, eq=False)
-class Peak:
+class Peak(NamedTuple):
     """The best way to lay one tile's border on another's."""
 
     offset: np.ndarray  # (x, y) of the second tile in the first, in full-size pixels

@@ -1,7 +1,7 @@
 """An edge of the match graph: two photos that overlap."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,7 @@ from robustcv.panorama.matching.pair import Pair
 _SURE_AGREEMENT = 0.7  # the share of an overlap above which no better edge is sought
 
 
-@dataclass(frozen=True, eq=False)
-class Edge:
+class Edge(NamedTuple):
     """Two photos that overlap: the homography from the first to the second, and sure matches."""
 
     first: int

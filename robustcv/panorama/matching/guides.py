@@ -1,7 +1,7 @@
 """Where the points of one photo are expected in another, and which of them to look for."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,7 @@ _CELL_SURPLUS, _SMALLEST_CELL = 1.3, 4  # cells are finer by this, as some are e
 _CURVED = 0.05  # a distortion that moves a corner by more than that radius
 
 
-@dataclass(frozen=True, eq=False)
-class Homography:
+class Homography(NamedTuple):
     """The guide between two photos whose lenses keep lines straight."""
 
     matrix: np.ndarray
@@ -32,8 +31,7 @@ class Homography:
         return local_linear(self.matrix, points)
 
 
-@dataclass(frozen=True, eq=False)
-class CameraPair:
+class CameraPair(NamedTuple):
     """The guide between two photos whose lenses bend them."""
 
     first: Camera

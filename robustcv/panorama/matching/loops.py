@@ -113,7 +113,7 @@ def _vouched(outcome: Outcome, cameras: dict[int, Camera], drift: float) -> Outc
         return outcome
     if _miss(edge, cameras[edge.first], cameras[edge.second]) > drift:
         return replace(pair, matrix=None, rmse=None), None
-    return pair, replace(edge, agreement=1.0)
+    return pair, edge._replace(agreement=1.0)
 
 
 def _miss(edge: Edge, first: Camera, second: Camera) -> float:

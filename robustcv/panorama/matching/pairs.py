@@ -3,7 +3,8 @@
 import logging
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,8 +52,7 @@ _PLAIN_FAILURE = 0.1  # of the half-diagonal: a plain fit that is farther off gi
 _GREATEST_ZOOM = 8.0  # between two photos: AKAZE's octaves span no more
 
 
-@dataclass(frozen=True)
-class Matcher:
+class Matcher(NamedTuple):
     """Matches photos of one set."""
 
     photos: list[Photo]
@@ -67,7 +67,8 @@ class Matcher:
         src, dst = matches.src, matches.dst
         pair = Pair((first, second), src, dst, np.zeros(len(matches), bool))
         threshold = _THRESHOLD * self.features[second].pixel
-        edges, guesses = [], []
+        edges: list[Edge] = []
+        guesses = []
         for matrix, inliers in self._guesses(matches, threshold):
             pair = pair if pair.inliers.any() else replace(pair, inliers=inliers)
             if _plausible(matrix, src[inliers]):
@@ -92,14 +93,14 @@ class Matcher:
         features = list(self.features)
         for index in (first, second):
             features[index] = look_at(self.photos[index], CLOSER)
-        return replace(self, features=features, look=CLOSER).match(first, second)
+        return self._replace(features=features, look=CLOSER).match(first, second)
 
     def follow(self, first: int, second: int, guide: Guide) -> tuple[Pair, Edge] | None:
         """Find the overlap that the cameras predict, if it is there, without matching features."""
         edge = None if self.plain else self._track(first, second, guide, _FULL_AGREEMENT)
         if edge is None:
             return None
-        edge = replace(edge, agreement=1.0)  # the other edges vouch for it
+        edge = edge._replace(agreement=1.0)  # the other edges vouch for it
         return edge.record(edge.src, edge.dst, _THRESHOLD * self.features[second].pixel), edge
 
     @property
@@ -157,7 +158,7 @@ class Matcher:
             raise NoSolutionError(complaint, [])
         if np.median(errors) > threshold:
             log.warning("%s", complaint)
-        return replace(edge, matrix=matrix, dst=dst, noise=0.0)
+        return edge._replace(matrix=matrix, dst=dst, noise=0.0)
 
     def _track(self, first: int, second: int, guide: Guide, agreement: float) -> Edge | None:
         """Seek patches from all over the overlap: in small copies, then in the largest."""

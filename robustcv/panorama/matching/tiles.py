@@ -7,7 +7,6 @@ are less distinct ones that repeat its step, as a stage does, or that agree roun
 import itertools
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -81,7 +80,7 @@ class Tiles:
         first, second = (self.borders[index] for index in key)
         peaks = [first.peak(second, axis) for axis in (0, 1)]
         for peak in (second.peak(first, axis) for axis in (0, 1)):
-            peaks.append(replace(peak, offset=-peak.offset))
+            peaks.append(peak._replace(offset=-peak.offset))
         return max(peaks, key=lambda peak: (_possible(peak), peak.score))
 
     def _link(self, first: int, second: int) -> Outcome:

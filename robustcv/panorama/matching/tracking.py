@@ -1,7 +1,7 @@
 """Finding a patch of one photo in another: correlation, then Lucas and Kanade's steps (1981)."""
 
 import math
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,7 @@ _HALF, _SHARE = np.float32(0.5), np.float32(1 / SIDE**2)  # the second is one pi
 _ONE = np.uint32(1)  # unsigned indices spare the test for negative ones
 
 
-@dataclass(frozen=True, eq=False)
-class Tracks:
+class Tracks(NamedTuple):
     """Patches of one image, and where they were found in another."""
 
     src: np.ndarray  # the patches' centres
@@ -54,7 +53,7 @@ def track_photos(
     f, g = factors
     guess = (src + 0.5) / f - 0.5, (dst + 0.5) / g - 0.5, linear * (f / g)
     tracks = track_patches(a.greys[f], b.greys[g], *guess, search_radius, edges)
-    return replace(tracks, src=(tracks.src + 0.5) * f - 0.5, dst=(tracks.dst + 0.5) * g - 0.5)
+    return tracks._replace(src=(tracks.src + 0.5) * f - 0.5, dst=(tracks.dst + 0.5) * g - 0.5)
 
 
 def track_patches(
@@ -107,10 +106,11 @@ def _track(
         contrasts[n] = np.sqrt(contrast) / SIDE
         if contrasts[n] < _FAINTEST:
             continue
-        if xx * yy - xy * xy <= _MIN_ROUNDNESS * (xx + yy) ** 2:
+        trace = xx + yy
+        if xx * yy - xy * xy <= _MIN_ROUNDNESS * trace * trace:
             if not edges:
                 continue
-            xx, yy = xx + _EDGE_DAMPING * (xx + yy), yy + _EDGE_DAMPING * (xx + yy)
+            xx, yy = xx + _EDGE_DAMPING * trace, yy + _EDGE_DAMPING * trace
         determinant, travelled = xx * yy - xy * xy, 0.0
         for step in range(_MOST_STEPS + 1):
             side = SIDE if step else SIDE + 2 * search_radius
@@ -128,7 +128,7 @@ def _track(
                 (dx, dy), score = _best_shift(patch, contrast, window, search_radius, padded), 0.0
             point[0] += A[0, 0] * dx + A[0, 1] * dy
             point[1] += A[1, 0] * dx + A[1, 1] * dy
-            if step and dx * dx + dy * dy < _SETTLED**2:
+            if step and dx * dx + dy * dy < _SETTLED * _SETTLED:
                 scores[n] = score
                 break
 
@@ -214,17 +214,17 @@ def _best_shift(
         for j in range(SIDE):
             padded[0, i * side + j], padded[1, i * side + j] = patch[0, i * SIDE + j], 1
     best, best_x, best_y = np.float32(-np.inf), 0, 0
-    for dy in range(2 * search_radius + 1):
-        for dx in range(2 * search_radius + 1):
+    for dy in range(-search_radius, search_radius + 1):
+        for dx in range(-search_radius, search_radius + 1):
             cross = total = squares = np.float32(0)
-            shifted = window[dy * side + dx :]
+            shifted = window[(dy + search_radius) * side + dx + search_radius :]
             for k in range(padded.shape[1]):
                 value = shifted[k] * padded[1, k]
                 cross += value * padded[0, k]
                 total += value
                 squares += value * value
-            score = cross * abs(cross) / (contrast * (squares - total * total / SIDE**2) + 1e-3)
-            score -= _DETOUR * ((dx - search_radius) ** 2 + (dy - search_radius) ** 2)
+            score = cross * abs(cross) / (contrast * (squares - total * total * _SHARE) + 1e-3)
+            score -= _DETOUR * (dx * dx + dy * dy)
             if score > best:
                 best, best_x, best_y = score, dx, dy
-    return float(best_x - search_radius), float(best_y - search_radius)
+    return float(best_x), float(best_y)

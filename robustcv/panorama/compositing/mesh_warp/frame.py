@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -19,8 +20,7 @@ _DECIMALS = 2  # of a photo's pixel, in a camera's mesh
 _MOST_PIXELS = 4 * DIAGONAL**2  # of a frame; a larger one is mostly stretched corners
 
 
-@dataclass(frozen=True, eq=False)
-class Frame:
+class Frame(NamedTuple):
     """A canvas that holds just two photos, facing them so that no pole or end falls on them."""
 
     canvas: Canvas
@@ -93,4 +93,4 @@ def frame_around(cameras: Sequence[Camera], canvas: Canvas) -> Frame | None:
     if not extent.prod() < _MOST_PIXELS:
         return None
     size = int(extent[0]) + 2, int(extent[1]) + 2
-    return replace(frame, canvas=replace(frame.canvas, scale=scale, origin=tuple(low), size=size))
+    return frame._replace(canvas=replace(frame.canvas, scale=scale, origin=tuple(low), size=size))

@@ -6,6 +6,7 @@ Seeds are upright AKAZE matches. Flow is DIS (Kroeger et al., 2016), and lines a
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -43,8 +44,7 @@ class Matches:
         return Matches(*(array[chosen] for array in vars(self).values()))
 
 
-@dataclass(frozen=True, eq=False)
-class Flow:
+class Flow(NamedTuple):
     """Samples of the flow between two pictures."""
 
     matches: Matches

@@ -1,7 +1,7 @@
 """Fitting the mesh of two photos, and judging whether it is worth having."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -23,8 +23,7 @@ _GAINED = 0.75, 1.0
 _SSIM_WINDOW, _SSIM_FLOORS = (7, 7), (6.5, 58.5)  # Wang et al. (2004), for 255 levels
 
 
-@dataclass(frozen=True, eq=False)
-class _Views:
+class _Views(NamedTuple):
     """Both photos in the frame, with their levels matched."""
 
     greys: Sequence[np.ndarray]
