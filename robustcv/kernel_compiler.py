@@ -128,6 +128,8 @@ class _DirectBuiltins(FunctionPass):
                 if isinstance(callee, ir.Global):
                     callee.value = _BUILTINS.get((callee.value, len(call.args)), callee.value)
             for term in block.find_exprs("binop"):
-                if term.fn is operator.pow and repr(term.static_rhs) == "2":  # and not 2.0
-                    term.fn, term.rhs, term.static_rhs = operator.mul, term.lhs, term.static_lhs
+                power = ir_utils.guard(ir_utils.get_definition, state.func_ir, term.rhs)
+                two = isinstance(power, ir.Const) and repr(power.value) == "2"  # and not 2.0
+                if term.fn is operator.pow and two:
+                    term.fn, term.rhs = operator.mul, term.lhs
         return True
