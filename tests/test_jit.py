@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import numba
 import numpy as np
 import pytest
+from numba.core import event
 
 from robustcv import compiling
 from robustcv.kernel_compiler import Compiler
@@ -64,6 +65,13 @@ def test_a_damaged_cache_heals_and_an_edited_callee_is_noticed(start, tmp_path):
     assert outcome(start("2")) == ("3", True)
     (tmp_path / "callee.py").write_text(CALLEE.format(100))
     assert outcome(start("2")) == ("102", False)
+
+
+@pytest.mark.slow
+def test_a_kernel_from_the_cache_can_be_inlined_in_a_new_one(start):
+    outcome(start("2"))
+    assert outcome(start("2.5", "import callee; callee.offset(); ")) == ("3.5", False)
+    assert outcome(start("2.5")) == ("3.5", True)
 
 
 @pytest.mark.slow
@@ -132,6 +140,13 @@ def test_our_pipeline_gives_the_builtins_the_values_and_types_of_numbas(values, 
         np.testing.assert_equal(ours(*values), _extremes(*values))
     numbas(*values)
     assert ours.nopython_signatures == numbas.nopython_signatures and not caplog.messages
+
+
+def test_our_pipeline_compiles_no_function_for_a_builtin():
+    function = numba.njit(lambda a, b: min(a, b) ** 2 + int(max(a, b)), pipeline_class=Compiler)
+    with event.install_recorder("numba:run_pass") as passes:
+        assert function(np.float32(1.5), np.int8(3)) == 5.25
+    assert len({each.data["qualname"] for _, each in passes.buffer}) == 1
 
 
 def test_what_our_pipeline_cannot_compile_goes_to_numbas():
