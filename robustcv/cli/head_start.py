@@ -7,6 +7,7 @@ together. ``python -m apps.list_kernels`` writes the lists. A stale line costs o
 
 import contextlib
 import importlib
+import os
 import subprocess
 import sys
 import threading
@@ -27,6 +28,8 @@ def compiling_ahead(command: str) -> Iterator[None]:
     helpers = _Helpers(LISTS / f"{command}.txt", min(thread_count() - 1, _MOST_HELPERS))
     if helpers.count and sys.executable and not getattr(sys, "frozen", False):
         compiling.compiled_elsewhere = helpers.wait_or_claim
+        if helpers.never_ran():  # they then import Numba while the job does, and not after it
+            helpers.start()
     try:
         yield
     finally:
@@ -37,36 +40,45 @@ def compiling_ahead(command: str) -> Iterator[None]:
 
 
 class _Helpers:
-    """Hands each line of a list to one process. They start when a kernel is first missed."""
+    """Hands each line of a list to one process. They start by the first missed kernel."""
 
     def __init__(self, file: Path, count: int) -> None:
-        self.count, self._file, self._lock = count, file, threading.Lock()
+        self.count, self._lock = count, threading.Lock()
+        self._lines = file.read_text("utf-8").splitlines()
         self.processes: list[subprocess.Popen[str]] = []
         self._taken: dict[str, threading.Event | None] = {}  # set when done; None for the job's own
 
     def wait_or_claim(self, kernel: str) -> bool:
         """Wait for the helper that took a kernel. If none has, none will, and this is False."""
         with self._lock:
-            first, done = not self._taken, self._taken.setdefault(kernel, None)
-        if first:
-            with contextlib.suppress(OSError):
-                self._start()
+            done = self._taken.setdefault(kernel, None)
+        self.start()
         return done is not None and done.wait()
 
-    def _start(self) -> None:
-        lines, pipe = self._file.read_text("utf-8").splitlines(), subprocess.PIPE
-        words = [sys.executable, "-c", _SCRIPT, *sys.path]
-        for _ in range(self.count):
-            process = subprocess.Popen(
-                words, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, encoding="utf-8"
-            )
-            self.processes.append(process)
-            threading.Thread(target=self._feed, args=(process, lines), daemon=True).start()
+    def never_ran(self) -> bool:
+        """Return whether the first listed kernel is surely not cached, without asking Numba."""
+        *package, module, function = self._lines[0].split()[0].split(".")
+        index = f"{module}.{function}-*.nbi"
+        if folder := os.environ.get("NUMBA_CACHE_DIR"):
+            return not any(Path(folder).glob(f"*/{index}"))
+        home = Path(__file__).parents[2].joinpath(*package)
+        return os.access(home, os.W_OK) and not any(home.glob(f"__pycache__/{index}"))
 
-    def _feed(self, process: "subprocess.Popen[str]", lines: list[str]) -> None:
+    def start(self) -> None:
+        """Start the processes that are not yet running."""
+        words, pipe = [sys.executable, "-c", _SCRIPT, *sys.path], subprocess.PIPE
+        with contextlib.suppress(OSError):
+            while len(self.processes) < self.count:
+                process = subprocess.Popen(
+                    words, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, encoding="utf-8"
+                )
+                self.processes.append(process)
+                threading.Thread(target=self._feed, args=(process,), daemon=True).start()
+
+    def _feed(self, process: "subprocess.Popen[str]") -> None:
         assert process.stdin and process.stdout
         with contextlib.suppress(OSError, ValueError), process:  # it may be killed at any time
-            for line in lines:
+            for line in self._lines:
                 done = threading.Event()
                 with self._lock:
                     if self._taken.setdefault(line.split()[0], done) is not done:

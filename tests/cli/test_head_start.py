@@ -3,6 +3,7 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import psutil
 import pytest
 
@@ -10,6 +11,7 @@ from apps import list_kernels
 from robustcv import compiling, set_threads
 from robustcv.cli import head_start
 from robustcv.cli.head_start import compiling_ahead
+from robustcv.solver.linalg import gram
 
 KERNELS = """
 import os, sys, time
@@ -33,12 +35,12 @@ if "pytest" not in sys.modules:
 def job(tmp_path, monkeypatch):
     """Returns a module whose `early` has run, and the helper that has taken on its `late`."""
 
+    name = tmp_path.name
+    lines = "no.such_kernel [(int64,)]", f"{name}.late [(float64,)]", f"{name}.early [(float64,)]"
+    (tmp_path / "job.txt").write_text("\n".join(lines))
+
     def begin(in_helper):
-        name = tmp_path.name
         (tmp_path / f"{name}.py").write_text(KERNELS.format(in_helper=in_helper))
-        lines = ["late [(float64,)]", "early [(float64,)]"]
-        text = "no.such_kernel [(int64,)]\n" + "".join(f"{name}.{line}\n" for line in lines)
-        (tmp_path / "job.txt").write_text(text)
         module, mark = __import__(name), tmp_path / f"{name}.py.pid"
         assert module.early(1.0) == 2
         deadline = time.monotonic() + 60
@@ -73,6 +75,15 @@ def test_a_helper_does_not_outlive_the_job(job):
         _, helper = job("time.sleep(600)")
         assert psutil.pid_exists(helper)
     assert not psutil.pid_exists(helper)
+
+
+def test_a_first_run_is_told_from_the_cache_folder(tmp_path, monkeypatch):
+    (tmp_path / "job.txt").write_text("robustcv.solver.linalg.narrow_gram_into []")
+    helpers = head_start._Helpers(tmp_path / "job.txt", 1)
+    gram(np.eye(2), np.ones(2))
+    assert not helpers.never_ran()
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    assert helpers.never_ran()
 
 
 def test_one_thread_means_no_helper(job):
