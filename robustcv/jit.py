@@ -25,12 +25,6 @@ _FIXED: dict[str, Any] = {
     # last bit of a sum, would depend on whether the caller came from the cache.
     "forceinline": True,
 }
-try:
-    from robustcv.kernel_compiler import Compiler
-
-    _FIXED["pipeline_class"] = Compiler
-except Exception as error:  # a changed Numba
-    log.debug("using Numba's own pipeline: %r", error)
 
 
 def kernel(
@@ -44,10 +38,20 @@ def kernel(
     """
     if function is None:
         return lambda function: kernel(function, calls=calls, **options)
-    compiled = numba.njit(**_FIXED | options)(function)
+    compiled = numba.njit(**_FIXED | options, pipeline_class=_pipeline)(function)
     if not numba.config.DISABLE_JIT:
         _cache(compiled, calls)
     return compiled
+
+
+def _pipeline(*job: Any) -> Any:
+    """Return our compiler, which only a first run imports; Numba's own if that has changed."""
+    try:
+        from robustcv.kernel_compiler import Compiler
+    except Exception as error:
+        log.debug("using Numba's own pipeline: %r", error)
+        return numba.core.compiler.Compiler(*job)
+    return Compiler(*job)
 
 
 def _cache(compiled: Any, calls: Iterable[Any]) -> None:

@@ -1,6 +1,6 @@
 """Numba's compiler, less the work that it does twice or that no kernel needs.
 
-That is a quarter of a first run. Kernels stay plain Numba functions: `jit` does without this
+That is a third of a first run. Kernels stay plain Numba functions: `jit` does without this
 module if it cannot be imported, and a kernel that fails here goes to Numba's own pipeline.
 """
 
@@ -9,15 +9,18 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
-from numba.core import compiler, ir, ir_utils, types
+from numba.core import cgutils, compiler, ir, ir_utils, types
 from numba.core.compiler_machinery import FunctionPass, PassManager, register_pass
-from numba.core.typed_passes import NopythonRewrites
+from numba.core.lowering import Lower
+from numba.core.typed_passes import NativeLowering, NopythonRewrites
 from numba.core.untyped_passes import InlineClosureLikes, InlineInlinables
+from numba.cpython import slicing
 from numba.extending import intrinsic
 
 log = logging.getLogger(__name__)
 
-_UNUSED = InlineClosureLikes, NopythonRewrites  # for closures and for array expressions
+# The passes for closures and for array expressions, and the one that `_Lowering` replaces.
+_LEFT_OUT = InlineClosureLikes, NopythonRewrites, NativeLowering
 
 
 class Compiler(compiler.CompilerBase):
@@ -39,7 +42,8 @@ class Compiler(compiler.CompilerBase):
     def define_pipelines(self) -> list[PassManager]:
         pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         pipeline.add_pass_after(_DirectBuiltins, InlineInlinables)
-        pipeline.passes = [step for step in pipeline.passes if step[0] not in _UNUSED]
+        pipeline.add_pass_after(_Lowering, NativeLowering)
+        pipeline.passes = [step for step in pipeline.passes if step[0] not in _LEFT_OUT]
         pipeline.finalize()
         return [pipeline]
 
@@ -133,3 +137,46 @@ class _DirectBuiltins(FunctionPass):
                 if term.fn is operator.pow and two:
                     term.fn, term.rhs = operator.mul, term.lhs
         return True
+
+
+class _DirectEntries(Lower):
+    """Reaches ``a[i, j]`` without copying the array's header, in half of Numba's instructions."""
+
+    def lower_getitem(self, kind: Any, term: Any, array: Any, index: Any, signature: Any) -> Any:
+        if (entry := self._entry(array, index)) is None:
+            return super().lower_getitem(kind, term, array, index, signature)
+        dtype = self.typeof(array.name).dtype
+        value = self.context.unpack_value(self.builder, dtype, entry)
+        return self.context.cast(self.builder, value, dtype, kind)
+
+    def lower_setitem(self, array: Any, index: Any, value: Any, signature: Any) -> Any:
+        if (entry := self._entry(array, index)) is None:
+            return super().lower_setitem(array, index, value, signature)
+        dtype = self.typeof(array.name).dtype
+        return self.context.pack_value(self.builder, dtype, self._cast_var(value, dtype), entry)
+
+    def _entry(self, array: Any, index: Any) -> Any:
+        """Return the address of one number in a row-major array, or None for any other access."""
+        kind, given, build = self.typeof(array.name), self.typeof(index.name), self.builder
+        axes = tuple(given) if isinstance(given, types.BaseTuple) else (given,)
+        plain = isinstance(kind, types.Array) and kind.layout == "C" and kind.aligned
+        if not (plain and [isinstance(axis, types.Integer) for axis in axes] == [True] * kind.ndim):
+            return None
+        header, places = self.loadvar(array.name), self.loadvar(index.name)
+        places = [places] if axes == (given,) else cgutils.unpack_tuple(build, places)
+        model = self.context.data_model_manager[kind]
+        shape = cgutils.unpack_tuple(build, model.get(build, header, "shape"))
+        for at, axis in enumerate(axes):
+            places[at] = self.context.cast(build, places[at], axis, types.intp)
+            if axis.signed:
+                places[at] = slicing.fix_index(build, places[at], shape[at])
+        data, checked = model.get(build, header, "data"), self.context.enable_boundscheck
+        return cgutils.get_item_pointer2(
+            self.context, build, data, shape, (), "C", places, boundscheck=checked
+        )
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(NativeLowering):
+    _name = "robustcv_lowering"
+    lowering_class = _DirectEntries

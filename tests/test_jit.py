@@ -108,6 +108,7 @@ def test_a_first_run_gives_the_bits_of_later_ones(tmp_path):
     [
         ("del caching.FunctionCache", True),  # Numba keeps its own reference
         ("del caching.IndexDataCacheFile._save_data", False),
+        ("from numba.core import typed_passes as p; del p.NopythonRewrites", True),
     ],
 )
 def test_a_changed_numba_costs_at_most_the_cache(start, change, cached):
@@ -140,6 +141,23 @@ def test_our_pipeline_gives_the_builtins_the_values_and_types_of_numbas(values, 
         np.testing.assert_equal(ours(*values), _extremes(*values))
     numbas(*values)
     assert ours.nopython_signatures == numbas.nopython_signatures and not caplog.messages
+
+
+def _moved(table, row, column):
+    table[row, -1] = table[-1, column] + table[row][0]
+    return table[0, 0] > 0
+
+
+@pytest.mark.parametrize(("dtype", "order"), [("u1", "C"), ("f4", "C"), ("?", "C"), ("i8", "F")])
+def test_our_pipeline_indexes_as_numpy_does(dtype, order, caplog):
+    ours = numba.njit(_moved, pipeline_class=Compiler, boundscheck=True)
+    table = (np.arange(600) % 97).reshape(200, 3).astype(dtype, order=order)
+    expected, place = table.copy(), (np.uint8(150), np.int32(-2))
+    with caplog.at_level("DEBUG", "robustcv"):
+        assert ours(table, *place) == _moved(expected, *place)
+    assert (table == expected).all() and not caplog.messages
+    with pytest.raises(IndexError):
+        ours(table, np.uint8(200), np.int32(0))
 
 
 def test_our_pipeline_compiles_no_function_for_a_builtin():
