@@ -22,26 +22,16 @@ _SMALL_PIXELS, _MOST_ENLARGEMENT = 120_000, 4.0  # so smaller pictures are enlar
 _HALVINGS = 8  # AKAZE halves a picture three times, and misplaces features if a side was odd
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False)
 class Features:
     """The features of one picture, strongest first."""
 
     points: np.ndarray  # (n, 2) float64, (x, y) in full-size pixels
     descriptors: np.ndarray  # (n, 64) uint8
-    sizes: np.ndarray  # (n,) diameters in full-size pixels
-    full_size: tuple[int, int]  # (width, height)
     pixel: float  # the side of a pixel of the searched copy, in full-size pixels
 
     def __len__(self) -> int:
         return len(self.points)
-
-    def __repr__(self) -> str:
-        return f"Features({len(self)} in {self.full_size[0]} x {self.full_size[1]} px)"
-
-    def take(self, which: slice | np.ndarray) -> "Features":
-        """Return some of the features: ``take(slice(300))`` gives the strongest 300."""
-        parts = self.points[which], self.descriptors[which], self.sizes[which]
-        return Features(*parts, self.full_size, self.pixel)
 
 
 def find_features(
@@ -90,8 +80,7 @@ def find_features(
             table, descriptors = _detect(grey, opaque, response, margin, limit)
     order = np.lexsort((table[:, 0], table[:, 1], -table[:, 3]))[:limit]
     points = (table[order, :2] + 0.5) * stretch - 0.5  # pixel centres lie at whole numbers
-    pixel = float(stretch.mean())
-    return Features(points, descriptors[order], table[order, 2] * pixel, full_size, pixel)
+    return Features(points, descriptors[order], float(stretch.mean()))
 
 
 def create_akaze(response: float = _RESPONSE) -> cv2.Feature2D:

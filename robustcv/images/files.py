@@ -78,30 +78,6 @@ def read_image(path: PathLike) -> np.ndarray:
     return upright(image, header.exif.orientation)
 
 
-def read_reduced(path: PathLike, factor: int, *, grey: bool = False) -> np.ndarray:
-    """Read an upright copy whose sides are the full ones over `factor`, rounded up.
-
-    For a JPEG, 2, 4 and 8 are several times faster than a full decode. With `grey` the result is
-    (h, w), except that an image with alpha stays BGRA, so that its mask is not lost.
-    """
-    factor = whole_number(factor, "factor", 1)
-    with file_bytes(path) as data:
-        codec = _reader(data)
-        header = codec.read_header(data)
-        if codec is _codec("jpeg"):
-            image = codec.decode(data, header, min(8, 1 << factor.bit_length() - 1), grey)
-        else:
-            image = codec.decode(data, header)
-    size = (-(-header.width // factor), -(-header.height // factor))
-    to_grey = grey and image.shape[2:] == (3,)
-    if to_grey or image.shape[1::-1] != size:
-        import cv2
-
-        image = cv2.cvtColor(image, cv2.COLOR_BGR2GRAY) if to_grey else image
-        image = cv2.resize(image, size, interpolation=cv2.INTER_AREA)
-    return upright(image, header.exif.orientation)
-
-
 def image_info(path: PathLike) -> ImageInfo:
     """Return the upright size, the focal length and the ICC profile, without decoding."""
     with file_bytes(path) as data:

@@ -13,7 +13,6 @@ from robustcv.images.files import (
     check_image_output,
     image_files,
     image_info,
-    read_reduced,
 )
 from tests.images.formats.builders import picture
 
@@ -90,18 +89,6 @@ def test_a_colour_profile_is_not_put_in_a_grey_file(tmp_path, caplog):
     write_image(tmp_path / "a.png", picture(1), icc_profile=PROFILE)
     assert image_info(tmp_path / "a.png").icc_profile is None
     assert "left out" in caplog.text
-
-
-@pytest.mark.parametrize("name", ["a.jpg", "a.png"])
-@pytest.mark.parametrize("factor", [1, 2, 3, 4, 8, 16, 500])
-def test_reduced_copies(tmp_path, name, factor):
-    image = picture(size=(203, 301))
-    write_image(tmp_path / name, image)
-    expected = cv2.resize(
-        image, (-(-301 // factor), -(-203 // factor)), interpolation=cv2.INTER_AREA
-    )
-    assert np.abs(read_reduced(tmp_path / name, factor) - expected.astype(int)).mean() < 3
-    assert read_reduced(tmp_path / name, factor, grey=True).shape == expected.shape[:2]
 
 
 @pytest.mark.parametrize(

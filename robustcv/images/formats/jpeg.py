@@ -56,19 +56,16 @@ def read_header(data: Bytes) -> Header:
     return header
 
 
-def decode(data: Bytes, header: Header, factor: int = 1, grey: bool = False) -> np.ndarray:
-    """Decode, reduced by `factor` (1, 2, 4 or 8), and skipping the colour if `grey`."""
+def decode(data: Bytes, header: Header) -> np.ndarray:
+    """Return the grey or BGR pixels."""
     layout = header.layout
     if layout.bits != 8:
         raise InputError(f"is a {layout.bits}-bit JPEG; convert it to a 16-bit PNG or TIFF")
-    grey = grey or layout.components == 1
-    space = "CMYK" if layout.components == 4 else "GRAY" if grey else "BGR"
-    size = {"min_width": -(-header.width // factor), "min_height": -(-header.height // factor)}
-    options = {"colorspace": space, **(size if factor > 1 else {})}
-    check_large_size(data, header, factor)
-    pixels = _by_simplejpeg(data, layout, options)
+    space = {1: "GRAY", 4: "CMYK"}.get(layout.components, "BGR")
+    check_large_size(data, header)
+    pixels = _by_simplejpeg(data, layout, space)
     if pixels is None:
-        image = jpeg_pillow.decode(tidied(data, layout), factor, grey)
+        image = jpeg_pillow.decode(tidied(data, layout))
         if space == "CMYK":
             return from_cmyk(np.asarray(image), header.icc_profile)
         return from_pillow(image)
@@ -77,16 +74,16 @@ def decode(data: Bytes, header: Header, factor: int = 1, grey: bool = False) -> 
     return pixels.reshape(pixels.shape[:2]) if space == "GRAY" else pixels
 
 
-def _by_simplejpeg(data: Bytes, layout: Layout, options: dict[str, object]) -> np.ndarray | None:
+def _by_simplejpeg(data: Bytes, layout: Layout, space: str) -> np.ndarray | None:
     """Return None if it is not installed, or does not know the subsampling."""
     if (decoder := simplejpeg()) is None:
         return None
     try:
-        return decoder.decode_jpeg(data, **options)
+        return decoder.decode_jpeg(data, space)
     except ValueError as error:
         if "subsampling" in str(error):
             return None
-    return decode_untidy(decoder, tidied(data, layout), options)
+    return decode_untidy(decoder, tidied(data, layout), space)
 
 
 def write(file: BinaryIO, image: np.ndarray | Rows, metadata: Metadata, quality: int) -> None:

@@ -51,10 +51,10 @@ def tidied(data: Bytes, layout: Layout) -> bytes:
     return b"".join([*parts, b"\xff\xd9"])
 
 
-def decode_untidy(decoder: ModuleType, data: bytes, options: dict[str, object]) -> np.ndarray:
+def decode_untidy(decoder: ModuleType, data: bytes, space: str) -> np.ndarray:
     """Decode a `tidied` file, accepting no fault but padding."""
     try:
-        return decoder.decode_jpeg(data, **options)
+        return decoder.decode_jpeg(data, space)
     except ValueError as error:
         message = str(error)
     if "premature end" in message.lower():
@@ -62,7 +62,7 @@ def decode_untidy(decoder: ModuleType, data: bytes, options: dict[str, object]) 
     stray = re.search(r"(\d+) extraneous bytes before marker 0x(d[0-79])", message)
     if stray and _only_padding(data, int(stray[1]), at_end=stray[2] == "d9"):
         with pillow.decoding():
-            return decoder.decode_jpeg(data, strict=False, **options)
+            return decoder.decode_jpeg(data, space, strict=False)
     raise damaged(message.removeprefix("Corrupt JPEG data: "))
 
 
@@ -85,7 +85,7 @@ def _only_padding(data: bytes, count: int, at_end: bool) -> bool:
 def check_complete(data: bytes) -> None:
     """Refuse a JPEG that libjpeg would fill with grey in part, by a decode at 1/8 size."""
     if (decoder := simplejpeg()) is None:
-        jpeg_pillow.decode(data, 8, grey=True)
+        jpeg_pillow.decode(data, draft=True)
         return
     try:
         decoder.decode_jpeg(data, "GRAY", min_width=1, min_height=1)
@@ -96,14 +96,14 @@ def check_complete(data: bytes) -> None:
             raise damaged(str(error).removeprefix("Corrupt JPEG data: ")) from None
 
 
-def check_large_size(data: Bytes, header: Header, factor: int) -> None:
+def check_large_size(data: Bytes, header: Header) -> None:
     """Refuse a false size before it costs gigabytes: libjpeg would fill in all of it.
 
     A file of several scans is buffered whole at any scale. So its first scan is tried with
     doubling heights, which costs at most twice what the data really holds.
     """
     layout = header.layout
-    row_cost = header.width * layout.components * (1 / factor**2 + (0 if layout.one_scan else 2))
+    row_cost = header.width * layout.components * (1 if layout.one_scan else 3)
     if row_cost * header.height <= _CHEAP:
         return
     whole = tidied(data, layout)

@@ -32,8 +32,8 @@ class _Endless(io.BytesIO):
         raise ends_early()
 
 
-def decode(data: bytes, factor: int, grey: bool) -> Any:
-    """Return the Pillow image of a file, reduced by about `factor` (1, 2, 4 or 8)."""
+def decode(data: bytes, draft: bool = False) -> Any:
+    """Return the Pillow image of a file. A `draft` is grey, and an eighth of the size."""
     found = list(markers.segments(data))
     scans = [end for marker, _, end in found if marker == markers.SCAN]
     if not scans:
@@ -44,17 +44,17 @@ def decode(data: bytes, factor: int, grey: bool) -> Any:
         raise damaged("some of its restart intervals are missing")
     body = data[: scans[-1]] + last
     if len(scans) == 1 and any(marker in markers.SEQUENTIAL for marker, _, _ in found):
-        return _load(body + _READ_AHEAD, factor, grey)
-    image = _load(body + _END, factor, grey)
-    if image.tobytes() != _load(body + _NOISE + _END, factor, grey).tobytes():
+        return _load(body + _READ_AHEAD, draft)
+    image = _load(body + _END, draft)
+    if image.tobytes() != _load(body + _NOISE + _END, draft).tobytes():
         raise ends_early()
     return image
 
 
-def _load(data: bytes, factor: int, grey: bool) -> Any:
+def _load(data: bytes, draft: bool) -> Any:
     with _Endless(data) as stream, pillow.decoding():
         image = pillow.open_as("JPEG", stream)
-        size = max(image.width // factor, 1), max(image.height // factor, 1)
-        image.draft("L" if grey else None, size)
+        if draft:
+            image.draft("L", (1, 1))
         image.load()
     return image

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image, ImageOps
 from PIL.TiffImagePlugin import IFDRational
 
-from robustcv.images.files import as_image, image_info, read_reduced
+from robustcv.images.files import as_image, image_info, read_image
 from tests.images.formats.builders import picture, saved
 
 RGB = picture(size=(48, 72))
@@ -25,8 +25,6 @@ def test_every_orientation(load, format, orientation):
     assert np.array_equal(as_image(image, "image"), expected)
     info = load(content, image_info)
     assert (info.width, info.height) == upright.size
-    reduced = load(content, lambda path: read_reduced(path, 4, grey=True))
-    assert np.abs(reduced - np.asarray(upright.convert("L").reduce(4), int)).mean() < 5
 
 
 FILM, LENS, RESOLUTION, UNIT, WIDTH, HEIGHT = 0xA405, 0x920A, 0xA20E, 0xA210, 0xA002, 0xA003
@@ -64,10 +62,10 @@ def test_focal_length_in_pixels_of_this_copy(load, tags, expected):
 
 
 def test_real_photos_in_every_orientation(shared):
-    photos = [read_reduced(shared / "exif" / f"Landscape_{n}.jpg", 8) for n in range(1, 9)]
+    photos = [read_image(shared / "exif" / f"Landscape_{n}.jpg") for n in range(1, 9)]
     for photo in photos:
-        assert photo.shape == (150, 225, 3)
-        assert np.abs(photo.astype(int) - photos[0]).mean() < 3
+        assert photo.shape == (1200, 1800, 3)
+        assert np.abs(photo.astype(int) - photos[0]).mean() < 5
 
 
 def test_a_real_export_that_was_cropped_and_shrunk_has_no_focal_length(shared):

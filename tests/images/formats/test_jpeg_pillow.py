@@ -7,7 +7,6 @@ from numpy.testing import assert_array_equal
 from PIL import Image, ImageFile
 
 from robustcv import InputError
-from robustcv.images.files import read_reduced
 from tests.images.formats.builders import picture, saved
 
 RGB = picture()
@@ -28,15 +27,9 @@ def uninstall(monkeypatch):
 @pytest.mark.parametrize("kind", FILES)
 def test_both_decoders_give_the_same_pixels(load, monkeypatch, kind):
     pytest.importorskip("simplejpeg")
-
-    def copies():
-        small = load(FILES[kind], lambda path: read_reduced(path, 4, grey=True))
-        return load(FILES[kind]), small
-
-    wanted = copies()
+    wanted = load(FILES[kind])
     uninstall(monkeypatch)
-    for ours, theirs in zip(copies(), wanted):
-        assert_array_equal(ours, theirs, strict=True)
+    assert_array_equal(load(FILES[kind]), wanted, strict=True)
 
 
 @pytest.mark.parametrize("kind", FILES)
