@@ -59,7 +59,7 @@ def whole_number(value: object, name: str, low: int = 0, high: int | None = None
 
 def positive_number(value: object, name: str) -> float:
     """Return `value` if it is a finite number above zero."""
-    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+    if not isinstance(value, (float, numbers.Real)) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a positive number; got {value!r}")
     return float(value)
 

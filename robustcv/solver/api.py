@@ -228,5 +228,6 @@ def _batched_irls(
 def _finished(rows: Rows, fit: Fit) -> Fit:
     if (unit := rows.weight_unit) != 1:
         fit = replace(fit, cost=unit * fit.cost, history=unit * fit.history)
-    fields: dict[str, Any] = vars(fit) | {"passes": rows.passes or None}
-    return Fit(**fields)  # `replace` would take a twentieth of a short fit's time
+    # Nobody else holds it yet, and `replace` would take a twentieth of a short fit's time.
+    object.__setattr__(fit, "passes", rows.passes or None)
+    return fit

@@ -94,7 +94,8 @@ def check_finite(values: Matrix, name: str, start: int = 0) -> None:
 def as_matrix(A: MatrixLike, name: str = "A") -> Matrix:
     """Return a 2-D array as it is, or a sparse matrix as CSR."""
     matrix: Matrix = A if is_sparse(A) else real_array(A, name)
-    real_array(np.empty(0, matrix.dtype), name)
+    if matrix.dtype.kind != "f":  # a sparse matrix has not been checked yet
+        real_array(np.empty(0, matrix.dtype), name)
     if len(shape := matrix.shape) != 2 or shape[1] == 0:
         raise InputError(f"{name} must be a matrix with at least one column, got shape {shape}")
     return matrix.tocsr() if is_sparse(matrix) else matrix
