@@ -43,8 +43,8 @@ class _Helpers:
     """Hands each line of a list to one process. They start by the first missed kernel."""
 
     def __init__(self, file: Path, count: int) -> None:
-        self.count, self._lock = count, threading.Lock()
-        self._lines = file.read_text("utf-8").splitlines()
+        self._lines = file.read_text("utf-8").splitlines() if file.is_file() else []
+        self.count, self._lock = min(count, len(self._lines)), threading.Lock()
         self.processes: list[subprocess.Popen[str]] = []
         self._taken: dict[str, threading.Event | None] = {}  # set when done; None for the job's own
 

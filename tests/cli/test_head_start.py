@@ -86,9 +86,10 @@ def test_a_first_run_is_told_from_the_cache_folder(tmp_path, monkeypatch):
     assert helpers.never_ran()
 
 
-def test_one_thread_means_no_helper(job):
-    set_threads(1)
-    with compiling_ahead("job"):
+@pytest.mark.parametrize(("threads", "command"), [(1, "job"), (2, "unlisted")])
+def test_one_thread_or_no_list_means_no_helper(job, threads, command):
+    set_threads(threads)
+    with compiling_ahead(command):
         assert compiling.compiled_elsewhere is None
 
 
