@@ -28,6 +28,8 @@ _OVERLAP_SPOTS, _OVERLAP_NOISE = 2000, 0.02  # that are fitted at most; log leve
 _CELLS = 16  # across a tile and down it, between which slopes are taken
 _FINEST_SLOPE = 0.002  # log levels per cell: the error of a slope, however well the tiles agree
 _SLOPE_SPREAD = 3  # median deviations in the error of one slope: twice, as neighbours go together
+_KINK = 0.015  # log levels per cell between a slope and those around it
+_KINKED_SHARE = 0.15  # of the cells: a field stop makes 0.07, and a faint well in each tile 0.23
 _STEEPEST = 0.2  # log levels per half-diagonal; a steeper field is a drift of exposure
 _STEADY, _STEADY_SHARE = 0.025, 0.75  # a flat field leaves under 2.5% in this share of overlaps
 
@@ -110,6 +112,9 @@ def _common_slopes(
         common = np.median(slopes, axis=0)
         spread = cv2.blur(np.median(np.abs(slopes - common), axis=0), (3, 3))
         errors = _FINEST_SLOPE + _SLOPE_SPREAD * spread / np.sqrt(views - 1)
+        kinks = np.abs(common - cv2.blur(common, (3, 3))) > _KINK + 2 * errors
+        if kinks.mean() > _KINKED_SHARE:  # light has no edges, so the subject repeats, as wells do
+            return []
         ends = np.stack([np.delete(offsets, k, axis) for k in (-1, 0)], 2)
         weights = _OVERLAP_NOISE / errors.reshape(-1, 3)
         rows.append((ends.reshape(-1, 2, 2), common.reshape(-1, 3), weights))

@@ -109,6 +109,21 @@ def test_light_of_any_smooth_shape_leaves_no_bands_on_a_slide(log_light):
     assert np.ptp(left) < 0.15  # the subject's own slope, of 0.3, is not taken for light
 
 
+@pytest.mark.parametrize("level", [60, 125, 200])
+def test_a_well_in_every_tile_is_not_taken_for_light(level):
+    lefts, rng, whole = (
+        range(0, 1560, 260),
+        np.random.default_rng(0),
+        np.full((200, 1600, 3), 110.0),
+    )
+    for left in lefts:
+        cv2.circle(whole, (left + 150, 100), 80, (level,) * 3, cv2.FILLED)
+    image = joined(
+        [crop + rng.normal(0, 1, crop.shape) for crop in crops(whole, lefts)], lefts
+    ).image
+    assert cv2.blur(image / whole, (9, 9)) == pytest.approx(1, abs=0.02)
+
+
 @pytest.mark.slow
 def test_a_real_strip_keeps_one_level(shared):
     panorama = stitch_images(real_case(shared, "stitching2", "grains_reflected_strip"), scale=0.2)
