@@ -44,6 +44,8 @@ def main(command: str | None = None) -> NoReturn:
     """Run a command as this process's whole job, and exit with its code."""
     gc.set_threshold(_GC_THRESHOLD)
     sys.setswitchinterval(_SWITCH_INTERVAL)
+    # OpenBLAS's idle threads would spin for 0.1 s as it loads, on the cores that the job needs.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.unraisablehook = _on_unraisable
     ending: list[int] = []
