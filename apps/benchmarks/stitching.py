@@ -1,5 +1,6 @@
 """Stitching against ``cv2.Stitcher``: the photos used, time, memory and accuracy."""
 
+import itertools
 import json
 import os
 import statistics
@@ -29,6 +30,7 @@ subprocess.run(sys.argv[1:], check=True)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
 LARGE = ("river_pair_10mp", "river_row_10mp")
 SMALL = ("tower_pair", "walker_pair", "pier_row")
+SCENES = (*SMALL, "weir_pair", "berlin_row", "mountain_grid")
 
 
 def run() -> list[Table]:
@@ -36,6 +38,7 @@ def run() -> list[Table]:
     cases = {case["name"]: case for case in json.loads((folder / "cases.json").read_text())}
     paths = {name: [str(folder / file) for file in case["images"]] for name, case in cases.items()}
     table, rows = _cases(cases, paths)
+    rows.append(_unrelated(paths))
     world = paint_world(6144)
     with tempfile.TemporaryDirectory() as scratch:
         rows += _commands(paths, Path(scratch))
@@ -83,6 +86,21 @@ def _cases(cases: dict[str, Any], paths: dict[str, list[str]]) -> tuple[Table, l
         ["parrington_360 closes", "yes" if closed else "no", "", ""],
         ["warm call, median case", "", "", f"{median:.2f}× faster"],
         ["warm call, refusing two unrelated photos", *refusal],
+    ]
+
+
+def _unrelated(paths: dict[str, list[str]]) -> list[str]:
+    """Refuse each two of the first photos of different scenes."""
+    photos = [cv2.imread(paths[name][0]) for name in SCENES]
+    pairs = [list(pair) for pair in itertools.combinations(photos, 2)]
+    seconds, found = zip(*(timed(partial(_ours, pair), 1, warm=False) for pair in pairs))
+    theirs = statistics.median(timed(partial(_peer, "", pair), 1, warm=False)[0] for pair in pairs)
+    ours, refused = statistics.median(seconds), found.count(None)
+    return [
+        f"warm call, {len(pairs)} unrelated pairs ({refused} refused): the median",
+        f"{duration(ours)}; at most {duration(max(seconds))}",
+        duration(theirs),
+        f"{ours / theirs:.1f}× the time",
     ]
 
 
