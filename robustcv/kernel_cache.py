@@ -3,12 +3,12 @@
 import hashlib
 import logging
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
-from llvmlite import binding as llvm
 from numba import config
-from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile
-from numba.core.codegen import CPUCodeLibrary
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
 from robustcv import compiling
@@ -40,34 +40,15 @@ class _CacheFiles(IndexDataCacheFile):
             index = {}
         self._save_index({**index, key: name})
 
-
-class _Entries(CompileResultCacheImpl):
-    """Hands Numba's loader only what a call from Python needs."""
-
-    def rebuild(self, context: Any, payload: tuple[Any, ...]) -> Any:
-        try:
-            (name, kind, (code, bitcode)), function, *rest = payload
-            symbols = function.llvm_func_name, function.llvm_cpython_wrapper_name
-            plain = b"NRT_" not in code and hasattr(CPUCodeLibrary, "_get_module_for_linking")
-        except (TypeError, ValueError, AttributeError):  # a changed Numba
-            plain = False
-        if not plain:  # Numba's runtime takes 50 ms to compile, and kernels do not call it
-            rtsys.initialize(context)
-        if not plain or symbols[1].encode() not in code:
-            return super().rebuild(context, payload)
-        # Reading the bitcode is over half of a load. Numba takes two names from it, and needs
-        # the rest only to compile a kernel that calls this one.
-        names = llvm.parse_assembly("".join(f'@"{symbol}" = global i8 0\n' for symbol in symbols))
-        library = name, kind, (code, names.as_bitcode())
-        loaded = super().rebuild(context, (library, function, *rest))
-        loaded.library._get_module_for_linking = lambda: llvm.parse_bitcode(bitcode)
-        return loaded
+    def _load_data(self, name: str) -> object:
+        # Numba's runtime takes 50 ms to compile, and only code that counts references calls it.
+        if b"NRT_" in Path(self._data_path(name)).read_bytes():
+            rtsys.initialize(cpu_target.target_context)
+        return super()._load_data(name)
 
 
 class _Cache(FunctionCache):
     """A cache whose faults cost a compilation, never the job."""
-
-    _impl_class = _Entries
 
     def __init__(self, function: Callable[..., Any], calls: Iterable[Any]) -> None:
         super().__init__(function)
