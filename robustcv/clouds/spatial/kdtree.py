@@ -1,21 +1,30 @@
-"""A float32 k-d tree whose leaves are laid out for vector instructions. See `queries`."""
+"""A float32 k-d tree whose nodes and leaves are laid out for vector instructions. See `queries`.
+
+Five levels of halving are stored as one node with 32 boxes, which a query tests all at once.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from robustcv.jit import kernel
+from robustcv.jit import INNER, kernel
 
-LEAF = 32  # points
-_NOWHERE = 1e18  # pads the last leaf; its square is still a float32
+FAN = 32  # points in a leaf, and children of a node
+_NOWHERE = 1e18  # pads the last leaf and nodes; its square is still a float32
+_GLANCE = 16  # points that show which side of a node is the longest
 
 
 class Tree(NamedTuple):
-    """Nodes in preorder, so a node's left child follows it. Point i is in slot ``i % LEAF``."""
+    """A heap: node i has the children ``FAN * i + 1`` and on. Point i is in slot ``i % FAN``."""
 
-    leaves: np.ndarray  # (leaves, 4, LEAF): x, y, z, weight
-    boxes: np.ndarray  # (nodes, 6): the low corner, then the high one
-    links: np.ndarray  # (nodes,): the right child, or ~leaf
+    leaves: np.ndarray  # (leaves, 4, FAN): x, y, z, weight
+    boxes: np.ndarray  # (nodes, 6, FAN): each child's low corner, then its high one
+    first_leaf: int  # its number among the nodes
+
+    def leaf_sides(self) -> np.ndarray:
+        """Return the (3, leaves) sides of the leaves' boxes."""
+        boxes = self.boxes[self.first_leaf // FAN :].transpose(1, 0, 2).reshape(6, -1)
+        return (boxes[3:] - boxes[:3])[:, : len(self.leaves)]
 
 
 def build_tree(points: np.ndarray, weights: np.ndarray, unit: float) -> tuple[Tree, np.ndarray]:
@@ -24,93 +33,79 @@ def build_tree(points: np.ndarray, weights: np.ndarray, unit: float) -> tuple[Tr
     There must be at least one point, and all must be finite.
     """
     n = len(points)
-    count = -(-n // LEAF)
-    tree = Tree(
-        np.empty((count, 4, LEAF), np.float32),
-        np.empty((2 * count - 1, 6), np.float32),
-        np.empty(2 * count - 1, np.int32),
-    )
-    columns = np.empty((5, n), np.float32)
-    np.divide(points.T, unit, out=columns[:3], casting="same_kind")
-    columns[3] = weights
-    order = np.arange(n, dtype=np.uint32)
-    _split(*tree, columns, order, np.empty((64, 3), np.int64))
-    return tree, order
+    count, first_leaf = -(-n // FAN), 1
+    while (FAN - 1) * first_leaf + 1 < count:
+        first_leaf = FAN * first_leaf + 1
+    boxes = np.full(((first_leaf + count - 2) // FAN + 1, 6, FAN), _NOWHERE, np.float32)
+    boxes[:, 3:] = -_NOWHERE
+    tree = Tree(np.empty((count, 4, FAN), np.float32), boxes, first_leaf)
+    rows = np.empty((n, 4), np.float32)
+    np.divide(points.T, unit, out=rows.T[:3], casting="same_kind", order="C")
+    rows[:, 3] = weights
+    keys = np.arange(n, dtype=np.int64)
+    _split(*tree, rows, keys, np.empty((64, 2), np.int64))
+    return tree, keys & 0xFFFFFFFF
 
 
-@kernel(_nrt=False)
+@kernel(fastmath={"nnan"}, _nrt=False)
 def _split(
     leaves: np.ndarray,
     boxes: np.ndarray,
-    links: np.ndarray,
-    columns: np.ndarray,
-    order: np.ndarray,
+    first_leaf: int,
+    rows: np.ndarray,
+    keys: np.ndarray,
     stack: np.ndarray,
 ) -> None:
-    """Halve each node's leaves along its longest side. The last row of `columns` is scratch."""
-    keys = columns[4]
-    n = len(order)
-    stack[0, 0], stack[0, 1], stack[0, 2] = 0, 0, (n + LEAF - 1) // LEAF
-    depth = 1
+    """Halve runs of leaves along their longest side. A key is a coordinate, then a row's index."""
+    stack[0, 0], stack[0, 1], depth = 0, len(leaves), 1
     while depth:
         depth -= 1
-        node, first, last = stack[depth, 0], stack[depth, 1], stack[depth, 2]
-        start, stop = first * LEAF, min(last * LEAF, n)
-        longest, length = 0, -1.0
+        first, last = stack[depth, 0], stack[depth, 1]
+        start, stop = first * FAN, min(last * FAN, len(keys))
+        is_leaf, longest, length = last - first == 1, 0, -1.0
         for axis in range(3):
-            low = high = columns[axis, order[start]]
-            for i in range(start, stop, 1 if last - first == 1 else (stop - start) // 16):
-                value = columns[axis, order[i]]
+            low, high = np.float32(_NOWHERE), np.float32(-_NOWHERE)
+            for i in range(start, stop, 1 if is_leaf else (stop - start) // _GLANCE):
+                value = rows[np.uint32(keys[np.uint64(i)]), axis]
                 low, high = min(low, value), max(high, value)
-            boxes[node, axis], boxes[node, 3 + axis] = low, high
             if high - low > length:
                 longest, length = axis, high - low
-        if last - first == 1:
-            links[node] = ~first
-            for row in range(4):
-                for k in range(LEAF):
-                    padding = _NOWHERE if row < 3 else 0.0
-                    leaves[first, row, k] = (
-                        columns[row, order[start + k]] if start + k < n else padding
-                    )
+            node = (first_leaf + first) * is_leaf
+            while node:
+                node, slot = (node - 1) // FAN, (node - 1) % FAN
+                boxes[node, axis, slot] = min(boxes[node, axis, slot], low)
+                boxes[node, 3 + axis, slot] = max(boxes[node, 3 + axis, slot], high)
+        if is_leaf:
+            for k in range(FAN):
+                row, real = np.uint32(keys[np.uint64(min(start + k, stop - 1))]), start + k < stop
+                for axis in range(4):
+                    leaves[first, axis, k] = rows[row, axis] if real else _NOWHERE * (axis < 3)
             continue
         for i in range(start, stop):
-            keys[np.uint64(i)] = columns[longest, order[np.uint64(i)]]
-        middle = (first + last + 1) // 2
-        _select(keys, order, start, stop, middle * LEAF)
-        links[node] = node + 2 * (middle - first)
-        stack[depth, 0], stack[depth, 1], stack[depth, 2] = links[node], middle, last
-        stack[depth + 1, 0], stack[depth + 1, 1], stack[depth + 1, 2] = node + 1, first, middle
+            row = np.uint32(keys[np.uint64(i)])
+            bits = np.int64(np.float32(rows[row, longest]).view(np.int32))
+            keys[np.uint64(i)] = (bits ^ (bits >> 31 & 0x7FFFFFFF)) << 32 | row  # in floats' order
+        child = 1
+        while child * FAN < last - first:
+            child *= FAN
+        middle = first + (last - first + child) // (2 * child) * child
+        _select(keys, start, stop, middle * FAN)
+        stack[depth, 0], stack[depth + 1, 0], stack[depth + 1, 1] = middle, first, middle
         depth += 2
-    # So far an inner node's box is that of a sample of its points.
-    for node in range(len(links) - 1, -1, -1):
-        right = links[node]
-        if right > 0:
-            for axis in range(3):
-                boxes[node, axis] = min(boxes[node + 1, axis], boxes[right, axis])
-                boxes[node, 3 + axis] = max(boxes[node + 1, 3 + axis], boxes[right, 3 + axis])
 
 
-@kernel(no_cpython_wrapper=True, _nrt=False)
-def _select(keys: np.ndarray, order: np.ndarray, start: int, stop: int, rank: int) -> None:
-    """Quickselect, with no branch on the data: put the smallest keys before `rank`."""
+@kernel(**INNER)
+def _select(keys: np.ndarray, start: int, stop: int, rank: int) -> None:
+    """Quickselect, with no branch on the data: put the smallest distinct keys before `rank`."""
     while start < rank < stop:
-        third = (stop - start) // 3
-        a, b, c = keys[start + third], keys[start + 2 * third], keys[(start + stop) // 2]
-        pivot = max(min(a, b), min(max(a, b), c))
-        edge = start
-        for ties in range(2):  # ties go left only if nothing else does
-            for i in range(start, stop):
-                here, there = np.uint64(i), np.uint64(edge)
-                key, index = keys[here], order[here]
-                keys[here], order[here] = keys[there], order[there]
-                keys[there], order[there] = key, index
-                edge += (key < pivot) | ((key == pivot) & (ties == 1))
-            if edge > start:
-                break
-        if edge <= rank:
-            start = edge
-        elif ties:
+        a, b, c = keys[start], keys[(start + stop) >> 1], keys[stop - 1]
+        pivot, edge = max(min(a, b), min(max(a, b), c)), start
+        for i in range(start, stop):
+            here, there = np.uint64(i), np.uint64(edge)
+            key = keys[here]
+            keys[here], keys[there] = keys[there], key
+            edge += key < pivot
+        if edge == start:  # of two keys, the pivot may be the smaller
+            keys[start], keys[stop - 1] = min(a, c), max(a, c)
             return
-        else:
-            stop = edge
+        start, stop = (edge, stop) if edge <= rank else (start, edge)

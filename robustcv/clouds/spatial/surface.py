@@ -45,9 +45,7 @@ class Surface:
         weights = np.minimum(counts, _HEAVIEST * heavy)
         self._tree, order = build_tree(points, weights, voxel)
         self.points, self.counts = points.take(order, axis=0), counts.take(order)
-        boxes = self._tree.boxes.compress(self._tree.links < 0, axis=0)
-        sides = boxes[:, 3:] - boxes[:, :3]
-        diagonal = math.sqrt(quantile(np.einsum("ij,ij->i", sides, sides), _DENSE_LEAVES))
+        diagonal = math.sqrt(quantile((self._tree.leaf_sides() ** 2).sum(axis=0), _DENSE_LEAVES))
         self.spacing = voxel if upright else voxel * max(1.0, diagonal / _LEAF_DIAGONAL)
         self._radius = np.array([_BALL * self.spacing])
         self._surfels = np.empty((len(points), COLUMNS))

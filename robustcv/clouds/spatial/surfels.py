@@ -11,7 +11,7 @@ twice as wide, and a surfel whose plane does not has a width of zero, as a line 
 import numpy as np
 
 from robustcv.clouds.spatial.kdtree import Tree
-from robustcv.clouds.spatial.queries import STACK, ball_moments
+from robustcv.clouds.spatial.queries import ball_moments, queue_for
 from robustcv.geometry.sim3 import scale_of
 from robustcv.jit import INNER, LEAN, kernel
 
@@ -44,8 +44,7 @@ def fit_surfels(
     With `upright`, the points lie at one height and each stands for a vertical line.
     """
     surfels = np.empty((len(centres), COLUMNS))
-    stack = np.empty(STACK, np.int64)
-    _fit(*tree, stack, unit, centres, radii, growths, upright, _EVERY_ROW, surfels)
+    _fit(*tree, queue_for(tree), unit, centres, radii, growths, upright, _EVERY_ROW, surfels)
     return surfels
 
 
@@ -60,9 +59,7 @@ def fit_surfels_at(
     table: np.ndarray,
 ) -> None:
     """Fill some rows of a table in the same way, but with surfels through the centres."""
-    stack, rows = np.empty(STACK, np.int64), rows.astype(np.int64, copy=False)
-    if len(rows):
-        _fit(*tree, stack, unit, centres, radii, growths, upright, rows, table)
+    _fit(*tree, queue_for(tree), unit, centres, radii, growths, upright, rows, table)
 
 
 def moved(surfels: np.ndarray, pose: np.ndarray) -> np.ndarray:
@@ -107,8 +104,8 @@ def _plane(
 def _fit(
     leaves: np.ndarray,
     boxes: np.ndarray,
-    links: np.ndarray,
-    stack: np.ndarray,
+    first_leaf: int,
+    queue: np.ndarray,
     unit: float,
     centres: np.ndarray,
     radii: np.ndarray,
@@ -125,7 +122,7 @@ def _fit(
         u, v, w = np.float64(np.float32(u)), np.float64(np.float32(v)), np.float64(np.float32(w))
         radius = radii[min(i, len(radii) - 1)] / unit
         for turn in range(growths + 1):
-            sums = ball_moments(leaves, boxes, links, stack, (u, v, w, radius))
+            sums = ball_moments(leaves, boxes, first_leaf, queue, (u, v, w, radius))
             per = 1 / (sums[1] + 1e-30)
             x, y, z = sums[2] * per, sums[3] * per, sums[4] * per
             xx, yy, zz = sums[5] * per - x * x, sums[6] * per - y * y, sums[7] * per - z * z
@@ -149,7 +146,7 @@ def _fit(
         x, y, z = x / length, y / length, z / length
         sparse = turn > 0 or width < _BROAD * radius
         if growths and sparse and not upright and thickness < _FLAT * width:
-            wider = ball_moments(leaves, boxes, links, stack, (u, v, w, 2 * radius))
+            wider = ball_moments(leaves, boxes, first_leaf, queue, (u, v, w, 2 * radius))
             mean = (x * wider[2] + y * wider[3] + z * wider[4]) / wider[1]
             squares = x * x * wider[5] + y * y * wider[6] + z * z * wider[7]
             squares += 2 * (x * y * wider[8] + x * z * wider[9] + y * z * wider[10])
