@@ -4,7 +4,7 @@ A twist is (rx, ry, rz, tx, ty, tz, s): a rotation vector, a shift, and the loga
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,7 @@ SCALE = 6
 IDENTITY = np.eye(4)
 
 
-@dataclass(frozen=True, eq=False)
-class Pivot:
+class Pivot(NamedTuple):
     """Where twists act. Their turn and scale are given as the distance moved at `lever`."""
 
     centre: np.ndarray
@@ -77,15 +76,16 @@ def apply(pose: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def scale_of(pose: np.ndarray) -> float:
     """Return the factor by which a similarity enlarges."""
-    return math.hypot(*pose[0, :3].tolist())
+    return math.hypot(pose.item(0), pose.item(1), pose.item(2))
 
 
 def inverse(pose: np.ndarray) -> np.ndarray:
     """Return the inverse of a similarity."""
-    result = IDENTITY.copy()
-    result[:3, :3] = linear = pose[:3, :3].T / scale_of(pose) ** 2
-    result[:3, 3] = -linear @ pose[:3, 3]
-    return result
+    (a, b, c, x), (d, e, f, y), (g, h, k, z), _ = pose.tolist()
+    per, entries = 1 / (a * a + b * b + c * c), []
+    for u, v, w in (a, d, g), (b, e, h), (c, f, k):
+        entries += [per * u, per * v, per * w, -per * (u * x + v * y + w * z)]
+    return np.array([*entries, 0.0, 0.0, 0.0, 1.0]).reshape(4, 4)
 
 
 def nearest_rotation(linear: np.ndarray) -> np.ndarray:
@@ -119,4 +119,5 @@ def rotation_vector(pose: np.ndarray) -> np.ndarray:
 
 def separation(a: np.ndarray, b: np.ndarray, points: np.ndarray) -> float:
     """Return the RMS distance between where two poses put the points."""
-    return math.sqrt(float((apply(a - b, points) ** 2).sum()) / len(points))
+    gaps = apply(a - b, points).ravel()
+    return math.sqrt(gaps.dot(gaps) / len(points))

@@ -82,13 +82,16 @@ class Search:
         equals = [
             h
             for h in self.tried
-            if ties(h.rank, top.rank, len(h.unconstrained) > 0 < len(top.unconstrained))
+            if h is not top
+            and ties(h.rank, top.rank, len(h.unconstrained) > 0 < len(top.unconstrained))
             and h.differs_from(top)
         ]
-        best = min([top, *equals], key=lambda h: h.pairing.moved_by(start, h.T_target_source))
+        best = top
+        if equals:
+            best = min(top, *equals, key=lambda h: h.pairing.moved_by(start, h.T_target_source))
         rivals = best.rivals
         for rival in sorted(self.tried + self.far, key=lambda h: -h.rank):
-            if rival.differs_from(best):
+            if rival is not best and rival.differs_from(best):
                 rivals = rivals._replace(log_odds=rival.rank, far=rival in self.far)
                 break
         self.best = replace(best, rivals=rivals, min_confidence=self.problem.options.min_confidence)

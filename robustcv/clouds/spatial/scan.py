@@ -32,7 +32,6 @@ _DIVISIBLE, _MOST_REFINING = 2.5, 0.25  # points in a cell, from which a finer v
 _SAMPLE, _FLAT_SAMPLE = 400, 100  # points, for medians and for shares
 _PROBE = 400_000  # points that suffice to choose a voxel
 _SHADED, _CELLS_PER_AREA = 200_000, 1.5  # points whose colours are used; to a squared voxel
-_PREVIEW = 6000  # points drawn in a notebook
 _FINEST, _LEVEL, _FARTHEST = 1e-4, 1e-6, 1e8  # radii: a voxel in float32; rounding; a damaged point
 _FEW = 100  # points, among which several at the origin are not missing returns
 _ISOLATED, _TYPICAL = 1.7, 0.4  # a point is isolated at this many times that quantile of spacings
@@ -40,6 +39,7 @@ _ALL_FLAT, _FOG = 0.8, 0.35  # shares: too flat to hold strays; of light cells, 
 _HEAPS, _TYPICAL_CELL = 20, 0.6  # the heaviest cells, which may be duplicates; a quantile of points
 _KEPT = 8  # surfaces of other voxels, a bound on memory
 _GOLDEN = (math.sqrt(5) - 1) / 2
+_UNRELATED = np.array([1, _GOLDEN, math.pi])  # factors that give each point its own sum
 
 
 class Scan:
@@ -75,16 +75,16 @@ class Scan:
     ) -> None:
         self.points, self.name, self.faces, self.shades = points, name, faces, shades
         sample, self._skip_zeros = _distinct_sample(points, name)
-        self.origin = np.array([median(values) for values in sample.T])
+        ordered = np.sort(sample, axis=0)
+        self.origin = ordered[len(sample) // 2]
         offsets = sample - self.origin
-        with np.errstate(over="ignore"):
-            distances = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
-        self.radius = median(distances)
+        squares = np.sort(np.einsum("ij,ij->i", offsets, offsets))
+        self.radius, outer = (math.sqrt(squares[int(q * len(sample))]) for q in (0.5, _OUTER))
         if not 1e-60 < self.radius < 1e60:
             raise InputError(f"{name}: a cloud of radius {self.radius:g} cannot be worked on")
-        self.level = bool(abs(offsets[:, 2]).max() < _LEVEL * self.radius)
+        self.level = ordered.item(-1, 2) - ordered.item(0, 2) < _LEVEL * self.radius
         self._has_strays = False
-        extent = min(max(self.radius, 0.5 * quantile(distances, _OUTER)), 2 * self.radius)
+        extent = min(max(self.radius, 0.5 * outer), 2 * self.radius)
         self.base_level, self.volumetric = self._base_level(extent / _FIRST_VOXEL)
         self._surfaces: dict[int, Surface] = {}
 
@@ -142,9 +142,8 @@ class Scan:
 
     @cached_property
     def preview(self) -> np.ndarray:
-        """A copy of enough points to draw the scan."""
-        rows = np.arange(0, len(self.points), 1 + len(self.points) // _PREVIEW)
-        return _rows(self.points, rows)
+        """Enough points to draw the scan, in its own frame."""
+        return np.add(self.base_level.points.T, self.origin[:, None], order="C").T
 
     @cached_property
     def tree(self) -> tuple["cKDTree", np.ndarray]:
@@ -200,12 +199,8 @@ def even_sample(points: np.ndarray, most: int) -> np.ndarray:
     turns = np.arange(most)
     jitter = turns * _GOLDEN
     chosen = ((turns + jitter - np.floor(jitter)) * (n / most)).astype(np.intp)
-    return _rows(points, chosen)
-
-
-def _rows(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """`take` is the faster, but would first copy all of a strided array."""
-    return points.take(rows, axis=0) if points.flags.c_contiguous else points[rows]
+    # `take` is the faster, but would first copy all of a strided array.
+    return points.take(chosen, axis=0) if points.flags.c_contiguous else points[chosen]
 
 
 def exact_tree(points: np.ndarray) -> "cKDTree":
@@ -231,11 +226,10 @@ def _distinct_sample(points: np.ndarray, name: str) -> tuple[np.ndarray, bool]:
     most = _SAMPLE
     while True:
         sample = np.asarray(even_sample(points, most), np.float64)
-        x, y, z = sample.T
-        zeros = (x == 0) & (y == 0) & (z == 0)
-        skip_zeros = np.count_nonzero(zeros) > 1 and len(points) > _FEW
-        with np.errstate(all="ignore"):
-            keys = np.where(zeros & skip_zeros, np.nan, x + _GOLDEN * y + math.pi * z)
+        keys = np.einsum("ij,j->i", sample, _UNRELATED)
+        skip_zeros = np.count_nonzero(keys) < len(keys) - 1 and len(points) > _FEW
+        if skip_zeros:
+            keys[keys == 0] = np.nan
         order = keys.argsort()
         keys = keys.take(order)
         distinct = np.isfinite(keys)

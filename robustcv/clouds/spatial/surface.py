@@ -63,8 +63,9 @@ class Surface:
     def planes(self) -> np.ndarray:
         """The tangent planes at some points, as columns (normal, offset)."""
         surfels = self.surfels(self.spread(_PLANES))
-        offsets = np.einsum("ij,ij->i", surfels[:, POINT], surfels[:, NORMAL])
-        return np.ascontiguousarray(np.vstack([surfels[:, NORMAL].T, offsets]))
+        planes = surfels.T[NORMAL.start : NORMAL.stop + 1].copy()
+        np.einsum("ij,ij->i", surfels[:, POINT], surfels[:, NORMAL], out=planes[3])
+        return planes
 
     def spread(self, count: int) -> np.ndarray:
         """Return the indices of at most `count` points from all over the surface."""

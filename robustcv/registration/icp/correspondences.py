@@ -8,7 +8,7 @@ import numpy as np
 from robustcv.clouds.spatial.scan import Scan
 from robustcv.clouds.spatial.surface import Surface
 from robustcv.clouds.spatial.surfels import NORMAL, THICKNESS, WIDTH, moved
-from robustcv.geometry.sim3 import IDENTITY, Pivot, apply, inverse, scale_of, separation
+from robustcv.geometry.sim3 import IDENTITY, Pivot, inverse, scale_of, separation
 from robustcv.registration.icp.residuals import plane_rows
 from robustcv.solver.linalg import gram
 
@@ -44,9 +44,10 @@ class Pairing:
         sparseness = scale * source.spacing / target.spacing
         self.borrows = (1 / sparseness if self.swapped else sparseness) > _TOO_SPARSE
         self.outline = self.query.points.take(self.query.spread(_OUTLINE), axis=0)
-        self._centre = self.outline.sum(axis=0) / len(self.outline)
-        distances = np.sqrt(((self.outline - self._centre) ** 2).sum(axis=1))
-        self._lever = max(float(distances.sum()) / len(distances), self.query.voxel)
+        centre = np.einsum("ij->j", self.outline) / len(self.outline)
+        arms = self.outline - centre
+        lever = float(np.sqrt(np.einsum("ij,ij->i", arms, arms)).sum()) / len(arms)
+        self._pivot = Pivot(centre, max(lever, self.query.voxel))
 
     @cached_property
     def reversed(self) -> "Pairing":
@@ -70,8 +71,10 @@ class Pairing:
     def pivot(self, pose: np.ndarray) -> Pivot:
         """Return the middle and the size of the asking surface, in the target's frame."""
         if self.swapped:
-            return Pivot(self._centre, self._lever)
-        return Pivot(apply(pose, self._centre), self._lever * scale_of(pose))
+            return self._pivot
+        (x, y, z), rows = self._pivot.centre.tolist(), pose[:3].tolist()
+        centre = np.array([a * x + b * y + c * z + d for a, b, c, d in rows])
+        return Pivot(centre, self._pivot.lever * scale_of(pose))
 
     def pairs(self, sample: np.ndarray, pose: np.ndarray, max_distance: float) -> Pairs:
         """Pair each of the query's surfels in `sample` that has a point within `max_distance`."""
@@ -92,7 +95,7 @@ class Pairing:
         as a street full of ground.
         """
         pool = self.query.surfels(self.query.spread(_POOL))
-        jacobian = plane_rows(pool, pool, IDENTITY, Pivot(self._centre, self._lever), 0.0).jacobian
+        jacobian = plane_rows(pool, pool, IDENTITY, self._pivot, 0.0).jacobian
         squares = pool[:, WIDTH] ** 2
         flatness = squares / (squares + 2 * pool[:, THICKNESS] ** 2 + 1e-300)
         jacobian = jacobian[:6] * flatness

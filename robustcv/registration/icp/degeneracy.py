@@ -57,7 +57,7 @@ def surface_degeneracy(
     weights /= weights.sum()
     travel = _travel(target[:: 1 + len(target) // _TRAVELLERS, POINT], pivot)
     hessian = gram(mean.jacobian, weights) - _NOISE_MARGIN * gram(noise, weights)
-    strengths, twists = _principal(hessian, travel, basis)
+    strengths, twists = principal(hessian, travel, basis)
     if strengths[0] < _FIRM_SLOPE**2:
         squares = target[:, THICKNESS] ** 2
         excess = np.sqrt(np.maximum(squares - quantile(squares, _SMOOTH), 0))
@@ -73,7 +73,7 @@ def surface_degeneracy(
 
 def point_degeneracy(points: np.ndarray, pivot: Pivot, basis: np.ndarray) -> Degeneracy:
     """Split the twists by whether they move matched points: a line may turn about itself."""
-    return _split(*_principal(_travel(points, pivot), np.eye(7), basis), basis, _LEAST_TRAVEL)
+    return _split(*principal(_travel(points, pivot), np.eye(7), basis), basis, _LEAST_TRAVEL)
 
 
 def rewind(pose: np.ndarray, start: np.ndarray, free: np.ndarray, pivot: Pivot) -> np.ndarray:
@@ -133,14 +133,14 @@ def _travel(points: np.ndarray, pivot: Pivot) -> np.ndarray:
     return gram(moves, np.full(moves.shape[1], 1 / len(points)))
 
 
-def _principal(
-    hessian: np.ndarray, travel: np.ndarray, basis: np.ndarray
+def principal(
+    hessian: np.ndarray, metric: np.ndarray, basis: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the strengths, weakest first, and their twists, each of unit travel."""
-    whiten = np.linalg.inv(np.linalg.cholesky(basis @ travel @ basis.T + 1e-6 * np.eye(len(basis))))
-    twists = whiten @ basis
-    strengths, mixes = np.linalg.eigh(twists @ hessian @ twists.T)
-    return strengths, mixes.T @ twists
+    """Return a Hessian's strengths in `basis`, weakest first, and their twists of unit `metric`."""
+    sizes, axes = np.linalg.eigh(basis.dot(metric).dot(basis.T))
+    twists = (axes / np.sqrt(sizes + 1e-6)).T.dot(basis)
+    strengths, mixes = np.linalg.eigh(twists.dot(hessian).dot(twists.T))
+    return strengths, mixes.T.dot(twists)
 
 
 def _split(

@@ -79,7 +79,9 @@ def icp(
     metric, max_distance = METRICS[options.metric], limits.max_distance
     loss, steps = (options.estimator, _PLAIN_IRLS_STEPS) if options.plain else ("l1", _IRLS_STEPS)
     # While the scans are far apart, shrinking the source would bring all its points closer.
-    basis = options.basis(rigid=math.inf > max_distance > pairing.pivot(pose).lever)
+    basis = options.basis(
+        rigid=options.scale and math.inf > max_distance > pairing.pivot(pose).lever
+    )
     gain, heading = 1.0, np.zeros(7)
     for _ in range(limits.steps):
         if budget.spent:
@@ -93,14 +95,14 @@ def icp(
         x = fit_rows(
             jacobian, residuals, weights, loss=loss, scale=floor, steps=steps, options=solver
         )
-        twist = x @ basis
+        twist = x.dot(basis)
         budget.iterations += 1
-        size, growth = math.sqrt(twist @ twist), _MOST_GROWTH * pivot.lever
-        gain = min(_GAIN * gain, _MOST_GAIN) if twist @ heading > _CREEPING * size else 1.0
+        size, growth = math.sqrt(twist.dot(twist)), _MOST_GROWTH * pivot.lever
+        gain = min(_GAIN * gain, _MOST_GAIN) if twist.dot(heading) > _CREEPING * size else 1.0
         heading = twist / (size or 1)
         twist = heading * min(gain * size, max_distance)
         twist[SCALE] = min(max(twist[SCALE], -growth), growth)
-        moved = pivot.motion(twist) @ pose
+        moved = pivot.motion(twist).dot(pose)
         if not 1 / _MOST_RESCALING < scale_of(moved) / pairing.scale < _MOST_RESCALING:
             break
         pose = moved

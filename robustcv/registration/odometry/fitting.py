@@ -11,7 +11,7 @@ from robustcv.geometry.sim3 import IDENTITY, Pivot, shift_by
 from robustcv.registration.icp import fine
 from robustcv.registration.icp.correspondences import Pairing
 from robustcv.registration.icp.cues import Held, PoleCue, hold, off_poles, without
-from robustcv.registration.icp.degeneracy import rewind, surface_degeneracy
+from robustcv.registration.icp.degeneracy import principal, rewind, surface_degeneracy
 from robustcv.registration.icp.loop import coarse_to_fine, first_distance
 from robustcv.registration.icp.residuals import plane_rows
 from robustcv.registration.odometry.maps import SavedMap, WorkingMap
@@ -173,7 +173,6 @@ class Fitter:
         own = Pivot(pose[:3, :3].T @ (pivot.centre - pose[:3, 3]), pivot.lever)
         jacobian = plane_rows(voters, voters, IDENTITY, own, 0.0).jacobian[:6]
         flat /= np.einsum("ij,ij->j", jacobian, jacobian)  # a far surfel has no more say
-        faint = _FAINT * np.eye(6)
-        whiten = np.linalg.inv(np.linalg.cholesky(gram(jacobian, flat) + faint))
-        shares = whiten @ (gram(jacobian, flat * agree) + faint) @ whiten.T
-        return overlap, min(float(np.linalg.eigvalsh(shares)[0]), overlap)
+        faint, axes = _FAINT * np.eye(6), np.eye(6)
+        shares = principal(gram(jacobian, flat * agree) + faint, gram(jacobian, flat) + faint, axes)
+        return overlap, min(float(shares[0][0]), overlap)

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from robustcv.clouds.spatial.surface import Surface
-from robustcv.clouds.spatial.surfels import WIDTH, is_flat, moved
-from robustcv.geometry.sim3 import IDENTITY, SCALE
+from robustcv.clouds.spatial.surfels import WIDTH, is_flat
+from robustcv.geometry.sim3 import SCALE
 from robustcv.jit import LEAN, kernel
 from robustcv.registration.icp.correspondences import Pairing
+from robustcv.registration.icp.degeneracy import principal
 from robustcv.registration.icp.residuals import plane_rows
 from robustcv.registration.verify.evidence import NO_AGREEMENT, Agreement
 from robustcv.solver.linalg import gram
@@ -27,6 +28,7 @@ _SCAN_LINE = 1e-3  # the weight of a point that shows no surface, and so casts n
 _RIGID_PART = 0.05  # of a free twist; with less it is a change of scale, which is not judged
 _COMMON = 0.01  # of the surface; a plane that holds this much counts half
 _PARALLEL = 0.95  # cosine between the normals of coplanar surfels
+_AXES = np.eye(7)
 _NUDGE, NUDGED_POINTS = 3.0, 400  # spacings, which part the surfaces that hold a motion; points
 _LONGEST = 4.0  # of a twist of unit travel; a longer one moves an overlap that is only a speck
 _HELD = 0.15  # `weakest` agreement, with the motions that were felt among those judged
@@ -52,18 +54,17 @@ def agreement(pairing: Pairing, pose: np.ndarray, free: np.ndarray, count: int) 
     if not over.any():
         return NO_AGREEMENT
     doubt = min(_DOUBT * sum(vote.asked for vote in votes) + 2, _MOST_DOUBT) / len(weights)
-    judged = np.eye(6)
+    judged = _AXES[:SCALE, :SCALE]
     if pairing.query.upright:
-        free = np.vstack([free, np.eye(7)[[0, 1, 5]]])  # an outline says nothing of tilt or height
+        free = np.vstack([free, _AXES[[0, 1, 5]]])  # an outline says nothing of tilt or height
     if len(free):
         _, sizes, axes = np.linalg.svd(free[:, :SCALE])
         judged = axes[
             min(np.count_nonzero(sizes > _RIGID_PART * np.linalg.norm(free, axis=1).min()), 5) :
         ]
-    jacobian = judged @ (jacobian / np.linalg.norm(jacobian, axis=0))
-    possible = gram(jacobian, over + doubt * weights) + 1e-6 * np.eye(len(judged))
-    whiten = np.linalg.inv(np.linalg.cholesky(possible))
-    weakest = np.linalg.eigvalsh(whiten @ gram(jacobian, on) @ whiten.T)[0]
+    jacobian /= np.sqrt(np.einsum("ij,ij->j", jacobian, jacobian))
+    possible = gram(jacobian, over + doubt * weights)
+    weakest = principal(gram(jacobian, on), possible, judged)[0][0]
     overall = on.sum() / (over.sum() + doubt * weights.sum())
     extent, variety = max(vote.extent for vote in votes), on.sum() / ((on / weights).sum() + 1e-9)
     return Agreement(float(weakest), float(overall), extent, float(variety))
@@ -94,30 +95,28 @@ def _votes(way: Pairing, pairing: Pairing, pose: np.ndarray, count: int) -> _Vot
     spacing, pivot = pairing.spacing(pose), pairing.pivot(pose)
     sample = way.query.surfels(way.query.spread(count))
     pairs = way.pairs(sample, pose, _MAX_DISTANCE * spacing)
-    own = pairs.target if way.swapped else moved(pairs.source, pose)
+    own = pairs.target if way.swapped else pairs.source
     rarity = np.ones(len(sample)) if pairing.borrows else _rarity(sample, way.query)
-    weights = rarity.take(pairs.asked) * np.where(own[:, WIDTH] > 0, 1, _SCAN_LINE)
+    weights = rarity.take(pairs.asked) * np.where(own[:, WIDTH], 1, _SCAN_LINE)
     rows = plane_rows(pairs.source, pairs.target, pose, pivot, 0.5)
     over = weights * ((rows.tangential < 1) & is_flat(own))
-    on = over * np.exp(
-        -(rows.residuals**2) / (2 * ((_TOLERANCE * spacing) ** 2 + rows.thicknesses**2))
-    )
-    whole = rarity.sum() if pairing.borrows else (rarity * is_flat(sample)).sum() + 1e-9
-    jacobian = plane_rows(own, own, IDENTITY, pivot, 0.0).jacobian[:SCALE]
+    variances = rows.thicknesses * rows.thicknesses + (_TOLERANCE * spacing) ** 2
+    on = over * np.exp(-0.5 * rows.residuals * rows.residuals / variances)
+    whole = len(sample) if pairing.borrows else rarity.dot(is_flat(sample)) + 1e-9
+    jacobian = plane_rows(*pairs[:2], pose, pivot, float(not way.swapped)).jacobian[:SCALE]
     return _Votes(jacobian, weights, over, on, float(on.sum() / whole), len(sample))
 
 
 def _rarity(surfels: np.ndarray, surface: Surface) -> np.ndarray:
     """Return weights that halve where a common share of the surface is in the surfel's plane."""
-    others = surface.planes
-    counts = np.empty(len(surfels))
-    _count_coplanar(surfels, others, surface.spacing, counts)
-    return _COMMON / (_COMMON + counts / others.shape[1])
+    weights = np.empty(len(surfels))
+    _weigh_planes(surfels, surface.planes, surface.spacing, weights)
+    return weights
 
 
 @kernel(**LEAN)
-def _count_coplanar(
-    surfels: np.ndarray, planes: np.ndarray, spacing: float, counts: np.ndarray
+def _weigh_planes(
+    surfels: np.ndarray, planes: np.ndarray, spacing: float, weights: np.ndarray
 ) -> None:
     for i in range(len(surfels)):
         x, y, z = surfels[i, 0], surfels[i, 1], surfels[i, 2]
@@ -127,4 +126,4 @@ def _count_coplanar(
             a, b, c = planes[0, j], planes[1, j], planes[2, j]
             near = abs(a * x + b * y + c * z - planes[3, j]) < spacing
             count += near & (abs(a * nx + b * ny + c * nz) > _PARALLEL)
-        counts[i] = count
+        weights[i] = _COMMON / (_COMMON + count / planes.shape[1])
