@@ -11,7 +11,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -130,6 +130,11 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
         interrupts = (error for error in errors.values() if not isinstance(error, Exception))
         raise next(interrupts, errors[min(errors)])
     return results
+
+
+def in_background(function: Callable[..., Result], *arguments: object) -> Future[Result]:
+    """Start a call on the pool, and do not wait for it."""
+    return _shared_pool().submit(function, *arguments)
 
 
 def _shared_pool() -> ThreadPoolExecutor:

@@ -8,7 +8,7 @@ which a cloud with no viewpoint cannot supply.
 import numpy as np
 
 from robustcv.clouds.spatial.surface import Surface
-from robustcv.jit import LEAN, kernel
+from robustcv.jit import INNER, LEAN, kernel
 from robustcv.registration.options import Budget
 from robustcv.threads import parallel_map, spans
 
@@ -20,6 +20,7 @@ _NEIGHBOURS = 400  # at most, which only a volume of points reaches
 _BLOCK, _FIT_BLOCK, _PRODUCTS = 256, 2048, 300_000
 _FEWEST_ROWS = 16  # of a product, below which reading the other side takes longer than the sums
 _LENGTH, _PRIOR = 200, 4  # of a full shell's part of a row; counts that fade a nearly empty one
+_VOTE = 64  # parts into which a vote is split between two bins; a bin's sum fits 15 bits
 _NEAREST, _INNER = 0.1, 0.2  # radii: nearer directions are noise; where the first shell is full
 
 
@@ -39,9 +40,16 @@ def describe(surface: Surface, indices: np.ndarray, radius: float, budget: Budge
         budget.check()
         own = surfels.take(indices[span[0] : span[1]], axis=0)
         neighbours = surface.within(own, radius, _NEIGHBOURS)
-        counts = np.zeros((len(own), _SHELLS, _BINS), np.float32)
-        _histograms(own, surfels, neighbours, radius, counts)
-        counts *= _LENGTH**2 / (counts.sum(axis=2, keepdims=True) + _PRIOR)
+        votes = np.zeros((len(own), _SHELLS * _BINS), np.int32)
+        around, ballots = (
+            np.empty((6, _NEIGHBOURS), np.float32),
+            np.empty((8, _NEIGHBOURS), np.int32),
+        )
+        _histograms(own, surfels, neighbours, 1 / radius, around, ballots, votes)
+        counts = (votes & 0xFFFF).astype(np.float32)
+        counts[:, 1:] += votes[:, :-1] >> 16
+        counts = counts.reshape(len(own), _SHELLS, _BINS)
+        counts *= _LENGTH**2 / (counts.sum(axis=2, keepdims=True) + _PRIOR * _VOTE)
         return np.rint(np.sqrt(counts)).reshape(len(own), -1)
 
     return np.concatenate(parallel_map(describe_block, spans(len(indices), _BLOCK)))
@@ -61,40 +69,58 @@ def closest(ours: np.ndarray, theirs: np.ndarray, budget: Budget) -> np.ndarray:
     return np.concatenate(parallel_map(match_block, spans(len(ours), rows)))
 
 
+@kernel(**INNER)
+def _ballot(ballots: np.ndarray, which: int, k: int, first: int, place: float, vote: int) -> None:
+    """Write the lower of the two bins round a place, and their shares of a vote, 16 bits each."""
+    parts = np.int32(place * np.float32(_VOTE * (1 - 1e-5)))
+    upper = np.int32(parts & (_VOTE - 1))
+    ballots[which, k] = np.int32(first + np.int32(np.uint32(parts) // np.uint32(_VOTE)))
+    ballots[4 + which, k] = np.int32(vote * np.int32(_VOTE + upper * 0xFFFF))
+
+
 @kernel(**LEAN)
 def _histograms(
-    own: np.ndarray, surfels: np.ndarray, neighbours: np.ndarray, radius: float, counts: np.ndarray
+    own: np.ndarray,
+    surfels: np.ndarray,
+    neighbours: np.ndarray,
+    per_radius: float,
+    around: np.ndarray,
+    ballots: np.ndarray,
+    votes: np.ndarray,
 ) -> None:
+    """Gather the neighbours, work out their bins in a loop that vectorises, and count."""
+    f = np.float32
     for i in range(len(own)):
-        x, y, z, nx, ny, nz = own[i, 0], own[i, 1], own[i, 2], own[i, 3], own[i, 4], own[i, 5]
-        height, size = 0.0, 0
+        x, y, z = own[i, 0], own[i, 1], own[i, 2]
+        nx, ny, nz = f(own[i, 3]), f(own[i, 4]), f(own[i, 5])
+        height, size = f(0), 0
         while neighbours[i, size] >= 0:
-            j = neighbours[i, size]
-            height += nx * (surfels[j, 0] - x) + ny * (surfels[j, 1] - y) + nz * (surfels[j, 2] - z)
-            size += 1
-        side = 1.0 if height >= 0 else -1.0  # the normal points to the hollow side
+            j, k = np.uint32(neighbours[i, size]), np.uint64(size)
+            around[0, k] = dx = f((surfels[j, 0] - x) * per_radius)
+            around[1, k] = dy = f((surfels[j, 1] - y) * per_radius)
+            around[2, k] = dz = f((surfels[j, 2] - z) * per_radius)
+            around[3, k], around[4, k], around[5, k] = surfels[j, 3], surfels[j, 4], surfels[j, 5]
+            height, size = height + nx * dx + ny * dy + nz * dz, size + 1
+        side = f(1) if height >= 0 else f(-1)  # the normal points to the hollow side
         for k in range(size):
-            j = np.uint64(neighbours[i, k])
-            dx, dy, dz = surfels[j, 0] - x, surfels[j, 1] - y, surfels[j, 2] - z
-            distance = np.sqrt(dx * dx + dy * dy + dz * dz)
-            if distance < _NEAREST * radius:
-                continue
-            per = 1 / distance
-            dx, dy, dz = dx * per, dy * per, dz * per
-            mx, my, mz = surfels[j, 3], surfels[j, 4], surfels[j, 5]
+            dx, dy, dz = around[0, k], around[1, k], around[2, k]
+            mx, my, mz = around[3, k], around[4, k], around[5, k]
+            distance = np.sqrt(dx * dx + dy * dy + dz * dz + f(1e-12))
+            per, vote = f(1) / distance, np.int32(distance > f(_NEAREST))
             cx, cy, cz = ny * mz - nz * my, nz * mx - nx * mz, nx * my - ny * mx
-            outward = max(distance / radius - _INNER, 0.0) * (_SHELLS / (1 - _INNER))
-            shell = min(int(outward), _SHELLS - 1)
-            rise = side * (nx * dx + ny * dy + nz * dz)
-            angles = (
-                (rise + 1) * (_RISE_BINS - 1) / 2,
-                np.sqrt(cx * cx + cy * cy + cz * cz) * (_ANGLE_BINS - 1) + _RISE_BINS,
-                abs(mx * dx + my * dy + mz * dz) * (_ANGLE_BINS - 1) + _RISE_BINS + _ANGLE_BINS,
-                abs(cx * dx + cy * dy + cz * dz) * (_ANGLE_BINS - 1) + _BINS - _ANGLE_BINS,
+            outward = max(distance - f(_INNER), f(0)) * f(_SHELLS / (1 - _INNER))
+            first, span = (
+                np.int32(np.int32(min(outward, f(_SHELLS - 1))) * _BINS),
+                f(_ANGLE_BINS - 1),
             )
+            rise = f(1) + side * per * (nx * dx + ny * dy + nz * dz)
+            _ballot(ballots, 0, k, first, rise * f((_RISE_BINS - 1) / 2), vote)
+            first += _RISE_BINS
+            _ballot(ballots, 1, k, first, span * np.sqrt(cx * cx + cy * cy + cz * cz), vote)
+            first += _ANGLE_BINS
+            _ballot(ballots, 2, k, first, span * per * abs(mx * dx + my * dy + mz * dz), vote)
+            first += _ANGLE_BINS
+            _ballot(ballots, 3, k, first, span * per * abs(cx * dx + cy * dy + cz * dz), vote)
+        for k in range(size):
             for which in range(4):
-                place = angles[which]
-                low = max(min(int(place), _BINS - 2), 0)
-                upper = min(max(place - low, 0.0), 1.0)
-                counts[i, np.uint64(shell), np.uint64(low)] += 1 - upper
-                counts[i, np.uint64(shell), np.uint64(low + 1)] += upper
+                votes[i, np.uint32(ballots[which, k])] += ballots[4 + which, k]

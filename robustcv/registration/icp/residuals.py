@@ -42,13 +42,14 @@ def _plane_rows(
     d, e, f = pose[1, 0], pose[1, 1], pose[1, 2]
     g, h, k = pose[2, 0], pose[2, 1], pose[2, 2]
     scale = np.sqrt(a * a + b * b + c * c)
+    shrink, per_lever = 1 / scale, 1 / lever
     for i in range(len(source)):
         x, y, z = source[i, 0], source[i, 1], source[i, 2]
         px = a * x + b * y + c * z + pose[0, 3]
         py = d * x + e * y + f * z + pose[1, 3]
         pz = g * x + h * y + k * z + pose[2, 3]
         dx, dy, dz = target[i, 0] - px, target[i, 1] - py, target[i, 2] - pz
-        x, y, z = source[i, 3] / scale, source[i, 4] / scale, source[i, 5] / scale
+        x, y, z = source[i, 3] * shrink, source[i, 4] * shrink, source[i, 5] * shrink
         mx, my, mz = a * x + b * y + c * z, d * x + e * y + f * z, g * x + h * y + k * z
         nx, ny, nz = target[i, 3], target[i, 4], target[i, 5]
         cosine = mx * nx + my * ny + mz * nz
@@ -57,9 +58,9 @@ def _plane_rows(
         per = 1 / np.sqrt(nx * nx + ny * ny + nz * nz)
         nx, ny, nz = nx * per, ny * per, nz * per
         # The source's normal turns with it, which is as if the twist acted nearer the target.
-        x = (px + share * dx - centre[0]) / lever
-        y = (py + share * dy - centre[1]) / lever
-        z = (pz + share * dz - centre[2]) / lever
+        x = (px + share * dx - centre[0]) * per_lever
+        y = (py + share * dy - centre[1]) * per_lever
+        z = (pz + share * dz - centre[2]) * per_lever
         gap = dx * nx + dy * ny + dz * nz
         out[0, i], out[1, i], out[2, i] = y * nz - z * ny, z * nx - x * nz, x * ny - y * nx
         out[3, i], out[4, i], out[5, i], out[6, i] = nx, ny, nz, x * nx + y * ny + z * nz

@@ -10,13 +10,12 @@ from numpy.typing import ArrayLike
 from robustcv.checks import one_of, positive_number
 from robustcv.clouds.cloud import Cloud, as_pose
 from robustcv.clouds.files import CloudLike, as_cloud
-from robustcv.clouds.spatial.outline import as_outline
-from robustcv.errors import InputError, NoSolutionError
+from robustcv.errors import InputError
 from robustcv.geometry.sim3 import IDENTITY, Pivot, nearest_rotation, rotation_vector
-from robustcv.registration.api import register_clouds
 from robustcv.registration.odometry.clock import Clock, Timing
 from robustcv.registration.odometry.fitting import Fit
-from robustcv.registration.odometry.maps import SavedMap, WorkingMap
+from robustcv.registration.odometry.locating import Locator
+from robustcv.registration.odometry.maps import WorkingMap
 from robustcv.registration.odometry.sweep import grain_of
 from robustcv.registration.odometry.track import Track
 from robustcv.registration.options import Budget, Options
@@ -26,7 +25,6 @@ from robustcv.threads import serial_blas
 
 _TRIAL = 5  # sweeps that must fit a new map before it replaces the one that they do not fit
 _LOST = 3  # sweeps in a row that do not fit
-_LONGEST_WAIT = 16  # sweeps between two searches of a saved map
 _NOT_RIGID = 0.05  # of a guess's entries, far above what rounding leaves
 _NOWHERE = Pivot(np.zeros(3), 1.0)
 
@@ -92,7 +90,7 @@ class Odometry:
         A saved map to localise in. Poses are then in its frame, and it is not changed.
     max_time : float, optional
         Seconds for each sweep, after which no further step is started. A search of the whole
-        saved map is not cut short.
+        saved map then goes on in the background, and the steps are doubtful meanwhile.
     """
 
     def __init__(
@@ -104,14 +102,11 @@ class Odometry:
     ) -> None:
         self._options, self._clock = Options(motion=motion), Clock()
         self._max_time = math.inf if max_time is None else positive_number(max_time, "max_time")
-        self._saved: SavedMap | None = None
-        if map is not None:
-            scan = as_scan(Target(map), "map")
-            self._saved = SavedMap(as_outline(scan) or scan)
+        self._locator = None if map is None else Locator(as_scan(Target(map), "map"))
         self._track: Track | None = None
         self._trial: Track | None = None  # on a new map, while sweeps do not fit the old one
         self._poses = np.empty((64, 4, 4))
-        self._count = self._unplaced = 0
+        self._count = 0
         self._last = IDENTITY
 
     @property
@@ -132,8 +127,8 @@ class Odometry:
 
     def map(self) -> Cloud:
         """Return the sweeps that fitted, merged and thinned; or the saved map, if one was given."""
-        if self._saved is not None:
-            return Cloud(self._saved.scan().points)
+        if self._locator is not None:
+            return Cloud(self._locator.map.scan().points)
         if self._track is None:
             return Cloud(np.empty((0, 3)))
         assert isinstance(self._track.map, WorkingMap)
@@ -173,7 +168,7 @@ class Odometry:
         cloud = Cloud(np.empty((0, 3))) if is_empty else as_cloud(sweep, "sweep")
         motion = None if guess is None else _rigid(guess)
         timing = self._clock.read(cloud, time, point_times)
-        if not self._count and self._saved is None:
+        if not self._count and self._locator is None:
             motion = None
         guessed = None if motion is None else self._last @ motion
         with np.errstate(over="ignore", invalid="ignore"):
@@ -196,58 +191,42 @@ class Odometry:
     ) -> tuple[np.ndarray, Fit | None, bool]:
         """Return the pose as at the sweep's time, its fit, and whether it is doubtful."""
         track, trial = self._track, self._trial
-        share = budget if trial is None else Budget((perf_counter() + budget.deadline) / 2)
+        shared = track is not None and trial is not None
+        share = Budget((perf_counter() + budget.deadline) / 2) if shared else budget
         if track is not None and (fit := track.follow(points, timing, guessed, share)):
-            self._trial, self._unplaced = None, 0
+            self._trial = None
+            if self._locator is not None:
+                self._locator.reset()
             return track.reported, fit, track.hurried
+        latest = trial or track
         if trial is not None and (fit := trial.follow(points, timing, guessed, budget)):
-            if trial.hits >= _TRIAL:
-                assert track is not None
+            pose = trial.reported
+            if track is not None and self._locator is None and trial.hits >= _TRIAL:
                 trial.take_over(track)
                 self._track, self._trial = trial, None
-            return trial.reported, fit, True
-        latest = trial or track
-        pose = self._last if latest is None else latest.coast(timing.middle + timing.lead)
-        pose = pose if guessed is None else guessed
-        if self._saved is not None:
-            return self._localise(points, timing, pose, guessed is not None)
-        if track is not None and budget.spent and self._may_wait(track):
-            return pose, None, True
-        if grain := grain_of(points):
+        else:
+            pose = self._last if latest is None else latest.coast(timing.middle + timing.lead)
+            pose, fit = pose if guessed is None else guessed, None
+            # Under a time limit, the work of finding the way again waits until the track is lost.
+            if track is not None and budget.spent and track.misses < _LOST:
+                return pose, None, True
+            if (grain := grain_of(points)) is None:
+                return pose, None, True
             new = Track(WorkingMap(), grain, pose, timing, self._options, latest)
             new.begin(points)
-            self._track, self._trial = (new, None) if track is None else (track, new)
-        return pose, None, track is not None or grain is None or self._count > 0
-
-    def _may_wait(self, track: Track) -> bool:
-        """Under a time limit, the work of finding the way again waits until the track is lost."""
-        return self._max_time < math.inf and track.misses < _LOST
-
-    def _localise(
-        self, points: np.ndarray, timing: Timing, pose: np.ndarray, guessed: bool
-    ) -> tuple[np.ndarray, Fit | None, bool]:
-        """Search the saved map: at once, and then ever less often while the sweeps fit nowhere."""
-        assert self._saved is not None
-        if self._track is not None and self._may_wait(self._track):
-            return pose, None, True
-        if (grain := grain_of(points)) is None:
-            return pose, None, True
-        waited, self._unplaced = self._unplaced, self._unplaced + 1
-        if waited & (waited - 1) and waited % _LONGEST_WAIT:
-            return pose, None, True
-        starts: list[str | np.ndarray] = [pose] if guessed and not self._count else []
-        for start in [*starts, "global"]:
-            try:
-                found = register_clouds(points, self._saved.scan(), init=start)
-            except NoSolutionError:
-                continue
-            if isinstance(start, str) and (found.doubtful or found.free_motions):
-                continue
-            track = Track(self._saved, grain, found.matrix, timing, self._options, None)
-            if fit := track.settle(points, Budget()):
-                self._track, self._unplaced = track, 0
-                return track.pose, fit, False
-        return pose, None, True
+            if track is None and self._locator is None:
+                self._track = new
+                return pose, None, self._count > 0
+            self._trial = new
+        if self._locator is not None and self._trial is not None:
+            grain, hinted = self._trial.grain, guessed is not None and not self._count
+            if (start := self._locator.locate(points, grain, pose, hinted, budget)) is not None:
+                found = Track(self._locator.map, grain, start, timing, self._options, self._trial)
+                if placed := found.settle(points, budget):
+                    self._track, self._trial = found, None
+                    self._locator.reset()
+                    return found.reported, placed, False
+        return pose, fit, True
 
 
 def _rigid(guess: ArrayLike) -> np.ndarray:

@@ -29,6 +29,30 @@ def test_the_true_pose_has_far_more_support_than_any_other():
     assert own < 10 < rival
 
 
+def plain_descriptor(own, surfels, radius):
+    offsets = surfels[:, :3] - own[:3]
+    distances = np.linalg.norm(offsets, axis=1) / radius
+    side = np.sign((offsets[distances < 1] @ own[3:6]).sum())
+    near = (distances > 0.1) & (distances < 1)
+    rays, normals = offsets[near] / (radius * distances[near, None]), surfels[near, 3:6]
+    axes = np.cross(own[3:6], normals)
+    sines = np.linalg.norm(axes, axis=1), abs((normals * rays).sum(1)), abs((axes * rays).sum(1))
+    places = [(4 + 4 * side * rays @ own[3:6], 9), *((4 * sine, 5) for sine in sines)]
+    votes = np.hstack([np.maximum(1 - abs(at[:, None] - np.arange(n)), 0) for at, n in places])
+    shells = np.clip((distances[near] - 0.2) * 5, 0, 3).astype(int)
+    counts = np.array([votes[shells == shell].sum(axis=0) for shell in range(4)])
+    return 200 * np.sqrt(counts / (counts.sum(axis=1, keepdims=True) + 4)).ravel()
+
+
+def test_descriptors_are_those_of_plain_numpy():
+    surface = as_scan(elephant().source, "").base_level
+    chosen, radius = surface.spread(40), 5 * surface.spacing
+    surfels = surface.surfels(np.arange(len(surface)))
+    expected = [plain_descriptor(own, surfels, radius) for own in surfels[chosen]]
+    errors = abs(descriptors.describe(surface, chosen, radius, Budget()) - expected)
+    assert errors.mean() < 0.5 and errors.max() < 6  # of entries up to 100, split in 64ths
+
+
 def test_matching_stops_at_the_next_block_once_the_time_is_up(monkeypatch):
     budget, blocks, histograms = Budget(), [], descriptors._histograms
 

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import threading
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ import robustcv
 from apps import scenes
 from robustcv import InputError, Odometry
 from robustcv.registration import options
-from robustcv.registration.odometry import api
+from robustcv.registration.odometry import api, locating
 from tests.registration import places
 
 
@@ -158,6 +159,27 @@ def test_localising_needs_no_first_pose_and_recovers_from_a_jump(yard):
     assert not jumped.doubtful and worst([jumped.matrix], T_map_first[None]) < 0.4
     assert_array_equal(odometry.map().points, saved.points)
     assert Odometry(map=saved).add(POOR["another place"]).doubtful
+
+
+@pytest.mark.slow
+def test_under_a_time_limit_the_map_is_searched_while_the_sweeps_go_on(yard, monkeypatch):
+    T_map_first = scenes.pose((0, 0, 130), (500, 40, 30))
+    saved = follow(yard[0])[0].map().transformed(T_map_first)
+    go, searches = threading.Event(), []
+
+    def held_up(*clouds, **options):
+        searches.append(go.wait(60))
+        return robustcv.register_clouds(*clouds, **options)
+
+    monkeypatch.setattr(locating, "register_clouds", held_up)
+    odometry, steps = follow(yard[0][3:7], map=saved, max_time=0.5)
+    assert all(step.doubtful for step in steps) and not searches
+    assert len(pickle.loads(pickle.dumps(odometry))) == 4
+    go.set()
+    odometry._locator._pending.result()
+    steps = [odometry.add(sweep, time=time) for sweep, time in yard[0][7:10]]
+    assert searches == [True] and not any(step.doubtful for step in steps)
+    assert worst(odometry.poses[4:], T_map_first @ yard[1][7:10]) < 0.05
 
 
 def test_no_step_begins_once_the_time_is_up(yard, monkeypatch):
