@@ -55,7 +55,7 @@ def as_module(tables: Coefficients) -> str:
 
 def _examples(record: Record) -> Iterator[tuple[Example, float]]:
     """Yield examples with weights. A pose that is weighed at every stage counts once in all."""
-    weight = _AS_GIVEN if record.name.endswith(("as_given", "wheels")) else 1.0
+    weight = _AS_GIVEN if record.name.endswith(("as_given", "regridded", "wheels")) else 1.0
     yield from ((example, weight) for example in record.rough)
     stages = Counter(id(example.evidence) for stage in record.stages for example in stage)
     for example in (example for stage in record.stages for example in stage):

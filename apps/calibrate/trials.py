@@ -26,6 +26,7 @@ _LIMITS = {
     "plain": (6, 0.05),
 }
 _ROOM_DEGREES, _ROOM_METRES = 15, 0.3
+_REGRIDDED = 10  # copies of a pair that is the only real one of its kind, beside hundreds of rooms
 
 
 class Job(NamedTuple):
@@ -60,6 +61,13 @@ Change = Callable[[Pair, np.random.Generator], Job]
 
 def as_given(pair: Pair, rng: np.random.Generator) -> Job:
     return Job(pair)
+
+
+def regridded(pair: Pair, rng: np.random.Generator) -> Job:
+    """The same job in another frame, so that other points share a voxel."""
+    frame = scenes.pose(rng.normal(0, 20, 3))
+    source, target = (scenes.move(frame, points) for points in pair[:2])
+    return Job(Pair(source, target, frame @ pair.truth @ frame.T))
 
 
 def anywhere(pair: Pair, rng: np.random.Generator) -> Job:
@@ -175,6 +183,8 @@ def trials() -> Iterator[Trial]:
             )
     for source in sources.singles():
         yield _trial(source, as_given)
+        for turn in range(_REGRIDDED):
+            yield _trial(source._replace(name=f"{source.name}/{turn}"), regridded)
         for turn, change in itertools.product(range(2), usual):
             yield _trial(source._replace(name=f"{source.name}/{turn}"), change)
     for source in sources.laser_scans():

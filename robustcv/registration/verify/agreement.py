@@ -22,6 +22,7 @@ from robustcv.registration.verify.evidence import NO_AGREEMENT, Agreement
 from robustcv.solver.linalg import gram
 
 _MAX_DISTANCE, _TOLERANCE = 6.0, 0.6  # spacings: to lie over a surface; the deviation of one on it
+_BESIDE = 0.6  # surfel radii from the nearest point, beyond which a point is past the surface's edge
 # Taken to disagree, besides those that do, so that few votes prove little: a share, and at most.
 _DOUBT, _MOST_DOUBT = 0.025, 30
 _SCAN_LINE = 1e-3  # the weight of a point that shows no surface, and so casts no doubt
@@ -98,13 +99,13 @@ def _votes(way: Pairing, pairing: Pairing, pose: np.ndarray, count: int) -> _Vot
     own = pairs.target if way.swapped else pairs.source
     rarity = np.ones(len(sample)) if pairing.borrows else _rarity(sample, way.query)
     weights = rarity.take(pairs.asked) * np.where(own[:, WIDTH], 1, _SCAN_LINE)
-    rows = plane_rows(pairs.source, pairs.target, pose, pivot, 0.5)
-    over = weights * ((rows.tangential < 1) & is_flat(own))
+    # Along the other surface's normals, and along the asking points' own.
+    rows, lifted = (plane_rows(*pairs[:2], pose, pivot, abs(way.swapped - s)) for s in (0.0, 1.0))
+    over = weights * ((rows.tangential < _BESIDE) & is_flat(own))
     variances = rows.thicknesses * rows.thicknesses + (_TOLERANCE * spacing) ** 2
     on = over * np.exp(-0.5 * rows.residuals * rows.residuals / variances)
     whole = len(sample) if pairing.borrows else rarity.dot(is_flat(sample)) + 1e-9
-    jacobian = plane_rows(*pairs[:2], pose, pivot, float(not way.swapped)).jacobian[:SCALE]
-    return _Votes(jacobian, weights, over, on, float(on.sum() / whole), len(sample))
+    return _Votes(lifted.jacobian[:SCALE], weights, over, on, float(on.sum() / whole), len(sample))
 
 
 def _rarity(surfels: np.ndarray, surface: Surface) -> np.ndarray:

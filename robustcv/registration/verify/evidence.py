@@ -46,8 +46,9 @@ class Surfaces(Evidence):
     contacts: int  # the surfels that the last step paired
     lever: float  # the size of the query, in spacings
     probes: bool  # the query's points are too sparse to have normals of their own
-    # Of the points near the other surface, those where its sensor saw nothing; None until counted.
-    violations: float | None = None
+    # The slower measures, which are None until they are needed.
+    violations: float | None = None  # of the points near the other surface, those in its free space
+    roughness: float | None = None  # the concordance of how thick the two are in the same balls
 
 
 @dataclass(frozen=True, kw_only=True)

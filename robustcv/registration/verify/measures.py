@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustcv.geometry.sim3 import Pivot
+from robustcv.clouds.spatial.surfels import THICKNESS
+from robustcv.geometry.sim3 import Pivot, apply, inverse, scale_of
 from robustcv.registration.icp.correspondences import Pairing
 from robustcv.registration.icp.degeneracy import Degeneracy
 from robustcv.registration.icp.fine import Contact, Weighted
@@ -14,6 +15,9 @@ from robustcv.registration.verify.free_space import violations
 from robustcv.solver.quantiles import median
 
 QUICK_VOTE, _FULL_VOTE = 200, 800  # points of each scan; the second where the first leaves doubt
+# Spacings: for a site to be on both; a ball that holds an edge whole; a thickness that is as none.
+_MEET, _BALL, _SMOOTH = 2.0, 3.2, 0.01
+_FEWEST_SITES = 10
 _LEAST_THICKNESS = 1e-4  # spacings, which keeps exact planes from dividing by zero
 
 
@@ -51,6 +55,25 @@ def completed(evidence: Surfaces, pairing: Pairing, pose: np.ndarray, free: np.n
     votes = evidence.agreement
     if len(pairing.reference) > QUICK_VOTE:
         votes = agreement(pairing, pose, free, _FULL_VOTE)
-    return replace(
-        evidence, agreement=votes, extent=votes.extent, violations=violations(pairing, pose)
-    )
+    slower = {"violations": violations(pairing, pose), "roughness": _roughness(pairing, pose)}
+    return replace(evidence, agreement=votes, extent=votes.extent, **slower)
+
+
+def _roughness(pairing: Pairing, pose: np.ndarray) -> float:
+    """Return the concordance (Lin, 1989) of the two surfaces' log thicknesses in the same balls.
+
+    At the right pose, edges and clutter lie on edges and clutter, even where a scan is bent.
+    """
+    query, reference = pairing.query, pairing.reference
+    T_reference_query = inverse(pose) if pairing.swapped else pose
+    scale = scale_of(T_reference_query)
+    spacing = max(reference.spacing, scale * query.spacing)
+    sites = query.points.take(query.spread(_FULL_VOTE), axis=0)
+    sites = sites[reference.nearest(sites, T_reference_query, _MEET * spacing)[0] >= 0]
+    if len(sites) < _FEWEST_SITES:
+        return 0.0
+    ours = scale * query.surfels_in(sites, _BALL * spacing / scale)[:, THICKNESS]
+    theirs = reference.surfels_in(apply(T_reference_query, sites), _BALL * spacing)[:, THICKNESS]
+    logs = np.log(np.array([ours, theirs]) / spacing + _SMOOTH)
+    logs -= logs.mean(axis=1, keepdims=True)
+    return float(2 * logs[0] @ logs[1] / (np.vdot(logs, logs) + 1e-12))

@@ -19,8 +19,9 @@ from robustcv.registration.verify.evidence import (
 
 # Added before a logarithm is taken, so that one measure near zero cannot outvote all the others.
 _SMALL_SHARE, _SMALL_SLOPE, _THIN, _FEW_MATCHES = 0.03, 0.02, 0.01, 2.5
-_UNCOUNTED = 0.04  # violations, as of a wrong pose: one that is sure even so needs no count
-_THICK = 0.15  # spacings; rougher surfaces agree more easily, which is no more evidence
+# Violations and roughness as of a wrong pose: one that is sure even so needs neither measured.
+_UNCOUNTED, _UNCOMPARED = 0.04, 0.5
+_THICK, _FOLIAGE = 0.15, 0.4  # spacings: a scanner's noise; a thickness that shows no surface at all
 _NEAR = 1 / 3  # remoteness over which a start's word fades: 15 degrees, or a third of the radius
 
 Terms = dict[str, float]
@@ -67,7 +68,9 @@ def _of_surfaces(e: Surfaces, rivals: Rivals) -> Terms:
         "log disagreement": _log(1 - a.overall),
         "log violations": _log(_UNCOUNTED if e.violations is None else e.violations),
         "log misfit above 1": math.log(max(e.misfit, 1.0)),
-        "log thickness": math.log(min(e.thickness, _THICK) + _THIN),
+        "roughness": _UNCOMPARED if e.roughness is None else e.roughness,
+        "log thickness": math.log(min(e.thickness, _FOLIAGE) + _THIN),
+        "log weakest, if smooth": _log(a.weakest) * math.exp(-e.thickness / _THICK),
         "log firmness": math.log(e.firmness + _SMALL_SLOPE),
         "log variety": _log(a.variety),
         "probes that miss": e.probes * (1 - a.extent),
@@ -83,6 +86,8 @@ def _of_plain_surfaces(e: Surfaces, rivals: Rivals) -> Terms:
         "log disagreement": _log(1 - e.agreement.overall),
         "log misfit above 1": math.log(max(e.misfit, 1.0)),
         "log variety": _log(e.agreement.variety),
+        "log thickness": math.log(min(e.thickness, _FOLIAGE) + _THIN),
+        "lead in support": _lead(e.agreement, rivals),
         "log contacts": math.log(e.contacts),
         "remoteness up to 1": min(e.remoteness, 1.0),
         "near a given start": _nearness(e, rivals) * e.extent,
