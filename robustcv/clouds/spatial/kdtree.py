@@ -47,7 +47,7 @@ def build_tree(points: np.ndarray, weights: np.ndarray, unit: float) -> tuple[Tr
     return tree, keys & 0xFFFFFFFF
 
 
-@kernel(fastmath={"nnan"}, _nrt=False)
+@kernel(fastmath={"nnan"})
 def _split(
     leaves: np.ndarray,
     boxes: np.ndarray,

@@ -150,7 +150,7 @@ def _fit(
             mean = (x * wider[2] + y * wider[3] + z * wider[4]) / wider[1]
             squares = x * x * wider[5] + y * y * wider[6] + z * z * wider[7]
             squares += 2 * (x * y * wider[8] + x * z * wider[9] + y * z * wider[10])
-            bent = squares / wider[1] - mean * mean > (_BENT * radius) ** 2
+            bent = squares / wider[1] - mean * mean > _BENT * _BENT * radius * radius
             if bent or minors < _DISC * trace * trace or wider[0] < _MORE_LINES * sums[0]:
                 width = 0.0
         out[i, 3], out[i, 4], out[i, 5] = x, y, z

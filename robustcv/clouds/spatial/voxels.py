@@ -60,7 +60,7 @@ def _cells(
     return cells[1 : used + 1] if n < _BLOCK else cells[1 : used + 1].copy()
 
 
-@kernel(fastmath={"contract"}, no_cpython_wrapper=True, _nrt=False)
+@kernel(fastmath={"contract"}, no_cpython_wrapper=True)
 def _locate(
     flat: np.ndarray, origin: np.ndarray, to_grid: np.ndarray, skip_zeros: bool, chunk: np.ndarray
 ) -> None:
@@ -83,7 +83,7 @@ def _locate(
         chunk[3, i] = cell + 0.3010299956639812 if usable else 0.0
 
 
-@kernel(_nrt=False)
+@kernel
 def _gather(
     flat: np.ndarray,
     counts: np.ndarray,

@@ -83,7 +83,7 @@ def _compare(columns: np.ndarray, stretch: float, compatible: np.ndarray) -> Non
             )
 
 
-@kernel(_nrt=False)
+@kernel
 def _count_shared(compatible: np.ndarray, bits: np.ndarray, shared: np.ndarray) -> None:
     for i in range(len(bits)):
         for j in range(i):
