@@ -126,11 +126,11 @@ def _by_features(search: Search, scale: float, coarseness: float) -> list[Hypoth
     search.levels.append(matches)
     distinct: list[Rough] = []
     enough = 0
-    for index, guess in enumerate(matches.poses):
-        if (support := matches.support(guess)[0]) <= enough or search.problem.budget.spent:
+    for guess in matches.proposals():
+        if (support := matches.support(guess)[0]) <= enough:
             continue
         pose, pairing, votes = rough = search.refiner.from_guess(guess)
-        matches.revise(index, pose, votes.weakest)
+        matches.revise(pose, votes.weakest)
         if logistic(search.prospect(rough)) >= DOUBTFUL_BELOW:
             enough = max(enough, support // _RIVAL_SUPPORT)
         if all(pairing.differ(pose, other.T_target_source) for other in distinct):

@@ -1,6 +1,6 @@
 """Rough poses from matched local descriptors, for scans that start anywhere and at any size."""
 
-import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -27,13 +27,32 @@ class Matches:
     """The features that match at one coarseness and scale, and the poses that they propose."""
 
     def __init__(
-        self, source: np.ndarray, target: np.ndarray, spacing: float, scale: float
+        self, problem: Problem, source: np.ndarray, target: np.ndarray, spacing: float, scale: float
     ) -> None:
+        self._problem, self._surfels = problem, (source, target)
         self._source, self._target = source[:, :3], target[:, :3]
         self._spacing, self._scale = spacing, scale
-        self.poses: list[np.ndarray] = []  # the likeliest first
-        self._inliers = np.zeros((0, len(source)), bool)  # a row for each of them
+        self._explained = np.zeros(len(source), bool)  # by some proposal, so that they seed no more
+        self._inliers = np.zeros((0, len(source)), bool)  # a row for each proposal
         self._weights: list[float] = []
+
+    def proposals(self) -> Iterator[np.ndarray]:
+        """Yield poses, the likeliest first. One that is revised meanwhile is not proposed again."""
+        problem, (source, target) = self._problem, self._surfels
+        scaled, rescale = source.copy(), problem.options.scale
+        scaled[:, :3] *= self._scale
+        slack = _SLACK * self._spacing, _STRETCH * rescale
+        groups = compatible_groups(scaled, target, *slack, self._explained)
+        for _ in range(_GROUPS):
+            if problem.budget.spent or (group := next(groups, None)) is None:
+                return
+            pose = fit_pose(self._source[group], self._target[group], self._scale, rescale)
+            if pose is not None and self.suit(pose):
+                self._explained |= self.errors(pose) < _EXPLAINED
+                for allowed in allowed_poses([pose], problem):
+                    self._inliers = np.vstack([self._inliers, self.errors(allowed) < _INLIER])
+                    self._weights.append(_UNTRIED)
+                    yield allowed
 
     def suit(self, pose: np.ndarray) -> bool:
         """Tell whether descriptors at this scale could match at the pose's."""
@@ -44,14 +63,11 @@ class Matches:
         gaps = apply(pose, self._source) - self._target
         return np.sqrt(np.einsum("ij,ij->i", gaps, gaps)) / self._spacing
 
-    def propose(self, pose: np.ndarray) -> None:
-        self.poses.append(pose)
-        self._inliers = np.vstack([self._inliers, self.errors(pose) < _INLIER])
-        self._weights.append(_UNTRIED)
-
-    def revise(self, index: int, pose: np.ndarray, weight: float) -> None:
-        """Note where ICP has taken a proposal, and how well the scans agree there, from 0 to 1."""
-        self._inliers[index], self._weights[index] = self.errors(pose) < _INLIER, weight
+    def revise(self, pose: np.ndarray, weight: float) -> None:
+        """Note where ICP has taken the last proposal, and how well the scans agree there."""
+        errors = self.errors(pose)
+        self._inliers[-1], self._weights[-1] = errors < _INLIER, weight
+        self._explained |= errors < _EXPLAINED
 
     def support(self, pose: np.ndarray) -> tuple[int, float]:
         """Return how many matches agree with the pose, and the most weight of one elsewhere."""
@@ -66,7 +82,7 @@ def match_features(problem: Problem, scale: float, coarseness: float) -> Matches
     `scale` is the source's, or a guess at it. `coarseness` multiplies the base voxel.
     """
     try:
-        return _grouped(problem, scale, *_matched_surfels(problem, scale, coarseness))
+        return Matches(problem, *_matched_surfels(problem, scale, coarseness), scale)
     except OutOfBudget:
         return None
 
@@ -122,22 +138,3 @@ def _match(
     telling = np.argsort(-oddness, kind="stable")[:_MATCHES]
     partners = offered[closest(ours[telling], theirs, budget)]
     return small.surfels(asked[telling]), large.surfels(partners)
-
-
-def _grouped(
-    problem: Problem, scale: float, a: np.ndarray, b: np.ndarray, spacing: float
-) -> Matches:
-    matches, rescale = Matches(a, b, spacing, scale), problem.options.scale
-    scaled = a.copy()
-    scaled[:, :3] *= scale
-    explained = np.zeros(len(a), bool)
-    problem.budget.check()
-    groups = compatible_groups(scaled, b, _SLACK * spacing, _STRETCH * rescale, explained)
-    for group in itertools.islice(groups, _GROUPS):
-        problem.budget.check()
-        pose = fit_pose(a[group, :3], b[group, :3], scale, rescale)
-        if pose is not None and matches.suit(pose):
-            explained |= matches.errors(pose) < _EXPLAINED
-            for allowed in allowed_poses([pose], problem):
-                matches.propose(allowed)
-    return matches

@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 _BATCH = 4  # pairs searched at once; fixed, so that threads do not change which are tried
 _LEAST_OVERLAP, _OVERLAP_SAMPLE = 0.2, 200  # a share, and points: less seldom gives a link
 _MOST_GAP = 4.0  # spacings that three right links leave open; a wrong one leaves dozens
+_LEAST_DOUBT = 0.05  # a link weighs as its odds, up to about one over this
 _MOST_MISFIT = 2.0  # spacings, more than drift leaves on a right link
 
 Hypotheses = dict[tuple[int, int], Hypothesis]  # by the positions of the source and the target
@@ -302,14 +303,9 @@ def _link(source: int, target: int, hypothesis: Hypothesis) -> Link:
     root = sqrt_information(
         hypothesis.constrained_information(), hypothesis.pairing.spacing(hypothesis.T_target_source)
     )
-    return Link(
-        source,
-        target,
-        hypothesis.T_target_source,
-        hypothesis.pivot,
-        root,
-        hypothesis.evidence.extent * hypothesis.decision.confidence,
-    )
+    chance = hypothesis.decision.confidence
+    weight = hypothesis.evidence.extent * chance / (1 - chance + _LEAST_DOUBT)
+    return Link(source, target, hypothesis.T_target_source, hypothesis.pivot, root, weight)
 
 
 def _in_frame_of(first: int, scans: Sequence[Scan], poses: Poses) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A sensor followed through one map: predict, fit, search if the fit is poor, and map."""
 
+import itertools
 import math
 import statistics
 from collections import deque
@@ -214,7 +215,7 @@ class Track:
         local = local_start(source, target, inverse(T_world_key) @ start)
         problem = Problem(source, target, local, self._options, budget, np.random.default_rng(0))
         matches = match_features(problem, 1.0, _COARSENESS)
-        for pose in matches.poses[:_GUESSES] if matches else ():
+        for pose in itertools.islice(matches.proposals(), _GUESSES) if matches else ():
             yield T_world_key @ shift_by(target.origin) @ pose @ shift_by(-source.origin), False
 
     def _skew(self, sweep: Sweep, velocity: np.ndarray, fit: Fit) -> float:

@@ -23,6 +23,7 @@ def far_apart(budget):
 def test_the_true_pose_has_far_more_support_than_any_other():
     problem, truth = far_apart(Budget())
     matches = match_features(problem, 1.0, 2.0)
+    assert len(list(matches.proposals())) > 1
     own, rival = matches.support(truth)
     assert own > 100 and own > 10 * rival
     own, rival = matches.support(np.eye(4))
