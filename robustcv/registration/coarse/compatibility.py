@@ -22,8 +22,8 @@ def compatible_groups(
     """Yield groups of matches, the most promising first.
 
     Row i of `source` and of `target` is one match: a point and its normal. A distance d may
-    change by ``slack + stretch * d``. No group starts from a match that the caller has marked in
-    `explained` meanwhile.
+    change by ``slack + stretch * d``. Matches that the caller marks in `explained` meanwhile take
+    no more part, or one strong pose would draw in every later group.
     """
     n = len(source)
     columns = np.hstack([source[:, :6], target[:, :6]]).T.copy()
@@ -34,12 +34,15 @@ def compatible_groups(
     bits = np.packbits(compatible, axis=1).view(np.uint64)
     shared = np.zeros((n, n), np.int16)
     _count_shared(compatible, bits, shared)
-    strength = shared.sum(axis=1) / (compatible.sum(axis=1, dtype=np.int32) + _PRIOR) ** 0.5
-    for seed in np.argsort(-strength, kind="stable"):
-        if explained[seed]:
-            continue
-        group = np.argsort(-shared[seed], kind="stable")[: 2 * _GROUP]
-        group = group[shared[seed, group] > 0]
+    totals, counted = shared.sum(axis=1, dtype=np.int32), np.zeros(n, bool)
+    sizes = (compatible.sum(axis=1, dtype=np.int16) + _PRIOR) ** 0.5
+    while True:
+        totals -= shared[explained & ~counted].sum(axis=0, dtype=np.int32)
+        counted = explained.copy()
+        seed = np.where(explained, -1, totals / sizes).argmax()
+        partners = shared[seed] * ~explained
+        group = np.argsort(-partners, kind="stable")[: 2 * _GROUP]
+        group = group[partners[group] > 0]
         if len(group) < 3:
             return
         among = compatible[np.ix_(group, group)].astype(np.int64)
