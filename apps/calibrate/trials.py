@@ -89,9 +89,14 @@ def stale_start(pair: Pair, rng: np.random.Generator) -> Job:
 
 
 def mirrored(pair: Pair, rng: np.random.Generator) -> Job:
+    return _any_start(flipped(pair, rng).pair, rng)
+
+
+def flipped(pair: Pair, rng: np.random.Generator) -> Job:
+    """A mirror image that starts in place, as when one survey's y points south."""
     source = scenes.move(pair.truth, pair.source)
     middle = np.median(source, axis=0)
-    return _any_start(Pair((source - middle) * (1, -1, 1) + middle, pair.target, NO_TRUTH), rng)
+    return Job(Pair((source - middle) * (1, -1, 1) + middle, pair.target, NO_TRUTH), np.eye(4))
 
 
 def cropped(pair: Pair, rng: np.random.Generator) -> Job:
@@ -171,6 +176,8 @@ def trials() -> Iterator[Trial]:
         more: list[Change] = [] if source.kind == "2-D" else [next(harder) for _ in range(3)]
         more += [sparse] * (source.kind == "objects" and sparse not in more)
         yield from (_trial(source, change) for change in (*usual, *more))
+    woods = [source for source in sources.simulated(18) if source.name.startswith("wood")]
+    yield from (_trial(source, flipped) for source in woods)
     sensed = [s for s in (*sources.surveyed(), *sources.simulated(12)) if s.kind != "objects"]
     sensed += list(sources.laser_scans())[::3]
     yield from (_trial(s, stale_start) for s in sensed if s.kind in ("LiDAR", "2-D"))

@@ -17,6 +17,7 @@ HOPELESS = -4.0  # log odds, a chance of 2%: too low to be worth further steps
 # By how much two fits that are as good differ in log odds, from sampling: at least, and as a share.
 _NOISE, _RELATIVE_NOISE = 1.0, 0.1
 _TIE = 1.0  # times that noise: a lead that says nothing
+_LIKENESS = 3.0  # log odds, a chance of 95%: two poorer fits that tie show no symmetry
 _START_LEAD = 5.0  # times that noise: what a pose near the start is given over one elsewhere
 _LEAST_LEVER = 2  # spacings: a smaller scan shows no shape
 _UNEQUAL = 2  # reference points for each query point, above which a scan is a part of the other
@@ -78,7 +79,8 @@ def rank(evidence: Evidence, rivals: Rivals) -> float:
 
 def ties(own: float, best: float, free_motions: bool) -> bool:
     """Tell whether a pose that passes is as good as the best, so that the start may choose."""
-    return own > 0 and lead(best, own) < (_START_LEAD / 2 if free_motions else _TIE)
+    least, margin = (0.0, _START_LEAD / 2) if free_motions else (_LIKENESS, _TIE)
+    return own > least and lead(best, own) < margin
 
 
 def lead(own: float, other: float) -> float:
