@@ -7,7 +7,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 import tracemalloc
 from collections.abc import Callable
 from typing import NamedTuple
@@ -89,9 +88,9 @@ def compare(
     for case, own_starts in zip(cases, starts):
         pairs, voxel = [scenes.started_at(case.pair, s) for s in own_starts], case.base_voxel
         for (name, method), pair in itertools.product(methods.items(), pairs):
-            began = time.perf_counter()
-            matrix = method(pair.source, pair.target, np.eye(4), voxel)
-            seconds, errors = time.perf_counter() - began, scenes.errors(matrix, pair)
+            job = functools.partial(method, pair.source, pair.target, np.eye(4), voxel)
+            seconds, matrix = timed(job, 3 if init == "identity" else 1, warm=False)
+            errors = scenes.errors(matrix, pair)
             runs[name].append((case.is_right(errors), *errors, seconds))
     return {
         name: Score(*np.reshape(np.transpose(rows), (4, len(cases), -1)))
@@ -221,7 +220,8 @@ def run() -> list[Table]:
             "alone. The peers are given a voxel size and distances tuned for each kind of scan. "
             "Errors and times are medians over the pairs that both solve, as ours / the peer's, "
             "so a ratio above 1 is a loss. RMS errors are of position, over the diagonal. One "
-            "thread; times count thinning, trees and normals, but not reading.",
+            "thread; each time is the median of three calls, and counts thinning, trees and "
+            "normals, but not reading.",
             near,
         ),
         score_table(

@@ -16,7 +16,11 @@ MOTIONS = {
     "translation": (3, 4, 5),
 }
 SCALE = 6
-IDENTITY = np.eye(4)
+IDENTITY, AXES = np.eye(4), np.eye(7)  # no motion; the twists that each have one entry
+# The seven 3x4 matrices whose exponentials are those twists' motions, one above the other.
+_GENERATORS = np.vstack(
+    [np.c_[np.cross(np.eye(3), t[:3]) + t[SCALE] * np.eye(3), t[3:SCALE]] for t in AXES]
+)
 
 
 class Pivot(NamedTuple):
@@ -60,13 +64,9 @@ class Pivot(NamedTuple):
 
     def velocities(self, points: np.ndarray) -> np.ndarray:
         """Return how each entry of a twist moves each point, as (7, 3, n)."""
-        x, y, z = arms = ((points - self.centre) / self.lever).T
-        moves = np.zeros((7, 3, len(points)))
-        moves[0, 1], moves[0, 2], moves[1, 0] = -z, y, z
-        moves[1, 2], moves[2, 0], moves[2, 1] = -x, -y, x
-        moves[3, 0] = moves[4, 1] = moves[5, 2] = 1
-        moves[SCALE] = arms
-        return moves
+        arms = np.ones((4, len(points)))
+        np.divide((points - self.centre).T, self.lever, out=arms[:3])
+        return _GENERATORS.dot(arms).reshape(7, 3, -1)
 
 
 def apply(pose: np.ndarray, points: np.ndarray) -> np.ndarray:

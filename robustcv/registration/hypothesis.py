@@ -7,6 +7,7 @@ import numpy as np
 
 from robustcv.geometry.sim3 import Pivot
 from robustcv.registration.icp.correspondences import Pairing
+from robustcv.registration.icp.degeneracy import without
 from robustcv.registration.verify.decision import Decision, Verdict, decide, rank
 from robustcv.registration.verify.evidence import Evidence, Rivals
 
@@ -45,8 +46,4 @@ class Hypothesis:
         return self.pairing.differ(self.T_target_source, other.T_target_source)
 
     def constrained_information(self) -> np.ndarray:
-        """Return the information without what noisy normals add along the free motions."""
-        if not len(self.unconstrained):
-            return self.information
-        keep = np.eye(7) - np.linalg.pinv(self.unconstrained) @ self.unconstrained
-        return keep @ self.information @ keep
+        return without(self.information, self.unconstrained)

@@ -11,11 +11,10 @@ import numpy as np
 from robustcv.checks import one_of
 from robustcv.clouds.spatial.scan import Scan
 from robustcv.errors import InputError
-from robustcv.geometry.sim3 import MOTIONS, SCALE
+from robustcv.geometry.sim3 import AXES, MOTIONS, SCALE
 from robustcv.solver.options import AUTOMATIC, ESTIMATORS, SolverOptions
 
 METRICS = ("symmetric", "plane", "point", "color")
-_AXES = np.eye(7)
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ class Options:
     def basis(self, *, rigid: bool = False) -> np.ndarray:
         """Return the twists that the pose may follow, one a row."""
         scale = (SCALE,) if self.scale and not rigid else ()
-        return _AXES.take((*MOTIONS[self.motion], *scale), axis=0)
+        return AXES.take((*MOTIONS[self.motion], *scale), axis=0)
 
     def solver_at(self, iteration: int) -> SolverOptions:
         """Return the solver's options with another seed, and so another sketch, for each step."""

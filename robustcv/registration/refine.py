@@ -13,16 +13,8 @@ from robustcv.registration.hypothesis import Hypothesis
 from robustcv.registration.icp import fine
 from robustcv.registration.icp.color import ColorCue
 from robustcv.registration.icp.correspondences import Pairing, pair_scans
-from robustcv.registration.icp.cues import (
-    Cue,
-    Held,
-    PoleCue,
-    hold,
-    is_one_plane,
-    off_poles,
-    without,
-)
-from robustcv.registration.icp.degeneracy import Degeneracy, rewind, surface_degeneracy
+from robustcv.registration.icp.cues import Cue, Held, PoleCue, hold, is_one_plane, off_poles
+from robustcv.registration.icp.degeneracy import Degeneracy, rewind, surface_degeneracy, without
 from robustcv.registration.icp.fine import Contact, Weighted
 from robustcv.registration.icp.loop import Limits, coarse_to_fine, first_distance, icp
 from robustcv.registration.options import Problem

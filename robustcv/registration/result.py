@@ -7,7 +7,7 @@ import numpy as np
 
 from robustcv.clouds.spatial.scan import Scan
 from robustcv.clouds.spatial.surfels import COLUMNS, POINT
-from robustcv.geometry.sim3 import SCALE, Pivot, apply, scale_of, shift_by
+from robustcv.geometry.sim3 import AXES, SCALE, Pivot, apply, scale_of, shift_by
 from robustcv.registration.hypothesis import Hypothesis
 from robustcv.registration.icp.degeneracy import name_of, plain_twists
 from robustcv.registration.icp.residuals import plane_rows
@@ -115,23 +115,24 @@ def about_origin(
     information: np.ndarray, free: np.ndarray, pivot: Pivot
 ) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
     """Return the information and the free twists about the origin, and those twists' names."""
-    to_origin = _about_origin(pivot)
-    from_origin = _about_origin(Pivot(-pivot.centre / pivot.lever, 1 / pivot.lever))
-    free = plain_twists(free) if len(free) else free
+    from_origin = _about_origin(Pivot(pivot.centre / -pivot.lever, 1 / pivot.lever))
+    information = from_origin.T.dot(information[:SCALE, :SCALE]).dot(from_origin)
+    information = (information + information.T) / 2
+    if not len(free):
+        return information, np.empty((0, SCALE)), ()
+    free = plain_twists(free)
     names = tuple(name_of(twist) for twist in free)
-    twists = free[[name != "scale" for name in names], :SCALE] @ to_origin.T
+    twists = free[[name != "scale" for name in names], :SCALE] @ _about_origin(pivot).T
     for twist in twists:
         twist /= np.linalg.norm(twist[:3]) or np.linalg.norm(twist)
-    information = from_origin.T @ information[:SCALE, :SCALE] @ from_origin
-    return (information + information.T) / 2, twists, names
+    return information, twists, names
 
 
 def _about_origin(pivot: Pivot) -> np.ndarray:
     """Return the matrix that turns a twist at the pivot into one in radians about the origin."""
-    x, y, z = pivot.centre
-    matrix = np.eye(6)
-    matrix[3:, :3] = [[0, -z, y], [z, 0, -x], [-y, x, 0]]
-    matrix[:, :3] /= pivot.lever
+    per, matrix = 1 / pivot.lever, AXES[:SCALE, :SCALE].copy()
+    x, y, z = (per * pivot.centre).tolist()
+    matrix[:, :3] = (per, 0, 0), (0, per, 0), (0, 0, per), (0, -z, y), (z, 0, -x), (-y, x, 0)
     return matrix
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from robustcv.clouds.spatial.scan import Scan
 from robustcv.clouds.spatial.surface import Surface
 from robustcv.clouds.spatial.surfels import NORMAL, THICKNESS, WIDTH, moved
-from robustcv.geometry.sim3 import IDENTITY, Pivot, inverse, scale_of, separation
+from robustcv.geometry.sim3 import IDENTITY, SCALE, Pivot, inverse, scale_of, separation
 from robustcv.registration.icp.residuals import plane_rows
 from robustcv.solver.linalg import gram
 
@@ -88,6 +88,10 @@ class Pairing:
         source, target = (other, own) if self.swapped else (own, other)
         return Pairs(source, target, distances.take(asked) * unit, asked)
 
+    def own_rows(self, surfels: np.ndarray) -> np.ndarray:
+        """Return how each rigid motion lifts the query's surfels off their planes, as (6, n)."""
+        return plane_rows(surfels, surfels, IDENTITY, self._pivot, 0.0).jacobian[:SCALE]
+
     def stable_sample(self, rng: np.random.Generator) -> np.ndarray:
         """Return surfels of the query, in an order whose every prefix holds all six motions.
 
@@ -95,10 +99,9 @@ class Pairing:
         as a street full of ground.
         """
         pool = self.query.surfels(self.query.spread(_POOL))
-        jacobian = plane_rows(pool, pool, IDENTITY, self._pivot, 0.0).jacobian
         squares = pool[:, WIDTH] ** 2
         flatness = squares / (squares + 2 * pool[:, THICKNESS] ** 2 + 1e-300)
-        jacobian = jacobian[:6] * flatness
+        jacobian = self.own_rows(pool) * flatness
         hessian = gram(jacobian, np.ones(len(pool))) + _RIDGE * len(pool) * np.eye(6)
         leverage = ((np.linalg.inv(hessian) @ jacobian) * jacobian).sum(axis=0)
         chance = leverage + _BASE_CHANCE / len(pool)

@@ -91,14 +91,6 @@ def hold(
     return None if held is None or 0 < len(free) == len(held.unconstrained) else held
 
 
-def without(information: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Return the information without what noisy normals add along the `free` twists."""
-    if not len(free):
-        return information
-    keep = np.eye(7) - np.linalg.pinv(free) @ free
-    return keep @ information @ keep
-
-
 def is_one_plane(contact: Contact) -> bool:
     """Tell whether nearly all of a contact's normals are parallel."""
     normals = contact.source[::_NORMAL_STEP, NORMAL]

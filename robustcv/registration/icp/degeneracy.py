@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustcv.clouds.spatial.surfels import POINT, THICKNESS, WIDTH, is_flat
-from robustcv.geometry.sim3 import SCALE, Pivot, apply, inverse
+from robustcv.geometry.sim3 import AXES, SCALE, Pivot, apply, inverse
 from robustcv.registration.icp.fine import Contact
 from robustcv.registration.icp.residuals import plane_rows
 from robustcv.solver.linalg import gram
@@ -73,7 +73,7 @@ def surface_degeneracy(
 
 def point_degeneracy(points: np.ndarray, pivot: Pivot, basis: np.ndarray) -> Degeneracy:
     """Split the twists by whether they move matched points: a line may turn about itself."""
-    return _split(*principal(_travel(points, pivot), np.eye(7), basis), basis, _LEAST_TRAVEL)
+    return _split(*principal(_travel(points, pivot), AXES, basis), basis, _LEAST_TRAVEL)
 
 
 def rewind(pose: np.ndarray, start: np.ndarray, free: np.ndarray, pivot: Pivot) -> np.ndarray:
@@ -92,6 +92,14 @@ def rewind(pose: np.ndarray, start: np.ndarray, free: np.ndarray, pivot: Pivot) 
             if np.linalg.norm(twist) < _REWOUND * pivot.lever:
                 break
     return pose
+
+
+def without(information: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Return the information without what noisy normals add along the `free` twists."""
+    if not len(free):
+        return information
+    keep = AXES - np.linalg.pinv(free) @ free
+    return keep @ information @ keep
 
 
 def plain_twists(free: np.ndarray) -> np.ndarray:
@@ -130,7 +138,7 @@ def _echelon(free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _travel(points: np.ndarray, pivot: Pivot) -> np.ndarray:
     """Return the quadratic form that gives the mean squared distance a twist moves the points."""
     moves = pivot.velocities(points).reshape(7, -1)
-    return gram(moves, np.full(moves.shape[1], 1 / len(points)))
+    return moves.dot(moves.T) / len(points)
 
 
 def principal(

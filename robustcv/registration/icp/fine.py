@@ -187,12 +187,12 @@ def fit(
     """Fit the rows in l1, then with Cauchy's loss, which wastes less of Gaussian noise."""
     for loss, width in ("l1", 0.5), ("cauchy", _CAUCHY):
         rows, precisions, trust, spread = weighted = weigh(contact, pose, pivot)
-        jacobian, residuals = basis @ rows.jacobian * precisions, rows.residuals * precisions
+        jacobian, residuals = basis.dot(rows.jacobian) * precisions, rows.residuals * precisions
         scale, solver = width * spread, options.solver_at(budget.iterations)
         x = fit_rows(
             jacobian, residuals, trust, loss=loss, scale=scale, steps=_IRLS_STEPS, options=solver
         )
-        pose = pivot.motion(x @ basis) @ pose
+        pose = pivot.motion(x.dot(basis)).dot(pose)
     budget.iterations += 1
     return pose, weighted
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from robustcv.clouds.spatial.surfels import POINT, is_flat
-from robustcv.geometry.sim3 import IDENTITY, Pivot, shift_by
+from robustcv.geometry.sim3 import AXES, Pivot, shift_by
 from robustcv.registration.icp import fine
 from robustcv.registration.icp.correspondences import Pairing
-from robustcv.registration.icp.cues import Held, PoleCue, hold, off_poles, without
-from robustcv.registration.icp.degeneracy import principal, rewind, surface_degeneracy
+from robustcv.registration.icp.cues import Held, PoleCue, hold, off_poles
+from robustcv.registration.icp.degeneracy import principal, rewind, surface_degeneracy, without
 from robustcv.registration.icp.loop import coarse_to_fine, first_distance
 from robustcv.registration.icp.residuals import plane_rows
 from robustcv.registration.odometry.maps import SavedMap, WorkingMap
@@ -27,7 +27,7 @@ _FEWEST_SURFELS = 10
 _VOTERS, _NEAR, _ON_SURFACE, _ALIKE = 400, 2.0, 0.3, 0.8  # surfels; spacings; spacings; a cosine
 _NEAREST = 0.5  # of the typical range; nearer points are trusted no more
 _PLAIN_MERIT = 0.75
-_FAINT = 0.003  # squared slope: a motion that the sweep resists less than this has no say
+_FAINT = 0.003 * np.eye(6)  # squared slopes: a motion that the sweep resists less has no say
 
 
 class Fit(NamedTuple):
@@ -165,14 +165,11 @@ class Fitter:
         voters = pairing.query.surfels(pairing.query.spread(_VOTERS))
         pairs = pairing.pairs(voters, pose, _NEAR * spacing)
         rows = plane_rows(pairs.source, pairs.target, pose, pivot, 0.0)
-        agree = np.zeros(len(voters))
-        agree[pairs.asked] = abs(rows.residuals) < _ON_SURFACE * spacing + rows.thicknesses
-        overlap = agree.sum() / len(voters)
-        agree[pairs.asked] *= rows.cosines > _ALIKE
-        flat = is_flat(voters) / len(voters)
-        own = Pivot(pose[:3, :3].T @ (pivot.centre - pose[:3, 3]), pivot.lever)
-        jacobian = plane_rows(voters, voters, IDENTITY, own, 0.0).jacobian[:6]
-        flat /= np.einsum("ij,ij->j", jacobian, jacobian)  # a far surfel has no more say
-        faint, axes = _FAINT * np.eye(6), np.eye(6)
-        shares = principal(gram(jacobian, flat * agree) + faint, gram(jacobian, flat) + faint, axes)
-        return overlap, min(float(shares[0][0]), overlap)
+        on = abs(rows.residuals) < _ON_SURFACE * spacing + rows.thicknesses
+        overlap, agree = np.count_nonzero(on) / len(voters), np.zeros(len(voters))
+        agree[pairs.asked] = on & (rows.cosines > _ALIKE)
+        jacobian = pairing.own_rows(voters)
+        # A far surfel has no more say than a near one.
+        flat = is_flat(voters) / (len(voters) * np.einsum("ij,ij->j", jacobian, jacobian))
+        held, possible = (gram(jacobian, weights) + _FAINT for weights in (flat * agree, flat))
+        return overlap, min(float(principal(held, possible, AXES[:6, :6])[0][0]), overlap)

@@ -13,7 +13,7 @@ import numpy as np
 
 from robustcv.clouds.spatial.surface import Surface
 from robustcv.clouds.spatial.surfels import WIDTH, is_flat
-from robustcv.geometry.sim3 import SCALE
+from robustcv.geometry.sim3 import AXES, SCALE
 from robustcv.jit import LEAN, kernel
 from robustcv.registration.icp.correspondences import Pairing
 from robustcv.registration.icp.degeneracy import principal
@@ -31,7 +31,6 @@ _SCAN_LINE = 1e-3  # the weight of a point that shows no surface, and so casts n
 _RIGID_PART = 0.05  # of a free twist; with less it is a change of scale, which is not judged
 _COMMON = 0.01  # of the surface; a plane that holds this much counts half
 _PARALLEL = 0.95  # cosine between the normals of coplanar surfels
-_AXES = np.eye(7)
 _NUDGE, NUDGED_POINTS = 3.0, 400  # spacings, which part the surfaces that hold a motion; points
 _LONGEST = 4.0  # of a twist of unit travel; a longer one moves an overlap that is only a speck
 _HELD = 0.15  # `weakest` agreement, with the motions that were felt among those judged
@@ -57,9 +56,9 @@ def agreement(pairing: Pairing, pose: np.ndarray, free: np.ndarray, count: int) 
     if not over.any():
         return NO_AGREEMENT
     doubt = min(_DOUBT * sum(vote.asked for vote in votes) + 2, _MOST_DOUBT) / len(weights)
-    judged = _AXES[:SCALE, :SCALE]
+    judged = AXES[:SCALE, :SCALE]
     if pairing.query.upright:
-        free = np.vstack([free, _AXES[[0, 1, 5]]])  # an outline says nothing of tilt or height
+        free = np.vstack([free, AXES[[0, 1, 5]]])  # an outline says nothing of tilt or height
     if len(free):
         _, sizes, axes = np.linalg.svd(free[:, :SCALE])
         judged = axes[
