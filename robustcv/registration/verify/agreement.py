@@ -42,6 +42,7 @@ class _Votes(NamedTuple):
     weights: np.ndarray
     over: np.ndarray  # the weights of the points that lie over the other surface
     on: np.ndarray  # and of those that lie on it
+    flat: np.ndarray  # 1 for a point of a surface, and 0 for one of an edge or of clutter
     extent: float
     asked: int
 
@@ -50,10 +51,10 @@ def agreement(pairing: Pairing, pose: np.ndarray, free: np.ndarray, count: int) 
     """Ask `count` points of each surface. Motions along the `free` twists are not judged."""
     ways = [pairing] if pairing.borrows else [pairing, pairing.reversed]
     votes = [_votes(way, pairing, pose, count) for way in ways]
-    jacobian, weights, over, on = (
-        np.concatenate(parts, axis=-1) for parts in list(zip(*votes))[:4]
+    jacobian, weights, over, on, flat = (
+        np.concatenate(parts, axis=-1) for parts in list(zip(*votes))[:5]
     )
-    if not over.any():
+    if not over.dot(flat):
         return NO_AGREEMENT
     doubt = min(_DOUBT * sum(vote.asked for vote in votes) + 2, _MOST_DOUBT) / len(weights)
     judged = AXES[:SCALE, :SCALE]
@@ -67,8 +68,10 @@ def agreement(pairing: Pairing, pose: np.ndarray, free: np.ndarray, count: int) 
     jacobian /= np.sqrt(np.einsum("ij,ij->j", jacobian, jacobian))
     possible = gram(jacobian, over + doubt * weights)
     weakest = principal(gram(jacobian, on), possible, judged)[0][0]
-    overall = on.sum() / (over.sum() + doubt * weights.sum())
-    extent, variety = max(vote.extent for vote in votes), on.sum() / ((on / weights).sum() + 1e-9)
+    # Edges and clutter hold motions too, but they agree too easily to count for more than that.
+    agreeing = on.dot(flat)
+    overall = agreeing / (over.dot(flat) + doubt * weights.sum())
+    extent, variety = max(vote.extent for vote in votes), agreeing / (flat.dot(on / weights) + 1e-9)
     return Agreement(float(weakest), float(overall), extent, float(variety))
 
 
@@ -84,7 +87,8 @@ def resisted(pairing: Pairing, pose: np.ndarray, twists: np.ndarray) -> np.ndarr
 
     def overall(twist: np.ndarray) -> float:
         votes = _votes(pairing, pairing, pivot.motion(twist) @ pose, NUDGED_POINTS)
-        return votes.on.sum() / (votes.over.sum() + 1e-9) if votes.extent > 0 else math.nan
+        on, over = votes.on.dot(votes.flat), votes.over.dot(votes.flat)
+        return on / over if on else math.nan
 
     here = overall(np.zeros(7))
     changes = [np.ptp([overall(-step * twist), here, overall(step * twist)]) for twist in twists]
@@ -102,11 +106,12 @@ def _votes(way: Pairing, pairing: Pairing, pose: np.ndarray, count: int) -> _Vot
     weights = rarity.take(pairs.asked) * np.where(own[:, WIDTH], 1, _SCAN_LINE)
     # Along the other surface's normals, and along the asking points' own.
     rows, lifted = (plane_rows(*pairs[:2], pose, pivot, abs(way.swapped - s)) for s in (0.0, 1.0))
-    over = weights * ((rows.tangential < _BESIDE) & is_flat(own))
+    over, flat = weights * (rows.tangential < _BESIDE), is_flat(own).astype(float)
     variances = rows.thicknesses * rows.thicknesses + (_TOLERANCE * spacing) ** 2
     on = over * np.exp(-0.5 * rows.residuals * rows.residuals / variances)
     whole = len(sample) if pairing.borrows else rarity.dot(is_flat(sample)) + 1e-9
-    return _Votes(lifted.jacobian[:SCALE], weights, over, on, float(on.sum() / whole), len(sample))
+    extent = float(on.dot(flat) / whole)
+    return _Votes(lifted.jacobian[:SCALE], weights, over, on, flat, extent, len(sample))
 
 
 def _rarity(surfels: np.ndarray, surface: Surface) -> np.ndarray:

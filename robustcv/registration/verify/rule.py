@@ -73,7 +73,7 @@ def _of_surfaces(e: Surfaces, rivals: Rivals) -> Terms:
         "log misfit above 1": math.log(max(e.misfit, 1.0)),
         "roughness": _UNCOMPARED if e.roughness is None else e.roughness,
         "log thickness": math.log(min(e.thickness, _FOLIAGE) + _THIN),
-        "log weakest, if smooth": _log(a.weakest) * math.exp(-e.thickness / _THICK),
+        "weakest up to a half": min(a.weakest, 0.5),
         "log firmness": math.log(e.firmness + _SMALL_SLOPE),
         "log variety": _log(a.variety),
         "probes that miss": e.probes * (1 - a.extent),
