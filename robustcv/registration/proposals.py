@@ -23,6 +23,7 @@ from robustcv.registration.verify.decision import (
     Verdict,
     logistic,
 )
+from robustcv.registration.verify.rule import credit
 
 Batches = Iterator[list[Hypothesis]]
 
@@ -130,7 +131,7 @@ def _by_features(search: Search, scale: float, coarseness: float) -> list[Hypoth
         if (support := matches.support(guess)[0]) <= enough:
             continue
         pose, pairing, votes = rough = search.refiner.from_guess(guess)
-        matches.revise(pose, votes.weakest)
+        matches.revise(pose, credit(votes))
         if logistic(search.prospect(rough)) >= DOUBTFUL_BELOW:
             enough = max(enough, support // _RIVAL_SUPPORT)
         if all(pairing.differ(pose, other.T_target_source) for other in distinct):

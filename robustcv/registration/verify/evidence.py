@@ -78,7 +78,7 @@ class Rivals(NamedTuple):
     """What the search has learnt of a pose beside the others."""
 
     # For each level of features: how many matches agree with it; and with the best pose elsewhere,
-    # times that pose's `weakest`, since a sensor's own pattern matches well at a wrong pose.
+    # times that pose's `rule.credit`.
     support: tuple[tuple[int, float], ...] = ()
     start_given: bool = False  # the caller has said roughly where the pose is
     log_odds: float = -math.inf  # of the best other pose that was verified

@@ -122,9 +122,14 @@ def _nearness(e: Surfaces, rivals: Rivals) -> float:
     return rivals.start_given * math.exp(-e.remoteness / _NEAR) * quality
 
 
+def credit(a: Agreement) -> float:
+    """Return what each match counts for a pose: a sensor's own pattern matches at a wrong one."""
+    return 2 * max(a.weakest, 0.0) ** 2
+
+
 def _lead(a: Agreement, rivals: Rivals) -> float:
-    """Return the mean log ratio of a pose's support to its rival's, each weighed by `weakest`."""
-    own = max(a.weakest, 0.0)
+    """Return the mean log ratio of a pose's support to its rival's."""
+    own = credit(a)
     ratios = [
         (own * count + _FEW_MATCHES) / (rival + _FEW_MATCHES) for count, rival in rivals.support
     ]
