@@ -25,6 +25,7 @@ _THICK, _FOLIAGE = (
     0.15,
     0.4,
 )  # spacings: a scanner's noise; a thickness that shows no surface at all
+_MOST_LEAD = 9  # times the rival's support; a mirror image or a repeated part can lead by as much
 _NEAR = 1 / 3  # remoteness over which a start's word fades: 15 degrees, or a third of the radius
 
 Terms = dict[str, float]
@@ -128,12 +129,12 @@ def credit(a: Agreement) -> float:
 
 
 def _lead(a: Agreement, rivals: Rivals) -> float:
-    """Return the mean log ratio of a pose's support to its rival's."""
+    """Return the log ratio of a pose's support to its rival's, at the level that suits it best."""
     own = credit(a)
     ratios = [
         (own * count + _FEW_MATCHES) / (rival + _FEW_MATCHES) for count, rival in rivals.support
     ]
-    return sum(map(math.log, ratios)) / max(len(ratios), 1)
+    return math.log(min(max(ratios, default=1.0), _MOST_LEAD))
 
 
 def _log(share: float) -> float:
