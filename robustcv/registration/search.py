@@ -19,9 +19,7 @@ from robustcv.registration.verify.rule import log_odds
 
 _MOST_LANDMARKS = 5000  # points; with more, scans that show surfaces are matched by those
 _MOST_PROBES = 1000  # so few points may lie on the other's surface, though they look like a volume
-_ELSEWHERE = (
-    3.0  # spacings; a pose nearer than a surfel is wide is the same place, fitted otherwise
-)
+_ELSEWHERE = 3.0  # spacings, about the width of a surfel: a nearer pose is no rival
 _SAME_BASIN = 0.5  # spacings between rough poses that would end as one
 
 
@@ -94,10 +92,8 @@ class Search:
             best = min(top, *equals, key=lambda h: h.pairing.moved_by(start, h.T_target_source))
         rivals = best.rivals
         for rival in sorted(self.tried + self.far, key=lambda h: -h.rank):
-            if (
-                rival is not best
-                and best.pairing.moved_by(best.T_target_source, rival.T_target_source) > _ELSEWHERE
-            ):
+            poses = best.T_target_source, rival.T_target_source
+            if rival is not best and best.pairing.moved_by(*poses) > _ELSEWHERE:
                 rivals = rivals._replace(log_odds=rival.rank, far=rival in self.far)
                 break
         self.best = replace(best, rivals=rivals, min_confidence=self.problem.options.min_confidence)

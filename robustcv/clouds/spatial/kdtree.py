@@ -62,7 +62,7 @@ def _split(
         depth -= 1
         first, last = stack[depth, 0], stack[depth, 1]
         start, stop = first * FAN, min(last * FAN, len(keys))
-        is_leaf, longest, length = last - first == 1, 0, -1.0
+        is_leaf, longest, length = last - first == 1, 0, np.float32(-1)
         for axis in range(3):
             low, high = np.float32(_NOWHERE), np.float32(-_NOWHERE)
             for i in range(start, stop, 1 if is_leaf else (stop - start) // _GLANCE):

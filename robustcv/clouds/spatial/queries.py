@@ -13,7 +13,7 @@ _OUTER, _INNER = LEAN | {"fastmath": _FINITE}, INNER | {"fastmath": _FINITE}
 
 def queue_for(tree: Tree) -> np.ndarray:
     """Return room for every node that a query may visit."""
-    return np.empty(len(tree.boxes) + len(tree.leaves), np.int64)
+    return np.empty(FAN * len(tree.boxes) + 1, np.int64)
 
 
 def nearest(
@@ -45,15 +45,21 @@ def _gap(boxes: np.ndarray, node: int, k: int, x: float, y: float, z: float) -> 
 
 
 @kernel(**_INNER)
+def _leaf(leaves: np.ndarray, first_leaf: int, node: int) -> np.uint64:
+    """A query that has overflowed may reach an empty node, which stands for the last leaf."""
+    return min(np.uint64(node - first_leaf), np.uint64(len(leaves) - 1))
+
+
+@kernel(**_INNER)
 def _leaves_near(
-    boxes: np.ndarray, first_leaf: int, queue: np.ndarray, ball: tuple[float, float, float, float]
+    boxes: np.ndarray, queue: np.ndarray, ball: tuple[float, float, float, float]
 ) -> tuple[int, int]:
     """Return the span of `queue` that has the leaves in a ball (x, y, z, squared radius)."""
     x, y, z, limit = ball
     queue[0], head, tail = 0, 0, 1
     while head < tail:
         node = np.uint64(queue[np.uint64(head)])
-        if node >= np.uint64(first_leaf):
+        if node >= np.uint64(len(boxes)):
             break
         hits, head = np.uint32(0), head + 1
         for k in range(boxes.shape[2]):
@@ -74,13 +80,13 @@ def _key(square: np.float32, slot: int) -> np.int32:
 
 
 @kernel(**_INNER)
-def _likeliest_leaf(boxes: np.ndarray, first_leaf: int, x: float, y: float, z: float) -> int:
+def _likeliest_leaf(boxes: np.ndarray, x: float, y: float, z: float) -> int:
     node = 0
-    while node < first_leaf:
+    while node < len(boxes):
         least = _LARGEST
         for k in range(boxes.shape[2]):
             least = min(least, _key(_gap(boxes, np.uint64(node), k, x, y, z), k))
-        node = FAN * node + 1 + (least & (FAN - 1))
+        node = FAN * node + 1 + int(least & (FAN - 1))
     return node
 
 
@@ -102,15 +108,15 @@ def _nearest(
         x = np.float32(pose[0, 0] * u + pose[0, 1] * v + pose[0, 2] * w + pose[0, 3])
         y = np.float32(pose[1, 0] * u + pose[1, 1] * v + pose[1, 2] * w + pose[1, 3])
         z = np.float32(pose[2, 0] * u + pose[2, 1] * v + pose[2, 2] * w + pose[2, 3])
-        best, index = np.float32(max_distance * max_distance), -1
+        best, index = np.float32(max_distance * max_distance), np.int64(-1)
         for turn in range(max_distance < _TIGHT, 2):
             head, tail = 0, 1
             if turn:
-                head, tail = _leaves_near(boxes, first_leaf, queue, (x, y, z, best))
+                head, tail = _leaves_near(boxes, queue, (x, y, z, best))
             else:
-                queue[0] = _likeliest_leaf(boxes, first_leaf, x, y, z)
+                queue[0] = _likeliest_leaf(boxes, x, y, z)
             for place in range(head, tail):
-                leaf, least = np.uint64(queue[np.uint64(place)] - first_leaf), _LARGEST
+                leaf, least = _leaf(leaves, first_leaf, queue[np.uint64(place)]), _LARGEST
                 for k in range(leaves.shape[2]):
                     a, b, c = leaves[leaf, 0, k] - x, leaves[leaf, 1, k] - y, leaves[leaf, 2, k] - z
                     least = min(least, _key(a * a + b * b + c * c, k))
@@ -133,10 +139,10 @@ def _within(
     most, limit = found.shape[1] - 1, np.float32(radius * radius)
     for i in range(len(points)):
         x, y, z = np.float32(points[i, 0]), np.float32(points[i, 1]), np.float32(points[i, 2])
-        head, tail = _leaves_near(boxes, first_leaf, queue, (x, y, z, limit))
+        head, tail = _leaves_near(boxes, queue, (x, y, z, limit))
         count = 0
         for place in range(head, tail):
-            leaf = np.uint64(queue[place] - first_leaf)
+            leaf = _leaf(leaves, first_leaf, queue[place])
             for k in range(leaves.shape[2]):
                 dx, dy, dz = leaves[leaf, 0, k] - x, leaves[leaf, 1, k] - y, leaves[leaf, 2, k] - z
                 found[i, np.uint64(count)] = np.int64(leaf) * FAN + k
@@ -160,9 +166,9 @@ def ball_moments(
     x, y, z = np.float32(ball[0]), np.float32(ball[1]), np.float32(ball[2])
     limit, inverse = np.float32(ball[3] * ball[3]), np.float32(1 / (ball[3] * ball[3]))
     held = mass = sx = sy = sz = xx = yy = zz = xy = xz = yz = _ZERO
-    head, tail = _leaves_near(boxes, first_leaf, queue, (x, y, z, limit))
+    head, tail = _leaves_near(boxes, queue, (x, y, z, limit))
     for place in range(head, tail):
-        leaf = np.uint64(queue[np.uint64(place)] - first_leaf)
+        leaf = _leaf(leaves, first_leaf, queue[np.uint64(place)])
         for k in range(leaves.shape[2]):
             a, b, c = leaves[leaf, 0, k] - x, leaves[leaf, 1, k] - y, leaves[leaf, 2, k] - z
             share = max(limit - (a * a + b * b + c * c), _ZERO) * inverse

@@ -41,10 +41,8 @@ def describe(surface: Surface, indices: np.ndarray, radius: float, budget: Budge
         own = surfels.take(indices[span[0] : span[1]], axis=0)
         neighbours = surface.within(own, radius, _NEIGHBOURS)
         votes = np.zeros((len(own), _SHELLS * _BINS), np.int32)
-        around, ballots = (
-            np.empty((6, _NEIGHBOURS), np.float32),
-            np.empty((8, _NEIGHBOURS), np.int32),
-        )
+        around = np.empty((6, _NEIGHBOURS), np.float32)
+        ballots = np.empty((8, _NEIGHBOURS), np.int32)
         _histograms(own, surfels, neighbours, 1 / radius, around, ballots, votes)
         counts = (votes & 0xFFFF).astype(np.float32)
         counts[:, 1:] += votes[:, :-1] >> 16
@@ -95,11 +93,12 @@ def _histograms(
         nx, ny, nz = f(own[i, 3]), f(own[i, 4]), f(own[i, 5])
         height, size = f(0), 0
         while neighbours[i, size] >= 0:
-            j, k = np.uint32(neighbours[i, size]), np.uint64(size)
-            around[0, k] = dx = f((surfels[j, 0] - x) * per_radius)
-            around[1, k] = dy = f((surfels[j, 1] - y) * per_radius)
-            around[2, k] = dz = f((surfels[j, 2] - z) * per_radius)
-            around[3, k], around[4, k], around[5, k] = surfels[j, 3], surfels[j, 4], surfels[j, 5]
+            j, at = np.uint32(neighbours[i, size]), np.uint64(size)
+            around[0, at] = dx = f((surfels[j, 0] - x) * per_radius)
+            around[1, at] = dy = f((surfels[j, 1] - y) * per_radius)
+            around[2, at] = dz = f((surfels[j, 2] - z) * per_radius)
+            for axis in range(3, 6):
+                around[axis, at] = surfels[j, axis]
             height, size = height + nx * dx + ny * dy + nz * dz, size + 1
         side = f(1) if height >= 0 else f(-1)  # the normal points to the hollow side
         for k in range(size):
@@ -109,10 +108,8 @@ def _histograms(
             per, vote = f(1) / distance, np.int32(distance > f(_NEAREST))
             cx, cy, cz = ny * mz - nz * my, nz * mx - nx * mz, nx * my - ny * mx
             outward = max(distance - f(_INNER), f(0)) * f(_SHELLS / (1 - _INNER))
-            first, span = (
-                np.int32(np.int32(min(outward, f(_SHELLS - 1))) * _BINS),
-                f(_ANGLE_BINS - 1),
-            )
+            shell, span = np.int32(min(outward, f(_SHELLS - 1))), f(_ANGLE_BINS - 1)
+            first = np.int32(shell * _BINS)
             rise = f(1) + side * per * (nx * dx + ny * dy + nz * dz)
             _ballot(ballots, 0, k, first, rise * f((_RISE_BINS - 1) / 2), vote)
             first += _RISE_BINS

@@ -16,11 +16,7 @@ _MOST_KEYPOINTS = 80_000  # of the larger scan; a bound on time and memory
 _RADIUS = 5.3  # spacings, which give a descriptor about ninety neighbours
 _SPARSER = 1.5  # voxels; a scan with a wider spacing cannot show what the other does
 _GROUPS = 10  # poses that one level proposes
-_SLACK, _INLIER, _EXPLAINED = (
-    1.2,
-    1.5,
-    4,
-)  # spacings: of a distance; to support; to leave
+_SLACK, _INLIER, _EXPLAINED = 1.2, 1.5, 4  # spacings: of a distance; to support; to join no more
 _STRETCH = 0.08  # half a step of the scales that are tried
 _SCALE_RANGE = (0.75, 1.33)  # of the scale tried, outside which descriptors match only by chance
 _UNTRIED = 0.3  # the weight of a proposal until it is tried, which is that of a typical wrong one

@@ -22,10 +22,8 @@ _SCALE_STEP, _SCALE_STEPS = 2**0.25, 7  # features match across half a step; up 
 _SHEARS, _ROUNDED_SCALE = 3, (2e-7, 5e-3)
 _LIKE_SIZES = (0.6, 1.7)  # ratios of radii, outside which the centres are not the same place
 _SAME_SIZE, _OTHER_UNITS = 0.1, 3  # log ratios of scale: within ICP's basin; beyond any guess
-_BASIN, _SCALE_BASIN = (
-    math.radians(45),
-    math.log(1.25),
-)  # what ICP can usually undo
+# What ICP can usually undo.
+_BASIN, _SCALE_BASIN = math.radians(45), math.log(1.25)
 _MOST_TILT = 0.4  # radians between a rough pose and the nearest that the motion allows
 
 

@@ -36,11 +36,8 @@ _OFF_CENTRE, _UNEVEN = 20, 10
 _LEAST_DISTORTION, _LEAST_SPREAD = 0.1, 1e-3  # of the typical variance; deviations, for exact data
 _BROAD = 5  # a surfel narrower than its radius over this is a line, whose normal follows its noise
 _NOISE_SAMPLE, _NOISE_SHARE = 100, 0.3  # surfels, and the quantile of them that edges do not touch
-_FINEST, _NOISY_VOXEL, _WORTH_THINNING = (
-    0.25,
-    12,
-    0.8,
-)  # of the voxel; times the noise; of the voxel
+# Of the voxel; times the noise; of the voxel.
+_FINEST, _NOISY_VOXEL, _WORTH_THINNING = 0.25, 12, 0.8
 _CROWD = 3  # points that a fine cell should hold
 _CAUCHY, _IRLS_STEPS = 5.0, 4  # deviations, wide enough to keep Gaussian noise; steps for a loss
 

@@ -79,9 +79,8 @@ def icp(
     metric, max_distance = METRICS[options.metric], limits.max_distance
     loss, steps = (options.estimator, _PLAIN_IRLS_STEPS) if options.plain else ("l1", _IRLS_STEPS)
     # While the scans are far apart, shrinking the source would bring all its points closer.
-    basis = options.basis(
-        rigid=options.scale and math.inf > max_distance > pairing.pivot(pose).lever
-    )
+    apart = options.scale and math.inf > max_distance > pairing.pivot(pose).lever
+    basis = options.basis(rigid=apart)
     gain, heading = 1.0, np.zeros(7)
     for _ in range(limits.steps):
         if budget.spent:

@@ -18,9 +18,8 @@ from robustcv.threads import spans
 _SLAB, _SEARCH_RADIUS, _SAME = 0.12, 0.06, 1e-3  # spacings: half a slab; the pose's error; rounding
 _FEW, _SAMPLE = 3000, 6000  # points: all of so few are compared; of the query
 _FEWEST, _LEAST_SHARE = 10, 0.15  # shared points, below which a coincidence is possible
-_NEAR_SHARE = (
-    0.3  # the quantile of the distances that sets the loss's scale, as many are not shared
-)
+# The quantile of the distances that sets the loss's scale, as many are not shared.
+_NEAR_SHARE = 0.3
 _SLIGHT, _MOST_CHI_SQUARE = 5e-3, 500  # spacings, or by the information: a plausible correction
 
 

@@ -22,9 +22,8 @@ from robustcv.registration.verify.evidence import NO_AGREEMENT, Agreement
 from robustcv.solver.linalg import gram
 
 _MAX_DISTANCE, _TOLERANCE = 6.0, 0.6  # spacings: to lie over a surface; the deviation of one on it
-_BESIDE = (
-    0.6  # surfel radii from the nearest point, beyond which a point is past the surface's edge
-)
+# Surfel radii from the nearest point, beyond which a point is past the surface's edge.
+_BESIDE = 0.6
 # Taken to disagree, besides those that do, so that few votes prove little: a share, and at most.
 _DOUBT, _MOST_DOUBT = 0.025, 30
 _SCAN_LINE = 1e-3  # the weight of a point that shows no surface, and so casts no doubt

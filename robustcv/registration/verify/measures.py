@@ -55,8 +55,13 @@ def completed(evidence: Surfaces, pairing: Pairing, pose: np.ndarray, free: np.n
     votes = evidence.agreement
     if len(pairing.reference) > QUICK_VOTE:
         votes = agreement(pairing, pose, free, _FULL_VOTE)
-    slower = {"violations": violations(pairing, pose), "roughness": _roughness(pairing, pose)}
-    return replace(evidence, agreement=votes, extent=votes.extent, **slower)
+    return replace(
+        evidence,
+        agreement=votes,
+        extent=votes.extent,
+        violations=violations(pairing, pose),
+        roughness=_roughness(pairing, pose),
+    )
 
 
 def _roughness(pairing: Pairing, pose: np.ndarray) -> float:

@@ -21,10 +21,8 @@ from robustcv.registration.verify.evidence import (
 _SMALL_SHARE, _SMALL_SLOPE, _THIN, _FEW_MATCHES = 0.03, 0.02, 0.01, 2.5
 # Violations and roughness as of a wrong pose: one that is sure even so needs neither measured.
 _UNCOUNTED, _UNCOMPARED = 0.04, 0.5
-_THICK, _FOLIAGE = (
-    0.15,
-    0.4,
-)  # spacings: a scanner's noise; a thickness that shows no surface at all
+# Spacings: a scanner's noise; a thickness that shows no surface at all.
+_THICK, _FOLIAGE = 0.15, 0.4
 _MOST_LEAD = 9  # times the rival's support; a mirror image or a repeated part can lead by as much
 _NEAR = 1 / 3  # remoteness over which a start's word fades: 15 degrees, or a third of the radius
 

@@ -68,3 +68,23 @@ def test_a_ball_grows_until_it_holds_more_than_one_lidar_ring():
     surface = Surface(rings, np.ones(len(rings)), 1.0)
     normals = surface.surfels(surface.spread(50))[:, NORMAL]
     assert_allclose(abs(normals @ (0, -0.1, 1)), np.hypot(0.1, 1), atol=1e-4)
+
+
+@pytest.mark.parametrize("count", [1, 2, 32, 33, 1024, 1025, 33_000])
+@pytest.mark.parametrize("max_distance", [0.04, 0.3, np.inf])
+def test_a_tree_of_any_depth_answers_as_scipy_does(count, max_distance):
+    rng = np.random.default_rng(count)
+    points = rng.normal(size=(count, 3)).round(1)  # with many ties and repeated points
+    surface, asked = Surface(points, np.ones(count), 0.01), rng.normal(0, 2, (300, 3))
+    assert_array_equal(np.sort(surface.points, axis=0), np.sort(points, axis=0))
+    found, distances = surface.nearest(asked, np.eye(4), max_distance)
+    expected = cKDTree(points).query(asked, distance_upper_bound=max_distance)[0]
+    assert_allclose(np.where(found < 0, np.inf, distances), expected, rtol=1e-4)
+
+
+def test_a_query_that_overflows_stays_inside_the_tree():
+    surface = Surface(np.random.default_rng(0).normal(size=(1100, 3)), np.ones(1100), 0.1)
+    asked = np.outer([1e19, -1e30, 1e300, np.inf, np.nan], np.ones(3))
+    assert (surface.nearest(asked[:3], np.eye(4), np.inf)[0] == -1).all()
+    assert (surface.nearest(asked, np.eye(4), np.inf)[0] < len(surface)).all()
+    assert (surface.within(asked, 1.0, 5) < len(surface)).all()

@@ -7,7 +7,7 @@ from apps import scenes
 from robustcv.geometry.sim3 import shift_by
 from robustcv.registration.api import make_problem
 from robustcv.registration.coarse import descriptors
-from robustcv.registration.coarse.features import fit_pose, match_features
+from robustcv.registration.coarse.features import Matches, fit_pose, match_features
 from robustcv.registration.options import Budget, Options
 from robustcv.registration.target import as_scan
 from tests.registration.pairs import FAR, elephant
@@ -28,6 +28,18 @@ def test_the_true_pose_has_far_more_support_than_any_other():
     assert own > 100 and own > 10 * rival
     own, rival = matches.support(np.eye(4))
     assert own < 10 < rival
+
+
+def test_a_strong_pose_does_not_hide_a_weak_one():
+    """Wrong matches that roughly follow the strong pose would each seed another group of it."""
+    rng = np.random.default_rng(0)
+    source = np.c_[rng.uniform(-30, 30, (600, 3)), Rotation.random(600, 0).apply([0, 0, 1])]
+    target = source.copy()
+    target[300:, :3] += rng.normal(0, 4, (300, 3))
+    target[-25:, :3] = source[-25:, :3] + (50, 0, 0)
+    matches = Matches(far_apart(Budget())[0], source, target, 1.0, 1.0)
+    shifts = [pose[:3, 3] for pose in matches.proposals()]
+    assert_allclose(shifts[:2], [(0, 0, 0), (50, 0, 0)], atol=0.5)
 
 
 def plain_descriptor(own, surfels, radius):

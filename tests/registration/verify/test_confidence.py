@@ -15,9 +15,10 @@ from apps.calibrate.trials import is_right_room
 from robustcv import InputError, NoSolutionError, register_clouds
 from robustcv.clouds.spatial.surface import Surface
 from robustcv.registration.icp.correspondences import Pairing
-from robustcv.registration.verify.decision import Reason, Verdict, decide, rank
+from robustcv.registration.verify.decision import Reason, Verdict, decide, rank, ties
 from robustcv.registration.verify.evidence import Agreement, Rivals, Surfaces
 from robustcv.registration.verify.free_space import violations
+from robustcv.registration.verify.measures import completed
 from tests.registration.pairs import elephant, simulated
 
 shares = st.floats(0, 1)
@@ -45,6 +46,7 @@ def test_worse_evidence_never_raises_the_odds(overall, floating, matches):
         (surfaces(overall / 2, violations=floating), rivals),
         (replace(evidence, violations=(1 + floating) / 2), rivals),
         (replace(evidence, misfit=3.0), rivals),
+        (replace(evidence, roughness=0.1), rivals),
         (evidence, Rivals(((matches // 2, 40.0),))),
     ):
         assert rank(*worse) <= rank(evidence, rivals)
@@ -86,6 +88,24 @@ def test_points_in_front_of_a_surface_violate_its_free_space():
     broken = bowl + np.outer(0.2 * np.round(1.5 * x).clip(-1, 1), (0, 0, 1))
     share = violations(Pairing(Surface.of(broken, 0.04), seen, 1.0), np.eye(4))
     assert share == pytest.approx(0.5, abs=0.12)
+
+
+def test_roughness_agrees_where_bumps_lie_on_bumps_though_a_scan_is_bent():
+    def ground(seed, bend=0.0):
+        x, y = np.random.default_rng(seed).uniform(-1, 1, (2, 40_000))
+        bumps = 0.08 * np.maximum(np.sin(9 * x) * np.sin(7 * y + 3 * x * x), 0) ** 4
+        return Surface.of(np.column_stack([x, y, bumps + bend * x * x]), 0.03)
+
+    def roughness(source, pose):
+        pairing = Pairing(source, ground(0), 1.0)
+        return completed(surfaces(), pairing, pose, np.empty((0, 7))).roughness
+
+    assert roughness(ground(1, bend=0.03), np.eye(4)) > 0.85
+    assert abs(roughness(ground(1), scenes.pose((0, 0, 70)))) < 0.25
+
+
+def test_the_start_chooses_only_between_fits_that_are_both_sure():
+    assert ties(8.0, 9.0, free_motions=False) and not ties(2.2, 3.2, free_motions=False)
 
 
 @pytest.mark.parametrize(("seed", "depth"), [(0, 1), (1, 8)])
