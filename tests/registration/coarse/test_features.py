@@ -35,7 +35,7 @@ def test_a_strong_pose_does_not_hide_a_weak_one():
     rng = np.random.default_rng(0)
     source = np.c_[rng.uniform(-30, 30, (600, 3)), Rotation.random(600, 0).apply([0, 0, 1])]
     target = source.copy()
-    target[300:, :3] += rng.normal(0, 4, (300, 3))
+    target[300:, :3] += rng.normal(0, 7, (300, 3))
     target[-25:, :3] = source[-25:, :3] + (50, 0, 0)
     matches = Matches(far_apart(Budget())[0], source, target, 1.0, 1.0)
     shifts = [pose[:3, 3] for pose in matches.proposals()]
