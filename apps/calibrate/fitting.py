@@ -11,7 +11,7 @@ from robustcv.registration.verify.rule import terms
 
 Coefficients = dict[str, dict[str, float]]
 
-_RIDGE = 0.06  # on terms scaled to a range of 1; it bounds those that few examples contradict
+_RIDGE = 0.12  # on terms scaled to a range of 1; it bounds those that few examples contradict
 _NEWTON_STEPS = 30
 _AS_GIVEN = 2.0  # the weight of a real job as it came, beside one that was made harder
 _HEADER = '"""The coefficients of `rule`. `python -m apps.calibrate --write` fits them."""\n'
