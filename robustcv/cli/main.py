@@ -50,10 +50,7 @@ def main(command: str | None = None) -> NoReturn:
     sys.unraisablehook = _on_unraisable
     ending: list[int] = []
     atexit.register(_skip_teardown, ending)  # the first to register is the last to run
-    words = [command, *sys.argv[1:]] if command else sys.argv[1:]
-    if words[:1] == ["stitch"] and not os.path.exists(".numba_config.yaml"):
-        sys.modules.setdefault("yaml", None)  # type: ignore[arg-type]  # 15 ms, for that file alone
-    code = run(words)
+    code = run([command, *sys.argv[1:]] if command else sys.argv[1:])
     if code == INTERRUPTED:
         _leave_at_once()
     ending.append(code)
