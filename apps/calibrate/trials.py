@@ -203,6 +203,7 @@ def trials() -> Iterator[Trial]:
     for seed in range(18):
         job = functools.partial(_sweeps, seed)
         yield Trial(f"place/{seed}", "plain", seed // 3 % sources.FOLDS, job)
+    for seed in range(72):  # what chance alone gives, where clouds show no surface
         yield Trial(f"fog/{seed}", "plain", seed % sources.FOLDS, functools.partial(_fog, seed))
 
 

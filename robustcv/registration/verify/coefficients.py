@@ -34,9 +34,9 @@ COEFFICIENTS = {
         "near a given start": 6.07,
     },
     "mingling": {
-        "constant": -17.48,
-        "mingling up to 1": 19.86,
-        "log parting": 2.43,
-        "log nudge": -1.94,
+        "constant": -12.87,
+        "mingling up to 1": 13.8,
+        "log parting": 2.71,
+        "log nudge": -2.96,
     },
 }

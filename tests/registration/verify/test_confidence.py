@@ -114,7 +114,7 @@ def test_foliage_holds_a_pose_and_its_mirror_image_does_not(seed, depth):
     result = register_clouds(*pair[:2], init=scenes.pose((0, 0, 2), (2, -1, 0.3)))
     degrees, rms = scenes.errors(result.matrix, pair)
     assert degrees < 0.5 and rms < 0.005 and not result.free_motions
-    assert result.confidence > 0.7
+    assert result.confidence > 0.6
     mirrored = pair.source * (1, -1, 1) + (0, 100, 0)
     assert (
         register_clouds(mirrored, pair.target, init="identity", min_confidence=0).confidence < 0.5
