@@ -19,7 +19,7 @@ _BLENDING_ROOM = 10  # nodes inside the sound photo's border that are left free 
 _LENGTH_COST = 2.0  # of any node on a seam, in grey levels of difference
 _BORDER_COST = 60.0  # of a node on a photo's border, where there is no room to blend
 _SMOOTH_SIDE, _SMOOTH_HIDDEN = 15, 0.6  # blending hides this share of a difference 15 nodes wide
-_SLOPE_COST = 3.0  # of each grey level per node: a slip too fine for the draft shows at edges
+_SLOPE_COST = 2.5  # of each grey level per node: a slip too fine for the draft shows at edges
 _SLOPE_SIDE = 13  # nodes over which slopes are averaged, about as far as the finest blends reach
 _GLARING = 30  # grey levels of difference at which its square costs as much as itself
 
