@@ -103,6 +103,12 @@ def test_a_near_rail_before_an_aligned_view_is_mended():
 
 
 @pytest.mark.slow
+def test_seams_find_a_way_through_drifting_ice_that_needs_no_mesh(shared):
+    panorama = stitch_images(real_case(shared, "stitching", "river_row_10mp"))
+    assert len(panorama.used) == 6 and panorama.report()["format"] == 1
+
+
+@pytest.mark.slow
 def test_a_join_that_a_mesh_has_mended_gets_no_warning(shared, caplog):
     photos = real_case(shared, "parallax", "office")
     stitch_images(photos, warp="global")
