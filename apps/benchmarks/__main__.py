@@ -22,6 +22,7 @@ BENCHMARKS = {
     "stitching_hugin": "Panoramas beside Hugin",
     "registration": "Registration",
     "rooms": "Rooms",
+    "multiway": "Many scans",
     "odometry": "Odometry",
     "reading": "Reading clouds",
     "matrices": "Matrices",

@@ -3,6 +3,7 @@
 import functools
 import json
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,6 +68,22 @@ def rooms() -> list[tuple[Source, float]]:
     """Return the room fragments with their overlaps. Those that share nothing have no truth."""
     cases = [case for case in listed("scans2") if "limits" in case or case["T"] is None]
     return [(of_case("scans2", case, "rooms"), case["overlap"]) for case in cases]
+
+
+def room_poses(scene: str) -> dict[str, np.ndarray]:
+    """Return the poses of a scene's fragments in one frame, in the order they were taken."""
+    cases = [c for c in listed("scans2") if c["T"] and c["name"].startswith(f"{scene}/")]
+    groups = []
+    for first in cases:
+        poses = {first["target"]: np.eye(4)}
+        while ties := [c for c in cases if (c["source"] in poses) != (c["target"] in poses)]:
+            source, target, T = ties[0]["source"], ties[0]["target"], np.array(ties[0]["T"])
+            if target in poses:
+                poses[source] = poses[target] @ T
+            else:
+                poses[target] = poses[source] @ np.linalg.inv(T)
+        groups.append(poses)
+    return dict(sorted(max(groups, key=len).items(), key=lambda item: int(Path(item[0]).stem)))
 
 
 def singles() -> list[Source]:

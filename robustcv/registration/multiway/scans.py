@@ -1,6 +1,5 @@
 """Multiway registration: pairwise links, loop closures and a pose graph (Choi et al., 2015)."""
 
-import itertools
 import logging
 import os
 from collections.abc import Iterable, Sequence
@@ -13,29 +12,26 @@ from robustcv.checks import one_of
 from robustcv.clouds.spatial.resampling import with_faces_sampled
 from robustcv.clouds.spatial.scan import Scan
 from robustcv.errors import InputError, NoSolutionError
-from robustcv.geometry.sim3 import inverse, shift_by
+from robustcv.geometry.sim3 import shift_by
 from robustcv.progress import Progress, silent
 from robustcv.registration.api import SEARCHES, warn_of_doubt
-from robustcv.registration.coarse.starts import local_start
+from robustcv.registration.coarse.starts import remoteness
 from robustcv.registration.hypothesis import Hypothesis
+from robustcv.registration.multiway.distortion import undistorted
+from robustcv.registration.multiway.forest import join
+from robustcv.registration.multiway.links import Hypotheses, Poses, close_loops, connect, implied
 from robustcv.registration.multiway.pose_graph import Link, misfit, relax, sqrt_information
-from robustcv.registration.options import Budget, Options, Problem
-from robustcv.registration.pipeline import align
+from robustcv.registration.options import Options
 from robustcv.registration.result import Registration, to_registration
 from robustcv.registration.target import ScanLike, as_scan
 from robustcv.solver.options import SolverOptions
-from robustcv.threads import parallel_map, serial_blas
+from robustcv.threads import serial_blas
 
 log = logging.getLogger(__name__)
 
-_BATCH = 4  # pairs searched at once; fixed, so that threads do not change which are tried
-_LEAST_OVERLAP, _OVERLAP_SAMPLE = 0.2, 200  # a share, and points: less seldom gives a link
-_MOST_GAP = 4.0  # spacings that three right links leave open; a wrong one leaves dozens
+_MOST_DRIFT = 0.5  # remoteness of a right link from where the others put it; no graph mends more
 _LEAST_DOUBT = 0.05  # a link weighs as its odds, up to about one over this
 _MOST_MISFIT = 2.0  # spacings, more than drift leaves on a right link
-
-Hypotheses = dict[tuple[int, int], Hypothesis]  # by the positions of the source and the target
-Poses = dict[int, np.ndarray]  # between local frames, by the position of the scan
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,10 +139,11 @@ def place_scans(
 ) -> Placement:
     """Do the work of `register_scans`. Unless `partial`, every scan must be placed."""
     scans = with_faces_sampled(scans)
-    found = _connect(scans, SEARCHES[init], options, progress)
-    poses = _chain(found, 0)
-    if partial and len(poses) == 1:
-        poses = max((_chain(found, first) for first in range(len(scans))), key=len)
+    found = connect(scans, SEARCHES[init], options, progress)
+    groups = join(scans, found, options)
+    group = max(groups, key=len) if partial and len(groups[0]) == 1 else groups[0]
+    frame = min(group)
+    poses = {i: implied(group, (i, frame)) for i in group} | {frame: np.eye(4)}
     unplaced = tuple(i for i in range(len(scans)) if i not in poses)
     if unplaced and not partial:
         raise NoSolutionError(
@@ -154,18 +151,23 @@ def place_scans(
             "both by about a third or more",
             _in_frame_of(0, scans, poses),
         )
-    frame = min(poses)
-    found = {pair: hypothesis for pair, hypothesis in found.items() if pair[0] in poses}
-    found |= _close_loops(scans, poses, found, options, progress)
+    found = {
+        pair: h
+        for pair, h in found.items()
+        if poses.keys() >= set(pair)
+        and remoteness(h.T_target_source, implied(poses, pair), h.pivot.lever) < _MOST_DRIFT
+    }
+    found |= close_loops(scans, poses, found, options, progress)
     poses, agreeing = _relaxed(poses, found, options)
+    poses = undistorted(scans, poses, agreeing, options)
     for i, j in (pair for pair in found if pair not in agreeing):
         log.warning(
             "%s on %s disagrees with the other pairs; ignored", scans[i].name, scans[j].name
         )
     links = {(i, j): to_registration(scans[i], scans[j], agreeing[i, j], 0) for i, j in agreeing}
     for i, j in (pair for pair, result in links.items() if result.doubtful):
-        others = {pair: agreeing[pair] for pair in agreeing if pair != (i, j)}
-        if j not in _chain(others, i):  # no loop confirms this pair
+        others = {pair: links[pair] for pair in links if pair != (i, j)}
+        if not _confidence(others, i, len(scans))[j]:  # no loop confirms this pair
             warn_of_doubt(scans[i], scans[j], found[i, j])
     confidence = _confidence(links, frame, len(scans))
     return Placement(_in_frame_of(frame, scans, poses), confidence, links, unplaced, frame)
@@ -199,104 +201,6 @@ def _confidence(links: dict[tuple[int, int], Registration], frame: int, count: i
         old, new = pair if pair[0] in reached else pair[::-1]
         reached[new] = min(reached[old], links[pair].confidence)
     return np.array([reached.get(scan, 0.0) for scan in range(count)])
-
-
-def _connect(
-    scans: Sequence[Scan], search: str, options: Options, progress: Progress
-) -> Hypotheses:
-    """Register pairs, neighbours in the list first, until all scans are joined beyond doubt."""
-
-    def register(pair: tuple[int, int]) -> Hypothesis:
-        source, target = scans[pair[0]], scans[pair[1]]
-        start = local_start(source, target, np.eye(4))
-        return _align(source, target, start, search, options)
-
-    n = len(scans)
-    groups = np.arange(n)
-    pairs = ((i + step, i) for step in range(1, n) for i in range(n - step))
-    useful = (pair for pair in pairs if groups[pair[0]] != groups[pair[1]])
-    found: Hypotheses = {}
-    while batch := list(itertools.islice(useful, _BATCH)):
-        progress("joining scans", n - len(set(groups)), n - 1)
-        for pair, hypothesis in zip(batch, parallel_map(register, batch)):
-            if hypothesis.trusted:
-                found[pair] = hypothesis
-                for scan in _joined_by(pair, found):
-                    groups[groups == groups[scan]] = groups[pair[0]]
-    return found
-
-
-def _joined_by(pair: tuple[int, int], found: Hypotheses) -> set[int]:
-    """Return the scans that a new pair settles: by being sure, or by closing a triangle."""
-    (i, j), new = pair, found[pair]
-    if len(new.unconstrained):
-        return set()
-    if not new.decision.keep_searching:
-        return {i, j}
-    firm = {ends: h.T_target_source for ends, h in found.items() if not len(h.unconstrained)}
-    firm |= {(target, source): inverse(pose) for (source, target), pose in firm.items()}
-    thirds = {
-        k
-        for source, k in firm
-        if source == i
-        and (k, j) in firm
-        and new.pairing.moved_by(firm[pair], firm[k, j] @ firm[i, k]) < _MOST_GAP
-    }
-    return thirds and thirds | {i, j}
-
-
-def _align(
-    source: Scan, target: Scan, start: np.ndarray, init: str, options: Options
-) -> Hypothesis:
-    rng = np.random.default_rng(options.solver.seed)
-    return align(Problem(source, target, start, options, Budget(), rng), init)
-
-
-def _chain(found: Hypotheses, first: int) -> Poses:
-    """Return the local poses that the best tree of pairs gives, for the scans that it reaches."""
-    poses = {first: np.eye(4)}
-    while frontier := [pair for pair in found if (pair[0] in poses) != (pair[1] in poses)]:
-        source, target = max(frontier, key=lambda p: found[p].rank - len(found[p].unconstrained))
-        pose = found[source, target].T_target_source
-        if target in poses:
-            poses[source] = poses[target] @ pose
-        else:
-            poses[target] = poses[source] @ inverse(pose)
-    return poses
-
-
-def _close_loops(
-    scans: Sequence[Scan],
-    poses: Poses,
-    known: Hypotheses,
-    options: Options,
-    progress: Progress,
-) -> Hypotheses:
-    """Register the other pairs that the chained poses lay near each other."""
-    pairs = [(i, j) for i in sorted(poses) for j in range(i) if j in poses and (i, j) not in known]
-    done = itertools.count(1)
-
-    def register(pair: tuple[int, int]) -> Hypothesis | None:
-        source, target = scans[pair[0]], scans[pair[1]]
-        start = inverse(poses[pair[1]]) @ poses[pair[0]]
-        progress("closing loops", next(done), len(pairs))
-        if (
-            max(_near(source, target, start), _near(target, source, inverse(start)))
-            < _LEAST_OVERLAP
-        ):
-            return None
-        hypothesis = _align(source, target, start, "close", options)
-        return hypothesis if hypothesis.trusted else None
-
-    return {pair: h for pair, h in zip(pairs, parallel_map(register, pairs)) if h}
-
-
-def _near(source: Scan, target: Scan, pose: np.ndarray) -> float:
-    """Return the share of the source that is within a few spacings of the target."""
-    points = source.base_level.points[source.base_level.spread(_OVERLAP_SAMPLE)]
-    return float(
-        np.mean(target.base_level.nearest(points, pose, 3 * target.base_level.spacing)[0] >= 0)
-    )
 
 
 def _link(source: int, target: int, hypothesis: Hypothesis) -> Link:

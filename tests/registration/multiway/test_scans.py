@@ -7,9 +7,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from apps import scenes
+from apps.benchmarks.multiway import outcomes
+from apps.calibrate import sources
+from apps.calibrate.trials import is_right_room
 from robustcv import InputError, NoSolutionError, register_scans
-from robustcv.geometry.sim3 import Pivot
-from robustcv.registration.multiway import scans as multiway
+from robustcv.geometry.sim3 import Pivot, rotation_vector
+from robustcv.registration.multiway import links
 from robustcv.registration.multiway.pose_graph import Link, relax
 from robustcv.registration.options import Options
 from tests.registration.pairs import simulated
@@ -90,26 +93,52 @@ def test_details_give_the_links_the_confidences_and_what_is_left_out():
 
 
 def test_a_triangle_of_doubtful_pairs_ends_the_search(monkeypatch):
-    tried, align = [], multiway._align
+    tried, align = [], links.align_pair
 
     def doubting(source, target, start, init, options):
         tried.append(init)
         found = align(source, target, start, init, options)
         return replace(found, rivals=found.rivals._replace(log_odds=found.rank))
 
-    monkeypatch.setattr(multiway, "_align", doubting)
+    monkeypatch.setattr(links, "align_pair", doubting)
     scan, rng = turntable()[0][0], np.random.default_rng(0)
     register_scans([rng.normal(scan, 1e-3) for _ in range(7)], init="identity")
     assert tried.count("local") == 12  # neighbours and next but one, in batches; not all 21
 
 
 def test_twelve_fragments_of_a_room(shared):
-    """The reference is a chain of rough poses, from which close fits drift by half a metre."""
     (group,) = json.loads((shared / "scans2" / "groups.json").read_text())
     poses = register_scans([shared / "scans2" / name for name in group["scans"]])
-    truth = np.array(group["poses"])
-    assert np.linalg.norm((poses - truth)[:, :3, 3], axis=1).max() < 0.6
-    steps = [np.linalg.solve(each[:-1], each[1:]) for each in (truth, poses)]
-    for error in np.linalg.solve(*steps):
-        assert np.trace(error[:3, :3]) > 1 + 2 * np.cos(np.radians(15))
-        assert np.linalg.norm(error[:3, 3]) < 0.3
+    assert all(map(is_right_room, poses, np.array(group["poses"])))
+
+
+def placed(scene, numbers):
+    truth = sources.room_poses(scene)
+    names = [f"{scene}/{number}.ply" for number in numbers]
+    found = register_scans([sources.scan("scans2", name) for name in names], details=True)
+    return list(outcomes(found, np.array([truth[name] for name in names])))
+
+
+@pytest.mark.slow
+def test_a_link_that_lays_other_scans_wrongly_on_each_other_loses_to_a_less_sure_one(shared):
+    """Alone, 23 on 20 gets 0.9 and is a half turn off; 21 on 20 gets 0.8 and is right."""
+    assert placed("hotel3", range(17, 25)) == 7 * ["right"]
+
+
+@pytest.mark.slow
+def test_two_groups_that_share_nothing_are_not_joined_by_the_best_of_many_chance_fits(shared):
+    assert placed("home_md", (24, 25, 26, 27, 28, 31, 32, 33, 34)) == 4 * ["right"] + 4 * [
+        "left out"
+    ]
+
+
+@pytest.mark.parametrize(("bow", "degrees", "metres"), [(0, 0.1, 0.005), (0.1, 0.7, 0.04)])
+def test_a_camera_that_bows_walls_does_not_bend_the_chain(bow, degrees, metres):
+    rng, z_ahead = np.random.default_rng(0), np.eye(4)[[1, 2, 0, 3]]
+    room, rays = scenes.room(rng), scenes.camera_rays(120, 0.6)
+    views = [scenes.pose((0, 15, yaw), (0, yaw / 200, 1.3)) for yaw in range(0, 120, 20)]
+    scans = [scenes.move(z_ahead, scenes.cast(room, view, rays, 0.003, rng)) for view in views]
+    scans = [s * (1 + bow * s[:, :1] ** 2 / (s**2).sum(1, keepdims=True)) for s in scans]
+    error = register_scans(scans)[-1] @ z_ahead @ np.linalg.solve(views[-1], views[0]) @ z_ahead.T
+    assert np.degrees(np.linalg.norm(rotation_vector(error))) < degrees
+    assert np.linalg.norm(error[:3, 3]) < metres
