@@ -18,7 +18,7 @@ from robustcv.panorama.compositing.warp import Layer
 from robustcv.panorama.photos import LUMA
 
 _SPARE_WEIGHT = 1e-4  # of a photo that fills in where the owner of a node may end
-_BLACK = 0.03  # of white; added to levels before their ratio is taken
+_BLACK = 0.01  # of white; added to levels before their ratio is taken
 _STRETCH = 8  # nodes of a seam over which a change of light is about the same
 _OUTLIER_WEIGHT = 200  # a step 7% off those of its stretch, 1 / sqrt(200), has half the weight
 _COARSER_WEIGHT = 0.025  # of the coarser bands, against a seam's weight at the finest level

@@ -30,6 +30,9 @@ _FINEST_SLOPE = 0.002  # log levels per cell: the error of a slope, however well
 _SLOPE_SPREAD = 3  # median deviations in the error of one slope: twice, as neighbours go together
 _KINK = 0.015  # log levels per cell between a slope and those around it
 _KINKED_SHARE = 0.15  # of the cells: a field stop makes 0.07, and a faint well in each tile 0.23
+# The ring that keeps its level, in half-diagonals. Under vignetting that is between the level of a
+# tile's middle and its median, so neither changes much.
+_NEUTRAL = 0.42 * np.column_stack([f(np.arange(16) * np.pi / 8) for f in (np.cos, np.sin)])
 _STEEPEST = 0.2  # log levels per half-diagonal; a steeper field is a drift of exposure
 _STEADY, _STEADY_SHARE = 0.025, 0.75  # a flat field leaves under 2.5% in this share of overlaps
 
@@ -37,7 +40,7 @@ _STEADY, _STEADY_SHARE = 0.025, 0.75  # a flat field leaves under 2.5% in this s
 def fit_flat_field(
     overlaps: Overlaps, photos: Sequence[Photo], cameras: Sequence[Camera], options: SolverOptions
 ) -> Exposure | None:
-    """Fit the field that keeps the level in the middle of each tile, if the overlaps allow one."""
+    """Fit the field that keeps the typical level of each tile, if the overlaps allow one."""
     if len(photos) < _FEWEST_TILES:
         return None
     spots = slice(None, None, len(overlaps.owners) // _OVERLAP_SPOTS + 1)
@@ -49,7 +52,7 @@ def fit_flat_field(
         robust_fit(values[:, None], columns, ratios[:, [c]], weights[:, [c]], penalty, options)
         for c in range(3)
     ]
-    logs = np.einsum("...k,ck->...c", _terms(FIELD_OFFSETS) - _terms(np.zeros(2)), x)
+    logs = np.einsum("...k,ck->...c", _terms(FIELD_OFFSETS) - _terms(_NEUTRAL).mean(0), x)
     exposure = Exposure(unchanged(len(photos)).terms, np.exp(logs).astype(np.float32))
     first, second = (np.log(exposure.vignetting_gain(overlaps.offsets[:, k])) for k in (0, 1))
     left = (overlaps.log_ratios - first + second).mean(1)

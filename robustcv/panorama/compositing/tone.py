@@ -19,7 +19,7 @@ from robustcv.panorama.photos import Photo
 from robustcv.solver.options import SolverOptions
 
 _TOP_RANK = 200  # a photo's highlights are its top level in 200
-_BLOWN, _BLOWN_FROM = 0.99, 0.9  # of white: clipped highlights, and where levels rise back to it
+_BLOWN, _BLOWN_FROM = 0.99, 0.85  # of white: clipped highlights, and where levels rise back to it
 _FLAT_FROM = 0.9  # of that rise; it ends flat, not to magnify a JPEG's blocks of 254 and 255
 _OVERFLOW_DIMMING = 0.55  # of a rise above white, in stops, met by dimming and not by the shoulder
 _KNEE = 0.7  # of white: where the shoulder starts

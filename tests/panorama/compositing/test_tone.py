@@ -85,7 +85,9 @@ def test_vignetting_leaves_no_dark_band_where_tiles_barely_overlap(stride):
     y, x = np.mgrid[:HEIGHT, :WIDTH]
     light = np.exp(-0.2 * ((x - 149.5) ** 2 + (y - 99.5) ** 2) / 180**2)[..., None]
     image = joined([crop * light for crop in crops(whole, lefts)], lefts).image
-    assert image.mean(0) / whole.mean(0) == pytest.approx(1, abs=0.015)
+    ratios = image.mean(0) / whole.mean(0)
+    assert ratios == pytest.approx(ratios.mean(), abs=0.015)
+    assert np.median(light) < ratios.mean() < light.max()
 
 
 @pytest.mark.parametrize(
@@ -126,11 +128,18 @@ def test_a_well_in_every_tile_is_not_taken_for_light(level):
 
 @pytest.mark.slow
 def test_a_real_strip_keeps_one_level(shared):
-    panorama = stitch_images(real_case(shared, "stitching2", "grains_reflected_strip"), scale=0.2)
+    paths = real_case(shared, "stitching2", "grains_reflected_strip")
+    panorama = stitch_images(paths, scale=0.2)
     green = np.where(panorama.mask, panorama.image[..., 1], np.nan)
     top = green[: len(green) // 4]  # above the grains
     levels = [np.nanmedian(part) for part in np.array_split(top, 100, axis=1)]
-    assert levels == pytest.approx([111] * 100, rel=0.03)
+    assert levels == pytest.approx([np.median(levels)] * 100, rel=0.03)
+    for index, path in enumerate(paths):
+        tile = cv2.imread(str(path))[..., 1]
+        corners = panorama.locate(index, np.array([(0, 0), tile.shape[::-1]]))
+        (left, top), (right, bottom) = corners.clip(0).astype(int)
+        shown = np.nanmedian(green[top:bottom, left:right])
+        assert shown == pytest.approx(np.median(tile), rel=0.03)
 
 
 def test_screenshots_keep_their_pixels_though_a_bar_differs():
