@@ -54,10 +54,17 @@ class Pairing:
         """Return the pairing in which the other surface asks."""
         return Pairing(self.source, self.target, self.scale, not self.swapped)
 
+    def to_reference(self, pose: np.ndarray) -> np.ndarray:
+        """Return the pose that takes the query to the reference."""
+        return inverse(pose) if self.swapped else pose
+
+    def in_order(self, own: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the query's and the reference's surfels as the source's and the target's."""
+        return (other, own) if self.swapped else (own, other)
+
     def moved_by(self, before: np.ndarray, after: np.ndarray) -> float:
         """Return how far a change of pose moves the two surfaces past each other, in spacings."""
-        if self.swapped:
-            before, after = inverse(before), inverse(after)
+        before, after = self.to_reference(before), self.to_reference(after)
         return separation(before, after, self.outline) / self.reference.spacing
 
     def differ(self, pose: np.ndarray, other: np.ndarray) -> bool:
@@ -79,14 +86,13 @@ class Pairing:
     def pairs(self, sample: np.ndarray, pose: np.ndarray, max_distance: float) -> Pairs:
         """Pair each of the query's surfels in `sample` that has a point within `max_distance`."""
         unit = scale_of(pose) if self.swapped else 1.0
-        T_reference_query = inverse(pose) if self.swapped else pose
+        T_reference_query = self.to_reference(pose)
         found, distances = self.reference.nearest(sample, T_reference_query, max_distance / unit)
         asked = (found >= 0).nonzero()[0]
         own, other = sample.take(asked, axis=0), self.reference.surfels(found.take(asked))
         if self.borrows:
             own[:, NORMAL.start :] = moved(other, inverse(T_reference_query))[:, NORMAL.start :]
-        source, target = (other, own) if self.swapped else (own, other)
-        return Pairs(source, target, distances.take(asked) * unit, asked)
+        return Pairs(*self.in_order(own, other), distances.take(asked) * unit, asked)
 
     def own_rows(self, surfels: np.ndarray) -> np.ndarray:
         """Return how each rigid motion lifts the query's surfels off their planes, as (6, n)."""

@@ -63,7 +63,7 @@ class Weighted(NamedTuple):
 
 def quick_contact(pairing: Pairing, pose: np.ndarray, options: Options) -> Contact:
     """Pair surfels of the surfaces that are at hand."""
-    T_fixed_query = inverse(pose) if pairing.swapped else pose
+    T_fixed_query = pairing.to_reference(pose)
     return _contact(
         pairing.query, pairing.reference, T_fixed_query, IDENTITY, _QUICK_SITES, pairing, options
     )
@@ -74,7 +74,7 @@ def fine_contact(
 ) -> Contact:
     """Pair more surfels, with both scans thinned on one grid, as fine as their noise allows."""
     query, reference = scans[::-1] if pairing.swapped else scans
-    T_fixed_query = inverse(pose) if pairing.swapped else pose
+    T_fixed_query = pairing.to_reference(pose)
     fixed = _finest_useful(reference, pairing)
     brought = query.thinned(fixed.voxel, T_fixed_query)
     sites = min(max(len(query.points) // _POINTS_PER_SITE, _FEWEST_SITES), _MOST_SITES)
@@ -114,8 +114,7 @@ def _contact(
     both = ((other[:, MASS] > 0.5) & (other[:, WIDTH] > 0) & (own[:, WIDTH] > 0)).nonzero()[0]
     own, other = own.take(both, axis=0), other.take(both, axis=0)
     own = own if T_scan_query is IDENTITY else moved(own, T_scan_query)
-    source, target = (other, own) if pairing.swapped else (own, other)
-    return Contact(source, target, repeats, share)
+    return Contact(*pairing.in_order(own, other), repeats, share)
 
 
 def weigh(contact: Contact, pose: np.ndarray, pivot: Pivot) -> Weighted:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from robustcv.clouds.spatial.surfels import THICKNESS
-from robustcv.geometry.sim3 import Pivot, apply, inverse, scale_of
+from robustcv.geometry.sim3 import Pivot, apply, scale_of
 from robustcv.registration.icp.correspondences import Pairing
 from robustcv.registration.icp.degeneracy import Degeneracy
 from robustcv.registration.icp.fine import Contact, Weighted
@@ -70,7 +70,7 @@ def _roughness(pairing: Pairing, pose: np.ndarray) -> float:
     At the right pose, edges and clutter lie on edges and clutter, even where a scan is bent.
     """
     query, reference = pairing.query, pairing.reference
-    T_reference_query = inverse(pose) if pairing.swapped else pose
+    T_reference_query = pairing.to_reference(pose)
     scale = scale_of(T_reference_query)
     spacing = max(reference.spacing, scale * query.spacing)
     sites = query.points.take(query.spread(_FULL_VOTE), axis=0)
