@@ -103,8 +103,9 @@ class _Cache(FunctionCache):
             log.debug("ignoring a damaged kernel cache: %s", error)
             return None
 
-    def save_overload(self, signature: object, data: object) -> None:
+    def save_overload(self, signature: object, data: Any) -> None:
         try:
-            super().save_overload(signature, data)
+            # Numba would first write out a listing of the types, which nobody reads.
+            super().save_overload(signature, data._replace(type_annotation=""))
         except Exception as error:  # a full disk, a read-only folder, or a changed Numba
             log.debug("a kernel is not cached: %s", error)
