@@ -18,6 +18,7 @@ _PLANES = 64 * (WORDS + 1)  # the last word is the bias, so its top plane is emp
 _FIRST = 24  # measured without screening, to have a distance to screen by
 _QUERIES = 256  # for each task of the thread pool
 _FEW_PAIRS = 1_500_000  # are all measured, in 2 ms more at most: that spares a second's compiling
+_TASK_PAIRS = 100_000  # of those, for each task
 
 
 def two_nearest(query: np.ndarray, train: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -27,7 +28,8 @@ def two_nearest(query: np.ndarray, train: np.ndarray) -> tuple[np.ndarray, np.nd
     """
     queries, words, found = _words(query), _words(train), _nothing_found(len(query))
     if len(query) * len(train) < _FEW_PAIRS:
-        _search_all(queries, words, found)
+        parts = [slice(*span) for span in spans(len(query), _TASK_PAIRS // (len(train) + 1) + 1)]
+        parallel_map(lambda part: _search_all(queries[part], words, found[part]), parts)
         return found[:, 0], found[:, 1], found[:, 2]
     ones = np.unpackbits(query, axis=1).sum(axis=1, dtype=np.uint16)
     # Inverting both sides keeps the distances, and leaves no query with more than half ones.

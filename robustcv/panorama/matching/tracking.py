@@ -7,6 +7,7 @@ import numpy as np
 
 from robustcv.jit import INNER, LEAN, kernel
 from robustcv.panorama.photos import Photo
+from robustcv.threads import parallel_map, spans
 
 SIDE = 16  # of a patch, in pixels
 _MIN_ROUNDNESS = 0.03  # determinant over squared trace of the structure tensor: below, an edge
@@ -15,6 +16,7 @@ _DETOUR = 0.003  # the squared correlation that a shift must gain, for each squa
 _EDGE_DAMPING = 0.1  # of the tensor's trace: keeps a patch from sliding along an edge
 _MOST_STEPS, _MOST_TRAVEL = 8, 2  # Lucas-Kanade steps, and their pixels: more is another peak
 _SETTLED = 0.03  # pixels: a shorter step is under the noise of 8-bit photos
+_PATCHES = 40  # for each task of the thread pool, about half a millisecond
 _HALF, _SHARE = np.float32(0.5), np.float32(1 / SIDE**2)  # the second is one pixel's, of a patch
 _ONE = np.uint32(1)  # unsigned indices spare the test for negative ones
 
@@ -79,8 +81,13 @@ def track_patches(
     corners = np.ascontiguousarray(centres - (SIDE - 1) / 2, np.int64)
     linear = np.ascontiguousarray(linear, np.float64)
     shapes = (3, SIDE * SIDE), side * (side + 1), (2, SIDE * side)
-    scratch = tuple(np.zeros(shape, np.float32) for shape in shapes)
-    _track(first, second, corners, linear, scratch, search_radius, edges, found, scores, contrasts)
+
+    def track(span: tuple[int, int]) -> None:
+        some, scratch = slice(*span), tuple(np.zeros(shape, np.float32) for shape in shapes)
+        outputs = found[some], scores[some], contrasts[some]
+        _track(first, second, corners[some], linear[some], scratch, search_radius, edges, *outputs)
+
+    parallel_map(track, spans(len(src), _PATCHES))
     return Tracks(centres, found, scores, contrasts)
 
 

@@ -6,6 +6,7 @@ is torn, and kept only where the whole overlap becomes clearly more alike.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -22,6 +23,7 @@ from robustcv.panorama.matching.tracking import grey_factors, track_photos
 from robustcv.panorama.photos import Photo
 from robustcv.progress import Progress
 from robustcv.solver.options import SolverOptions
+from robustcv.threads import parallel_map
 
 _TORN = 4  # patches of a seam, a twentieth of a photo's diagonal, from which a mesh is tried
 _BADLY_TORN = 8  # the same, from which the tear is plain at a glance
@@ -52,8 +54,6 @@ def fit_meshes(
     matched = {pair.images: pair for pair in pairs}
 
     def worth_trying(seam: tuple[int, int]) -> bool:
-        if plan.tears[seam] < _TORN:
-            return False
         a, b = (plan.order[part] for part in seam)
         low, high = sorted((a, b), key=lambda index: photos[index].position)
         pair = matched.get((photos[low].position, photos[high].position))
@@ -62,7 +62,10 @@ def fit_meshes(
             evidence += _displaced(photos[a], photos[b], cameras[a], cameras[b]) / _DISPLACED_SHARE
         return evidence >= 1
 
-    seams = [seam for seam in plan.tears if not guarded or worth_trying(seam)]
+    seams = list(plan.tears)
+    if guarded:
+        torn = [seam for seam in seams if plan.tears[seam] >= _TORN]
+        seams = list(itertools.compress(torn, parallel_map(worth_trying, torn)))
     if not seams:
         return list(cameras), {}
     from robustcv.panorama.compositing.mesh_warp.pair import warp_pair  # loads SciPy
