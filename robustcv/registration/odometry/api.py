@@ -218,15 +218,24 @@ class Odometry:
                 self._track = new
                 return pose, None, self._count > 0
             self._trial = new
-        if self._locator is not None and self._trial is not None:
-            grain, hinted = self._trial.grain, guessed is not None and not self._count
-            if (start := self._locator.locate(points, grain, pose, hinted, budget)) is not None:
-                found = Track(self._locator.map, grain, start, timing, self._options, self._trial)
-                if placed := found.settle(points, budget):
-                    self._track, self._trial = found, None
-                    self._locator.reset()
-                    return found.reported, placed, False
-        return pose, fit, True
+        hinted = guessed is not None and not self._count
+        return self._locate(points, timing, pose, hinted, budget) or (pose, fit, True)
+
+    def _locate(
+        self, points: np.ndarray, timing: Timing, pose: np.ndarray, hinted: bool, budget: Budget
+    ) -> tuple[np.ndarray, Fit, bool] | None:
+        """Seek the sweep in the saved map, if there is one, and follow it from there."""
+        locator, trial = self._locator, self._trial
+        if locator is None or trial is None:
+            return None
+        if (start := locator.locate(points, trial.grain, pose, hinted, budget)) is None:
+            return None
+        found = Track(locator.map, trial.grain, start, timing, self._options, trial)
+        if not (placed := found.settle(points, budget)):
+            return None
+        self._track, self._trial = found, None
+        locator.reset()
+        return found.reported, placed, False
 
 
 def _rigid(guess: ArrayLike) -> np.ndarray:
