@@ -47,7 +47,7 @@ def run() -> list[Table]:
     method = (
         "The peer is `cv2.Stitcher`. Both use every core and paint at the photos' full resolution. "
         "A command is a whole process from JPEG files to a JPEG file, with a warm kernel cache; "
-        "its time is the median of three runs, taken in turn with the peer's. The first run has an "
+        "its time is the median of seven runs, taken in turn with the peer's. The first run has an "
         "empty cache. It and the hundreds of photos, which are 320 × 240 and fill a circle in "
         "five or ten rows, are timed once. The last four rows use rendered photos."
     )
@@ -149,7 +149,7 @@ def _first_run(paths: list[str], scratch: Path) -> list[str]:
 
 
 def _in_turn(
-    *commands: list[str], runs: int = 3, variables: dict[str, str] | None = None
+    *commands: list[str], runs: int = 7, variables: dict[str, str] | None = None
 ) -> np.ndarray:
     """Return the median seconds and peak megabytes of each Python command line."""
 

@@ -9,31 +9,35 @@ from collections.abc import Sequence
 import numpy as np
 
 from robustcv.clouds.spatial.scan import Scan
-from robustcv.clouds.spatial.surfels import POINT, moved
-from robustcv.geometry.sim3 import IDENTITY, Pivot, scale_of
+from robustcv.clouds.spatial.surfels import COLUMNS, NORMAL, POINT, moved
+from robustcv.geometry.sim3 import IDENTITY, Pivot, inverse, scale_of
 from robustcv.registration.icp import fine
 from robustcv.registration.icp.residuals import plane_rows
-from robustcv.registration.multiway.links import Hypotheses, Poses
+from robustcv.registration.multiway.links import Hypotheses, Pair, Poses
 from robustcv.registration.options import Options
+from robustcv.registration.refine import LOOSE
+from robustcv.registration.verify.evidence import Surfaces
 from robustcv.solver.irls_step import fit_blocks
 
 _FEWEST_SCANS = 4  # fewer add up little, and say little of the camera
 _AHEAD, _PROBES = 0.7, 200  # the median cosine of a camera's rays with its z axis; points
-_CONTACTS = 300  # of each link
+_CONTACTS, _ALL_CONTACTS = 300, 300_000  # at most: of one link; of all, a bound on memory
 _CAUCHY_SCALE = 0.6  # spacings, about what the distortion itself leaves between two surfaces
 _LINEARISATIONS, _STEPS = 4, 3
 _DAMPING = 0.05  # rows: holds the motions that the surfaces leave free
 _STIFFNESS = 0.1  # rows, on each term of the distortion at a typical lever
 _MATERIAL = 0.002  # RMS share of the range; a smaller distortion leaves the rigid poses better
+_CLAMP = 0.3  # rows, for each of the 18 that keep a link which colours, poles or the start hold
 _TERMS = 5
+
+_Contact = tuple[Pair, np.ndarray, np.ndarray, np.ndarray]  # two scans, their surfels, and weights
 
 
 def undistorted(scans: Sequence[Scan], poses: Poses, links: Hypotheses, options: Options) -> Poses:
     """Return the poses that the scans would have without their distortion, if they show one."""
-    order = sorted(poses)
-    if len(order) < _FEWEST_SCANS:
+    if len(poses) < _FEWEST_SCANS or options.plain or not links:
         return poses
-    rays = [scans[i].sample(_PROBES) + scans[i].origin for i in order]
+    rays = [scans[i].sample(_PROBES) + scans[i].origin for i in sorted(poses)]
     if any(np.median(abs(_directions(each)[:, 2])) < _AHEAD for each in rays):
         return poses
     shapes = _shapes(np.concatenate(rays))
@@ -61,12 +65,22 @@ class _Fit:
         self._columns = {
             i: _TERMS + count * k + np.arange(count) for k, i in enumerate(sorted(poses))
         }
-        self._contacts, self._weights = {}, []
+        self._contacts: list[_Contact] = []
+        most = min(_CONTACTS, 1 + _ALL_CONTACTS // len(links))
         for pair, link in links.items():
-            contact = fine.quick_contact(link.pairing, link.T_target_source, options)
-            some = slice(None, None, 1 + len(contact.source) // _CONTACTS)
-            self._contacts[pair] = contact.source[some], contact.target[some]
-            self._weights.append(fine.weigh(contact, link.T_target_source, link.pivot).trust[some])
+            pose, evidence = link.T_target_source, link.evidence
+            if isinstance(evidence, Surfaces):
+                contact = fine.quick_contact(link.pairing, pose, options)
+                trust = fine.weigh(contact, pose, link.pivot).trust
+                some = slice(None, None, 1 + len(trust) // most)
+                self._contacts.append(
+                    (pair, contact.source[some], contact.target[some], trust[some])
+                )
+            if not isinstance(evidence, Surfaces) or evidence.firmness <= LOOSE:
+                clamps = _clamps(link.pivot)  # its shape does not hold it where it was fitted
+                self._contacts.append(
+                    (pair, moved(clamps, inverse(pose)), clamps, np.full(len(clamps), _CLAMP))
+                )
         self._unit = np.median([scale_of(poses[i]) * scans[i].base_level.spacing for i in poses])
 
     def step(self) -> None:
@@ -74,38 +88,32 @@ class _Fit:
             i: Pivot(pose[:3, 3], scale_of(pose) * self._scans[i].radius)
             for i, pose in self.poses.items()
         }
-        first = min(self.poses)
-        values, columns, residuals = [], [], []
-        for (i, j), contact in self._contacts.items():
-            (source, along_source), (target, along_target) = map(self._placed, (i, j), contact)
-            ours, theirs = (plane_rows(source, target, IDENTITY, pivots[k], 0.5) for k in (i, j))
-            bending = np.einsum("nkt,kn->tn", along_source - along_target, ours.jacobian[3:6])
-            turning = (
-                (i != first) * self._basis @ ours.jacobian,
-                (j != first) * -self._basis @ theirs.jacobian,
-            )
-            values.append(np.vstack([bending, *turning]).T)
-            columns.append(
-                np.tile(np.r_[:_TERMS, self._columns[i], self._columns[j]], (len(source), 1))
-            )
-            residuals.append(ours.residuals)
+        values, columns, residuals, weights = map(
+            np.concatenate, zip(*(self._rows(each, pivots) for each in self._contacts))
+        )
         penalty = np.full(_TERMS + len(self._basis) * len(self.poses), _DAMPING)
-        penalty[:_TERMS] = _STIFFNESS * pivots[first].lever ** 2
+        penalty[:_TERMS] = _STIFFNESS * pivots[min(self.poses)].lever ** 2
         x = fit_blocks(
-            *(
-                np.concatenate(values)[:, None],
-                np.concatenate(columns),
-                np.concatenate(residuals)[:, None],
-            ),
-            penalty,
+            *(values[:, None], columns, residuals[:, None], penalty),
             scale=_CAUCHY_SCALE * self._unit,
-            weights=np.concatenate(self._weights),
+            weights=weights,
             steps=_STEPS,
             options=self._options.solver,
         )
         self.terms += x[:_TERMS]
         for i, own in self._columns.items():
             self.poses[i] = pivots[i].motion(x[own] @ self._basis) @ self.poses[i]
+
+    def _rows(self, contact: _Contact, pivots: dict[int, Pivot]) -> tuple[np.ndarray, ...]:
+        """Return one link's entries, the unknowns that they multiply, its residuals and weights."""
+        pair, *surfels, weights = contact
+        (source, bends), (target, others) = map(self._placed, pair, surfels)
+        rows = [plane_rows(source, target, IDENTITY, pivots[scan], 0.5) for scan in pair]
+        entries = [np.einsum("nkt,kn->tn", bends - others, rows[0].jacobian[3:6])]
+        for scan, own, sign in zip(pair, rows, (1, -1)):
+            entries.append(sign * (scan != min(self.poses)) * self._basis @ own.jacobian)
+        unknowns = np.r_[:_TERMS, self._columns[pair[0]], self._columns[pair[1]]]
+        return np.vstack(entries).T, np.tile(unknowns, (len(source), 1)), rows[0].residuals, weights
 
     def _placed(self, scan: int, surfels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return corrected surfels in the common frame, and their (n, 3, terms) change."""
@@ -116,6 +124,16 @@ class _Fit:
         placed = moved(surfels, pose)
         placed[:, POINT] += change @ self.terms
         return placed, change
+
+
+def _clamps(pivot: Pivot) -> np.ndarray:
+    """Return surfels that hold every motion: three at each of six points round a pivot."""
+    surfels = np.ones((18, COLUMNS))
+    surfels[:, POINT], surfels[:, NORMAL] = (
+        pivot.star().repeat(3, axis=0),
+        np.tile(np.eye(3), (6, 1)),
+    )
+    return surfels
 
 
 def _directions(rays: np.ndarray) -> np.ndarray:

@@ -26,9 +26,8 @@ from robustcv.registration.options import Options
 from robustcv.registration.verify.decision import MIN_CONFIDENCE
 from robustcv.threads import parallel_map
 
-# Overlaps. Below the first even right pairs seldom pass; one that is the second above it has half
-# its say.
-_TELLING, _HALF_SAY = 0.3, 0.15
+_TELLING = 0.3  # the overlap below which even right pairs seldom pass, and so have no say
+_HALF_SAY = 0.15  # more overlap than that, at which a lone pair's log odds count half
 _WITNESSES = 4  # other pairs that are registered to check a link
 _MOST_SAY = 8.0  # log odds, of one of them
 
@@ -82,8 +81,6 @@ def _chance(
         fit = align_pair(scans[pair[0]], scans[pair[1]], implied(poses, pair), "close", options)
         return says[pair] * min(max(fit.rank, -_MOST_SAY), _MOST_SAY)
 
-    said = sum(parallel_map(testimony, witnesses)) / (
-        sum(map(says.__getitem__, witnesses)) + _HALF_SAY
-    )
+    said = sum(parallel_map(testimony, witnesses)) / (sum(says[p] for p in witnesses) + _HALF_SAY)
     factor, own = math.exp(said) / (1 + across.index(bridge)), found[bridge].decision.confidence
     return own * factor / (own * factor + 1 - own)

@@ -1,7 +1,7 @@
 """The pairs of scans that are registered: by a search until all are joined, then from a start."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -86,6 +86,14 @@ def close_loops(
         return hypothesis if hypothesis.trusted else None
 
     return {pair: h for pair, h in zip(pairs, parallel_map(register, pairs)) if h}
+
+
+def reached(pairs: Collection[Pair], first: int) -> set[int]:
+    """Return the scans that a chain of these pairs ties to one."""
+    found = {first}
+    while more := {scan for pair in pairs if found & set(pair) for scan in pair} - found:
+        found |= more
+    return found
 
 
 def implied(poses: Poses, pair: Pair) -> np.ndarray:

@@ -19,7 +19,14 @@ from robustcv.registration.coarse.starts import remoteness
 from robustcv.registration.hypothesis import Hypothesis
 from robustcv.registration.multiway.distortion import undistorted
 from robustcv.registration.multiway.forest import join
-from robustcv.registration.multiway.links import Hypotheses, Poses, close_loops, connect, implied
+from robustcv.registration.multiway.links import (
+    Hypotheses,
+    Poses,
+    close_loops,
+    connect,
+    implied,
+    reached,
+)
 from robustcv.registration.multiway.pose_graph import Link, misfit, relax, sqrt_information
 from robustcv.registration.options import Options
 from robustcv.registration.result import Registration, to_registration
@@ -166,8 +173,7 @@ def place_scans(
         )
     links = {(i, j): to_registration(scans[i], scans[j], agreeing[i, j], 0) for i, j in agreeing}
     for i, j in (pair for pair, result in links.items() if result.doubtful):
-        others = {pair: links[pair] for pair in links if pair != (i, j)}
-        if not _confidence(others, i, len(scans))[j]:  # no loop confirms this pair
+        if j not in reached(links.keys() - {(i, j)}, i):  # no loop confirms this pair
             warn_of_doubt(scans[i], scans[j], found[i, j])
     confidence = _confidence(links, frame, len(scans))
     return Placement(_in_frame_of(frame, scans, poses), confidence, links, unplaced, frame)

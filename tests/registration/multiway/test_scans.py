@@ -10,9 +10,9 @@ from apps import scenes
 from apps.benchmarks.multiway import outcomes
 from apps.calibrate import sources
 from apps.calibrate.trials import is_right_room
-from robustcv import InputError, NoSolutionError, register_scans
+from robustcv import Cloud, InputError, NoSolutionError, register_scans
 from robustcv.geometry.sim3 import Pivot, rotation_vector
-from robustcv.registration.multiway import links
+from robustcv.registration.multiway import distortion, links
 from robustcv.registration.multiway.pose_graph import Link, relax
 from robustcv.registration.options import Options
 from tests.registration.pairs import simulated
@@ -142,3 +142,20 @@ def test_a_camera_that_bows_walls_does_not_bend_the_chain(bow, degrees, metres):
     error = register_scans(scans)[-1] @ z_ahead @ np.linalg.solve(views[-1], views[0]) @ z_ahead.T
     assert np.degrees(np.linalg.norm(rotation_vector(error))) < degrees
     assert np.linalg.norm(error[:3, 3]) < metres
+
+
+def test_what_only_colour_holds_is_not_let_slide_by_a_fit_of_the_distortion(monkeypatch):
+    monkeypatch.setattr(distortion, "_MATERIAL", 0)  # as if other scans had shown one
+    rng, shifts, clouds = np.random.default_rng(0), np.outer(range(4), (0.02, 0.01, 0)), []
+    for shift in shifts:
+        x, y = rng.uniform(-0.7, 0.7, (2, 30_000))
+        grey = 128 + 60 * np.sin(9 * (x + shift[0])) + 60 * np.sin(11 * (y + shift[1]))
+        wall = np.column_stack([x, y, rng.normal(1, 0.005, len(x))])
+        clouds.append(Cloud(wall, colors=np.tile(grey.astype(np.uint8), (3, 1)).T))
+    assert_allclose(register_scans(clouds, init="identity")[:, :3, 3], shifts, atol=0.001)
+
+
+def test_landmarks_before_a_camera_have_no_surface_to_distort():
+    marks = np.random.default_rng(0).uniform((0, 0, 3), (1, 1, 4), (40, 3))
+    shifts = np.outer(range(4), (0.02, 0.01, 0))
+    assert_allclose(register_scans([marks - s for s in shifts])[:, :3, 3], shifts, atol=1e-9)
