@@ -38,8 +38,9 @@ def sqrt_information(information: np.ndarray, spacing: float) -> np.ndarray:
     """Return the root of an information matrix, scaled so that one spacing misfits by about 1.
 
     Only its shape is kept, since the errors of real scans are not the noise that it measures.
+    A rough pose has none, and counts alike along all motions.
     """
-    values, axes = np.linalg.eigh(information)
+    values, axes = np.linalg.eigh(information if information.any() else np.eye(7))
     return (axes * np.sqrt(np.clip(values / values.mean(), 1e-6, 1))).T / spacing
 
 

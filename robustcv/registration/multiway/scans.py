@@ -38,6 +38,7 @@ log = logging.getLogger(__name__)
 
 _MOST_DRIFT = 0.5  # remoteness of a right link from where the others put it; no graph mends more
 _LEAST_DOUBT = 0.05  # a link weighs as its odds, up to about one over this
+_LEAST_WEIGHT = 1e-6  # so that a link with no chance still holds a scan that has no other
 _MOST_MISFIT = 2.0  # spacings, more than drift leaves on a right link
 
 
@@ -214,7 +215,7 @@ def _link(source: int, target: int, hypothesis: Hypothesis) -> Link:
         hypothesis.constrained_information(), hypothesis.pairing.spacing(hypothesis.T_target_source)
     )
     chance = hypothesis.decision.confidence
-    weight = hypothesis.evidence.extent * chance / (1 - chance + _LEAST_DOUBT)
+    weight = hypothesis.evidence.extent * chance / (1 - chance + _LEAST_DOUBT) + _LEAST_WEIGHT
     return Link(source, target, hypothesis.T_target_source, hypothesis.pivot, root, weight)
 
 

@@ -159,3 +159,10 @@ def test_landmarks_before_a_camera_have_no_surface_to_distort():
     marks = np.random.default_rng(0).uniform((0, 0, 3), (1, 1, 4), (40, 3))
     shifts = np.outer(range(4), (0.02, 0.01, 0))
     assert_allclose(register_scans([marks - s for s in shifts])[:, :3, 3], shifts, atol=1e-9)
+
+
+def test_with_no_cut_even_links_that_measure_nothing_place_their_scans():
+    (scans, views), fogs = turntable(), np.random.default_rng(0).random((2, 100, 3))
+    poses = register_scans([*scans[:3], *fogs], min_confidence=0)
+    assert np.isfinite(poses).all()
+    check(poses[:3], scans[:3], views[:3])
