@@ -1,15 +1,13 @@
 """The disk cache of kernels, built on Numba's private classes. `jit` does without it if need be."""
 
-import functools
 import hashlib
 import logging
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from llvmlite import binding
 from numba import config
-from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
@@ -49,31 +47,8 @@ class _CacheFiles(IndexDataCacheFile):
         return super()._load_data(name)
 
 
-class _LazyBitcode(CompileResultCacheImpl):
-    """Puts off reading a kernel's bitcode, which only a new kernel that inlines it needs.
-
-    That is half the time of a load. Numba asks it only for the name of the entry from Python.
-    """
-
-    def rebuild(self, target_context: object, payload: tuple[Any, ...]) -> Any:
-        (name, kind, (code, bitcode)), description, *rest = payload
-        entry = description.llvm_cpython_wrapper_name
-        if entry.encode() not in code:
-            return super().rebuild(target_context, payload)
-        outline = binding.parse_assembly(f'define void @"{entry}"() {{ ret void }}').as_bitcode()
-        loaded = super().rebuild(
-            target_context, ((name, kind, (code, outline)), description, *rest)
-        )
-        loaded.library._get_module_for_linking = functools.cache(
-            lambda: binding.parse_bitcode(bitcode)
-        )
-        return loaded
-
-
 class _Cache(FunctionCache):
     """A cache whose faults cost a compilation, never the job."""
-
-    _impl_class = _LazyBitcode
 
     def __init__(self, function: Callable[..., Any], calls: Iterable[Any]) -> None:
         super().__init__(function)
