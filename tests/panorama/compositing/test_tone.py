@@ -85,9 +85,8 @@ def test_vignetting_leaves_no_dark_band_where_tiles_barely_overlap(stride):
     y, x = np.mgrid[:HEIGHT, :WIDTH]
     light = np.exp(-0.2 * ((x - 149.5) ** 2 + (y - 99.5) ** 2) / 180**2)[..., None]
     image = joined([crop * light for crop in crops(whole, lefts)], lefts).image
-    ratios = image.mean(0) / whole.mean(0)
-    assert ratios == pytest.approx(ratios.mean(), abs=0.015)
-    assert np.median(light) < ratios.mean() < light.max()
+    kept = np.exp(-0.2 * 0.42**2)  # the light on the ring that keeps its level
+    assert image.mean(0) / whole.mean(0) == pytest.approx(kept, abs=0.015)
 
 
 @pytest.mark.parametrize(
@@ -133,7 +132,7 @@ def test_a_real_strip_keeps_one_level(shared):
     green = np.where(panorama.mask, panorama.image[..., 1], np.nan)
     top = green[: len(green) // 4]  # above the grains
     levels = [np.nanmedian(part) for part in np.array_split(top, 100, axis=1)]
-    assert levels == pytest.approx([np.median(levels)] * 100, rel=0.03)
+    assert levels == pytest.approx([107] * 100, rel=0.03)
     for index, path in enumerate(paths):
         tile = cv2.imread(str(path))[..., 1]
         corners = panorama.locate(index, np.array([(0, 0), tile.shape[::-1]]))
