@@ -12,7 +12,7 @@ from apps.calibrate import sources
 from apps.calibrate.trials import is_right_room
 
 PEERS = ()
-_SCENES, _FIRST, _STRIDE, _LENGTH = ("lab", "hotel3", "home_md"), 4, 12, 12
+_SCENES, _FIRST, _STRIDE, _LENGTH = ("lab", "hotel3", "home_md"), 4, 6, 12
 _LOST_DEGREES, _LOST_METRES = 25, 1.2  # more than drift leaves in a group
 
 
@@ -21,7 +21,7 @@ def groups(shuffled: bool) -> Iterator[dict[str, np.ndarray]]:
     for scene in _SCENES:
         poses = sources.room_poses(scene)
         names = list(poses)
-        for first in range(_FIRST, len(names) - _LENGTH + 1, _STRIDE // 2):
+        for first in range(_FIRST, len(names) - _LENGTH + 1, _STRIDE):
             run = names[first : first + _LENGTH]
             if shuffled:
                 run = list(np.random.default_rng(first).permutation(run[::2]))
@@ -31,11 +31,9 @@ def groups(shuffled: bool) -> Iterator[dict[str, np.ndarray]]:
 def outcomes(found: robustcv.Placement, truth: np.ndarray) -> Iterator[str]:
     """Yield what became of each scan but the one whose frame is used."""
     for i, (pose, true) in enumerate(zip(found.poses, np.linalg.solve(truth[found.frame], truth))):
-        cosine = (np.trace(pose[:3, :3].T @ true[:3, :3]) - 1) / 2
-        shift = np.linalg.norm(pose[:3, 3] - true[:3, 3])
         if i in found.unplaced:
             yield "left out"
-        elif cosine < np.cos(np.radians(_LOST_DEGREES)) or shift > _LOST_METRES:
+        elif not is_right_room(pose, true, _LOST_DEGREES, _LOST_METRES):
             yield "wrong"
         elif i != found.frame:
             yield "right" if is_right_room(pose, true) else "drifted"

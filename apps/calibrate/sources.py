@@ -73,8 +73,10 @@ def rooms() -> list[tuple[Source, float]]:
 def room_poses(scene: str) -> dict[str, np.ndarray]:
     """Return the poses of a scene's fragments in one frame, in the order they were taken."""
     cases = [c for c in listed("scans2") if c["T"] and c["name"].startswith(f"{scene}/")]
-    groups = []
+    groups: list[dict[str, np.ndarray]] = []
     for first in cases:
+        if any(first["target"] in group for group in groups):
+            continue
         poses = {first["target"]: np.eye(4)}
         while ties := [c for c in cases if (c["source"] in poses) != (c["target"] in poses)]:
             source, target, T = ties[0]["source"], ties[0]["target"], np.array(ties[0]["T"])

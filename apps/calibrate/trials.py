@@ -49,11 +49,16 @@ class Trial(NamedTuple):
         return solvable and bool(np.less(scenes.errors(matrix, pair), _LIMITS[self.kind]).all())
 
 
-def is_right_room(matrix: np.ndarray, truth: np.ndarray) -> bool:
+def is_right_room(
+    matrix: np.ndarray,
+    truth: np.ndarray,
+    degrees: float = _ROOM_DEGREES,
+    metres: float = _ROOM_METRES,
+) -> bool:
     """Apply 3DMatch's usual rule. A truth of NaN, for scans that share nothing, fits no pose."""
     cosine = (np.trace(matrix[:3, :3].T @ truth[:3, :3]) - 1) / 2
     shift = np.linalg.norm(matrix[:3, 3] - truth[:3, 3])
-    return bool(cosine > np.cos(np.radians(_ROOM_DEGREES)) and shift < _ROOM_METRES)
+    return bool(cosine > np.cos(np.radians(degrees)) and shift < metres)
 
 
 Change = Callable[[Pair, np.random.Generator], Job]

@@ -202,12 +202,12 @@ def _relaxed(poses: Poses, found: Hypotheses, options: Options) -> tuple[Poses, 
 
 def _confidence(links: dict[tuple[int, int], Registration], frame: int, count: int) -> np.ndarray:
     """Return the width of the widest path from `frame` to each scan, by Prim's algorithm."""
-    reached = {frame: 1.0}
-    while frontier := [pair for pair in links if (pair[0] in reached) != (pair[1] in reached)]:
+    widths = {frame: 1.0}
+    while frontier := [pair for pair in links if (pair[0] in widths) != (pair[1] in widths)]:
         pair = max(frontier, key=lambda pair: links[pair].confidence)
-        old, new = pair if pair[0] in reached else pair[::-1]
-        reached[new] = min(reached[old], links[pair].confidence)
-    return np.array([reached.get(scan, 0.0) for scan in range(count)])
+        old, new = pair if pair[0] in widths else pair[::-1]
+        widths[new] = min(widths[old], links[pair].confidence)
+    return np.array([widths.get(scan, 0.0) for scan in range(count)])
 
 
 def _link(source: int, target: int, hypothesis: Hypothesis) -> Link:
