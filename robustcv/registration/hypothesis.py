@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from robustcv.geometry.sim3 import Pivot
+from robustcv.registration.icp.cells import SurfaceFit
 from robustcv.registration.icp.correspondences import Pairing
 from robustcv.registration.icp.degeneracy import without
 from robustcv.registration.verify.decision import Decision, Verdict, decide, rank
@@ -24,6 +25,7 @@ class Hypothesis:
     unconstrained: np.ndarray = field(default_factory=lambda: np.empty((0, 7)))
     information: np.ndarray = field(default_factory=lambda: np.zeros((7, 7)))
     point_rmse: float | None = None  # if the scans hold the same points
+    surfaces: SurfaceFit | None = None  # if it was fitted to their shape alone
     rivals: Rivals = field(default_factory=Rivals)
     min_confidence: float | None = None
 

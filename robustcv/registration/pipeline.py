@@ -35,9 +35,8 @@ def align(problem: Problem, init: str) -> Hypothesis:
 
 def follow(plan: Plan, search: Search) -> Hypothesis:
     """The main loop. A proposal yields hypotheses that are refined and verified."""
-    for propose in plan:
-        for found in propose(search):
-            search.choose(found)
-            if search.finished:
-                return search.best
-    return search.best
+    for found in (batch for propose in plan for batch in propose(search)):
+        search.choose(found)
+        if search.finished:
+            break
+    return search.refiner.perfect(search.best)

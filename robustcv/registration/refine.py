@@ -11,6 +11,7 @@ from robustcv.geometry.sim3 import Pivot, scale_of
 from robustcv.registration.coarse.starts import remoteness
 from robustcv.registration.hypothesis import Hypothesis
 from robustcv.registration.icp import fine
+from robustcv.registration.icp.cells import SurfaceFit, fit_cells
 from robustcv.registration.icp.color import ColorCue
 from robustcv.registration.icp.correspondences import Pairing, pair_scans
 from robustcv.registration.icp.cues import Cue, Held, PoleCue, hold, is_one_plane, off_poles
@@ -35,9 +36,7 @@ _FINE_ROUNDS = 6
 # Steps, in spacings. After a settled one much the same points would fall in the same balls; after
 # a stale one the votes are out of date; a wild one means that the rows contradict each other.
 _SETTLED, _STALE, _WILD = 0.25, 0.7, 5
-_DISTORTED = 0.45  # a misfit that noise alone does not give
 _OPEN_GROUND = 0.1  # an RMS slope, more than the normals of poles can feign
-_FEWEST_SURFELS = 10
 LOOSE = 0.01  # the slope that is credited to a motion which only a nudge shows to be held
 _PROMISING = 0.75  # overall agreement, at which a pose is finished in case its motions are free
 _RAW_POINTS, _PLAIN_SAMPLE, _POINT_SAMPLE = 1_000_000, 100_000, 20_000  # bounds on time and memory
@@ -132,15 +131,25 @@ class Refiner:
         if held is not None:
             pose, free, information = held
             evidence = replace(evidence, free_motions=len(free))
-        found = Hypothesis(pose, pairing, pivot, evidence, converged, free, information)
-        by_means = by_means and held is None
-        if (
-            by_means
-            and found.rank > HOPELESS
-            and not self.budget.spent
-            and evidence.misfit <= _DISTORTED
-        ):
-            return self._perfect(found, last.weighted, last.degeneracy.constrained)
+        surfaces, basis = None, last.degeneracy.constrained
+        if by_means and held is None and len(basis):
+            clean = last.weighted.spread < fine.SMALL_SPREAD
+            surfaces = SurfaceFit(basis, evidence.thickness, clean)
+        return Hypothesis(
+            pose, pairing, pivot, evidence, converged, free, information, surfaces=surfaces
+        )
+
+    def perfect(self, found: Hypothesis) -> Hypothesis:
+        """Fit the pose that was chosen to the scans' own points, of which some may be the same."""
+        surfaces, budget = found.surfaces, self.budget
+        if surfaces is None or found.rank <= HOPELESS or budget.spent:
+            return found
+        before = found.pairing, found.T_target_source, found.pivot, found.information
+        pose, information = fit_cells(self.problem, *before, surfaces)
+        found = replace(found, T_target_source=pose, information=information)
+        may_be_copy = surfaces.clean and not budget.spent
+        if may_be_copy and (exact := snap(self._scans, found, surfaces.basis, self.options.solver)):
+            return replace(found, T_target_source=exact[0], point_rmse=exact[1])
         return found
 
     def _sample(self, pairing: Pairing) -> np.ndarray:
@@ -161,7 +170,7 @@ class Refiner:
         nudged, firmer = False, None
         for turn in range(max(rounds, 1)):
             contact = fine.quick_contact(pairing, pose, self.options)
-            if len(contact.source) < _FEWEST_SURFELS:
+            if len(contact.source) < fine.FEWEST_SURFELS:
                 return pose, None
             degeneracy = firmer or surface_degeneracy(contact, pose, pivot, self.options.basis())
             if degeneracy.slope < _OPEN_GROUND and self._among_poles(contact):
@@ -224,25 +233,6 @@ class Refiner:
             yield ColorCue(source, source.shading, target.shading, scale_of(pose), self.options)
         if not source.upright and len(source.poles.points):
             yield PoleCue(source.poles, target.poles, spacing)
-
-    def _perfect(self, found: Hypothesis, weighted: Weighted, basis: np.ndarray) -> Hypothesis:
-        """Spend more on scans that are clean enough to gain from it, or may be one scan."""
-        pose, pairing, options, budget = (
-            found.T_target_source,
-            found.pairing,
-            self.options,
-            self.budget,
-        )
-        if len(basis) and fine.is_clean(weighted, pairing.spacing(pose)):
-            contact = fine.fine_contact(self._scans, pairing, pose, options)
-            if len(contact.source) >= _FEWEST_SURFELS:
-                pose, weighted = fine.fit(contact, pose, found.pivot, basis, options, budget)
-                information = fine.information(weighted, contact.repeats)
-                found = replace(found, T_target_source=pose, information=information)
-        may_be_copy = len(basis) and weighted.spread < fine.SMALL_SPREAD and not budget.spent
-        if may_be_copy and (exact := snap(self._scans, found, basis, options.solver)):
-            return replace(found, T_target_source=exact[0], point_rmse=exact[1])
-        return found
 
     def _fit_every_point(self, pose: np.ndarray, pairing: Pairing) -> tuple[np.ndarray, bool]:
         """Run ICP as the caller specified it: point-to-point, or a plain fit of all pairs."""

@@ -31,6 +31,15 @@ def test_every_pair_from_near_and_far(scan, cases, number):
     registered(scenes.started_at(pair, FAR), *LIMITS[case["kind"]])
 
 
+def test_objects_are_as_near_their_published_poses_as_gicp_brings_them(scan, cases):
+    errors = []
+    for case in (case for case in cases if case["kind"] == "object"):
+        pair = scenes.Pair(scan(case["source"]), scan(case["target"]), np.array(case["T"]))
+        result = register_clouds(pair.source, pair.target, init=scenes.disturbed(pair, 0))
+        errors.append(scenes.errors(result.matrix, pair)[0])
+    assert np.exp(np.log(errors).mean()) < 1.1 * 0.109  # degrees: small_gicp's geometric mean
+
+
 def test_copies_of_the_bunny(scan):
     bunny = scan("bunny/bun000.ply")
     exactly_registered(moved_apart(bunny, bunny, scenes.pose(shift=(1, 0, 0))))

@@ -11,7 +11,7 @@ from robustcv.clouds.spatial.poles import Poles, find_poles
 from robustcv.clouds.spatial.shading import Shading
 from robustcv.clouds.spatial.surface import Surface
 from robustcv.clouds.spatial.surfels import RADIUS, THICKNESS, WIDTH, is_flat
-from robustcv.clouds.spatial.voxels import thin
+from robustcv.clouds.spatial.voxels import Placed, thin
 from robustcv.errors import InputError
 from robustcv.geometry.sim3 import IDENTITY
 from robustcv.solver.quantiles import median, quantile
@@ -110,6 +110,10 @@ class Scan:
         if self._has_strays:
             points, counts = _without_light_cells(points, counts)
         return Surface(points, counts, voxel, self.upright)
+
+    def placed(self, most: int, pose: np.ndarray = IDENTITY) -> Placed:
+        """Return up to `most` of the points, for a grid in the frame that `pose` leads to."""
+        return Placed(even_sample(self.points, most), self.origin, pose, self._skip_zeros)
 
     def raw(self, most: int) -> Surface:
         """Return about `most` of the distinct points, or all of them, not averaged."""

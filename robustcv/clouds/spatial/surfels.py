@@ -12,6 +12,7 @@ import numpy as np
 
 from robustcv.clouds.spatial.kdtree import Tree
 from robustcv.clouds.spatial.queries import ball_moments, queue_for
+from robustcv.clouds.spatial.voxels import COUNT
 from robustcv.geometry.sim3 import scale_of
 from robustcv.jit import INNER, LEAN, kernel
 
@@ -26,6 +27,7 @@ _FLAT = 0.45  # thickness over width; a volume gives about 0.8
 _DISC = 0.08  # the minors over the squared trace, which are 1/4 for a disc and 0 for a line
 _BROAD = 0.26  # width over radius, which scan lines alone do not reach in the first ball
 _MORE_LINES = 2.7  # times the points in a ball of twice the radius: a curve gives 2, a surface 4
+_CELL_RADIUS = 0.6  # voxels, of a disc with the area of a cell
 _BENT = 0.18  # radii that the wider ball's points may lie off the plane, RMS
 
 
@@ -60,6 +62,19 @@ def fit_surfels_at(
 ) -> None:
     """Fill some rows of a table in the same way, but with surfels through the centres."""
     _fit(*tree, queue_for(tree), unit, centres, radii, growths, upright, rows, table)
+
+
+def cell_surfels(
+    sums: np.ndarray, rows: np.ndarray, pose: np.ndarray, upright: bool = False
+) -> np.ndarray:
+    """Return the surfels of some cells of `voxels.shared_moments`, moved by a similarity."""
+    surfels, scale = np.empty((len(rows), COLUMNS)), scale_of(pose)
+    if upright:
+        x, y, z = pose[2, :3] * _CELL_RADIUS / scale
+        wall = _WALL * np.array([0, 0, 0, 0, x * x, y * y, z * z, x * y, x * z, y * z])
+        sums = sums + np.outer(sums[:, COUNT], wall)
+    _fit_cells(sums, rows, pose, scale, surfels)
+    return surfels
 
 
 def moved(surfels: np.ndarray, pose: np.ndarray) -> np.ndarray:
@@ -98,6 +113,34 @@ def _plane(
     ab, ac, bc = xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz
     x, y, z = (a, ab, ac) if a >= max(b, c) else (ab, b, bc) if b >= c else (ac, bc, c)
     return least, middle, x, y, z
+
+
+@kernel(**LEAN)
+def _fit_cells(
+    sums: np.ndarray, rows: np.ndarray, pose: np.ndarray, scale: float, out: np.ndarray
+) -> None:
+    for k in range(len(rows)):
+        i = np.uint64(rows[k])
+        per = 1 / sums[i, COUNT]
+        u, v, w = sums[i, 0] * per, sums[i, 1] * per, sums[i, 2] * per
+        xx, yy, zz = sums[i, 4] * per - u * u, sums[i, 5] * per - v * v, sums[i, 6] * per - w * w
+        xy, xz, yz = sums[i, 7] * per - u * v, sums[i, 8] * per - u * w, sums[i, 9] * per - v * w
+        trace = max(xx + yy + zz, 1e-30)
+        per = 1 / trace
+        least, middle, x, y, z = _plane(xx * per, yy * per, zz * per, xy * per, xz * per, yz * per)
+        length = np.sqrt(x * x + y * y + z * z)
+        if not (length > 1e-5 and trace > 1e-5):  # a line, or a lone point
+            x, y, z, length, middle = 0.6, 0.48, 0.64, 1.0, 0.0
+        per = 1 / (scale * length)
+        for axis in range(3):
+            a, b, c = pose[axis, 0], pose[axis, 1], pose[axis, 2]
+            out[k, axis] = a * u + b * v + c * w + pose[axis, 3]
+            out[k, 3 + axis] = (a * x + b * y + c * z) * per
+        out[k, THICKNESS], out[k, WIDTH] = (
+            scale * np.sqrt(least * trace),
+            scale * np.sqrt(middle * trace),
+        )
+        out[k, RADIUS], out[k, MASS] = scale * _CELL_RADIUS, sums[i, COUNT]
 
 
 @kernel(calls=[ball_moments], **LEAN)

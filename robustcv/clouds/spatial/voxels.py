@@ -1,7 +1,10 @@
-"""Thinning a cloud to the centroids of a hashed voxel grid."""
+"""A hashed voxel grid: a cloud's centroids in it, and several clouds' moments in the same cells."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from robustcv.geometry.sim3 import inverse
 from robustcv.jit import kernel
 from robustcv.threads import parallel_map, spans
 
@@ -11,6 +14,32 @@ _FARTHEST = 1e9  # voxels; beyond it a point is skipped, as NaN is
 # A turn that lays no cell wall along an axis, where floors and image grids would lie on it.
 _TILT = np.linalg.qr([[0.83, -0.41, 0.29], [0.47, 0.79, -0.37], [-0.23, 0.53, 0.89]])[0]
 _ONES = np.empty(0)  # stands for a count of one for each point
+_SUMS, COUNT = 10, 3  # the columns of `shared_moments`, and the one that counts the points
+
+
+class Placed(NamedTuple):
+    """Points as `thin` takes them."""
+
+    points: np.ndarray
+    origin: np.ndarray
+    pose: np.ndarray
+    skip_zeros: bool
+
+
+class _Table:
+    """Numbers the cells from 1, in the order of their first points."""
+
+    def __init__(self, most: int) -> None:
+        self.slots = np.zeros(1 << (most + most // 4).bit_length(), np.uint32)
+        self.keys, self.used = np.empty(most + 1, np.uint64), 0
+
+    def add(self, placed: Placed, counts: np.ndarray, cells: np.ndarray) -> None:
+        """Add points to their rows of `cells`, unless that would take a row more than it has."""
+        flat = np.ascontiguousarray(placed.points, np.float64).reshape(-1)
+        flat.flags.writeable = False
+        chunk = np.empty((4, _CHUNK))
+        work = chunk, chunk[3].view(np.uint64), self.slots, self.keys
+        self.used = _gather(flat, counts, *placed[1:], *work, self.used, cells)
 
 
 def thin(
@@ -41,6 +70,23 @@ def merge(points: np.ndarray, counts: np.ndarray, voxel: float) -> tuple[np.ndar
     return cells[:, :3] @ (voxel * _TILT), cells[:, 3].copy()
 
 
+def shared_moments(clouds: list[Placed], voxel: float) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return each cloud's sums in the cells of the first, and the pose from the grid to the cloud.
+
+    A row sums x, y, z, 1, xx, yy, zz, xy, xz and yz over a cell, in the grid's coordinates.
+    """
+    most = min(len(clouds[0].points), _BLOCK)
+    table = _Table(most)
+    found: list[tuple[np.ndarray, np.ndarray]] = []
+    for points, origin, pose, skip_zeros in clouds:
+        to_grid = np.vstack([_TILT @ pose[:3] / voxel, pose[3]])
+        sums = np.zeros((table.used + 1, _SUMS)) if found else np.empty((most + 1, _SUMS))
+        for start, stop in spans(len(points), _BLOCK):
+            table.add(Placed(points[start:stop], origin, to_grid, skip_zeros), _ONES, sums)
+        found.append((sums[1 : table.used + 1], inverse(to_grid)))
+    return found
+
+
 def _cells(
     points: np.ndarray,
     counts: np.ndarray,
@@ -49,15 +95,11 @@ def _cells(
     skip_zeros: bool,
 ) -> np.ndarray:
     """Return a row (centroid, count) for each cell, in the grid's coordinates."""
-    n = len(points)
-    flat = np.ascontiguousarray(points, np.float64).reshape(-1)
-    flat.flags.writeable = False
-    table = np.zeros(1 << (n + n // 4).bit_length(), np.uint32)
-    cells, keys = np.empty((n + 1, 4)), np.empty(n + 1, np.uint64)
-    chunk = np.empty((4, _CHUNK))
-    hashes = chunk[3].view(np.uint64)
-    used = _gather(flat, counts, origin, to_grid, skip_zeros, chunk, hashes, table, keys, cells)
-    return cells[1 : used + 1] if n < _BLOCK else cells[1 : used + 1].copy()
+    table, sums = _Table(len(points)), np.empty((len(points) + 1, 4))
+    table.add(Placed(points, origin, to_grid, skip_zeros), counts, sums)
+    cells = sums[1 : table.used + 1]
+    np.divide(cells.T[:3], cells.T[3], out=cells.T[:3], order="C")
+    return cells if len(points) < _BLOCK else cells.copy()
 
 
 @kernel(fastmath={"contract"}, no_cpython_wrapper=True)
@@ -94,10 +136,11 @@ def _gather(
     hashes: np.ndarray,
     table: np.ndarray,
     keys: np.ndarray,
+    used: int,
     cells: np.ndarray,
 ) -> int:
-    """Average the points into rows 1, 2, ... of `cells`, and return how many there are."""
-    n, mask, used = len(flat) // 3, np.uint64(len(table) - 1), 0
+    """Sum the points into rows 1, 2, ... of `cells`, and return how many are then used."""
+    n, mask = len(flat) // 3, np.uint64(len(table) - 1)
     for start in range(0, n, _CHUNK):
         stop = min(start + _CHUNK, n)
         _locate(flat[3 * start : 3 * stop], origin, to_grid, skip_zeros, chunk)
@@ -113,17 +156,26 @@ def _gather(
                 slot = (slot + np.uint64(1)) & mask
                 cell = table[slot]
             if not cell:
+                if used + 1 == len(cells):
+                    continue
                 used += 1
                 table[slot] = cell = np.uint32(used)
                 keys[cell] = key
                 cells[cell, 0] = cells[cell, 1] = cells[cell, 2] = cells[cell, 3] = 0.0
+                if cells.shape[1] == _SUMS:
+                    for column in range(4, _SUMS):
+                        cells[cell, column] = 0.0
             count = counts[start + i] if len(counts) else 1.0
-            cells[cell, 0] += count * chunk[0, i]
-            cells[cell, 1] += count * chunk[1, i]
-            cells[cell, 2] += count * chunk[2, i]
+            x, y, z = chunk[0, i], chunk[1, i], chunk[2, i]
+            cells[cell, 0] += count * x
+            cells[cell, 1] += count * y
+            cells[cell, 2] += count * z
             cells[cell, 3] += count
-    for i in range(1, used + 1):
-        share = 1 / cells[i, 3]
-        for axis in range(3):
-            cells[i, axis] *= share
+            if cells.shape[1] == _SUMS:
+                cells[cell, 4] += x * x
+                cells[cell, 5] += y * y
+                cells[cell, 6] += z * z
+                cells[cell, 7] += x * y
+                cells[cell, 8] += x * z
+                cells[cell, 9] += y * z
     return used

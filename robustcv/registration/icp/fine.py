@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustcv.clouds.spatial.scan import Scan
 from robustcv.clouds.spatial.surface import Surface
-from robustcv.clouds.spatial.surfels import MASS, RADIUS, THICKNESS, WIDTH, moved
-from robustcv.geometry.sim3 import IDENTITY, Pivot, apply, inverse, scale_of
+from robustcv.clouds.spatial.surfels import MASS, RADIUS, THICKNESS, WIDTH
+from robustcv.geometry.sim3 import Pivot, apply, scale_of
 from robustcv.jit import LEAN, kernel
 from robustcv.registration.icp.correspondences import Pairing
 from robustcv.registration.icp.metrics import METRICS
@@ -25,9 +24,8 @@ from robustcv.solver.losses import cauchy_weight
 from robustcv.solver.quantiles import MAD_TO_SIGMA, median, quantile
 
 SMALL_SPREAD = 0.42  # noise alone gives about 0.3, and a real scanner's distortion 0.5 or more
-_THIN = 0.2  # spacings; in thicker surfels noise limits the accuracy
-_QUICK_SITES = 1000  # balls, which cover a base level
-_POINTS_PER_SITE, _FEWEST_SITES, _MOST_SITES = 50, 4000, 20_000  # of the finer contact
+FEWEST_SURFELS = 10  # of a contact that is worth fitting
+_SITES = 1000  # balls, which cover a base level
 _AVERAGED = 1.6  # points in a voxel, from which means are better than single points
 _BALL, _NOISY_BALL, _LARGEST_BALL = 1.5, 9, 2.5  # radii: spacings; times the noise; spacings
 _SPARSER, _SINGLE_MASS = 1.5, 6  # a ratio of spacings that spoils normals; points in such a surfel
@@ -36,9 +34,6 @@ _OFF_CENTRE, _UNEVEN = 20, 10
 _LEAST_DISTORTION, _LEAST_SPREAD = 0.1, 1e-3  # of the typical variance; deviations, for exact data
 _BROAD = 5  # a surfel narrower than its radius over this is a line, whose normal follows its noise
 _NOISE_SAMPLE, _NOISE_SHARE = 100, 0.3  # surfels, and the quantile of them that edges do not touch
-# Of the voxel; times the noise; of the voxel.
-_FINEST, _NOISY_VOXEL, _WORTH_THINNING = 0.25, 12, 0.8
-_CROWD = 3  # points that a fine cell should hold
 _CAUCHY, _IRLS_STEPS = 5.0, 4  # deviations, wide enough to keep Gaussian noise; steps for a loss
 
 
@@ -62,49 +57,22 @@ class Weighted(NamedTuple):
 
 
 def quick_contact(pairing: Pairing, pose: np.ndarray, options: Options) -> Contact:
-    """Pair surfels of the surfaces that are at hand."""
-    T_fixed_query = pairing.to_reference(pose)
-    return _contact(
-        pairing.query, pairing.reference, T_fixed_query, IDENTITY, _QUICK_SITES, pairing, options
-    )
-
-
-def fine_contact(
-    scans: tuple[Scan, Scan], pairing: Pairing, pose: np.ndarray, options: Options
-) -> Contact:
-    """Pair more surfels, with both scans thinned on one grid, as fine as their noise allows."""
-    query, reference = scans[::-1] if pairing.swapped else scans
-    T_fixed_query = pairing.to_reference(pose)
-    fixed = _finest_useful(reference, pairing)
-    brought = query.thinned(fixed.voxel, T_fixed_query)
-    sites = min(max(len(query.points) // _POINTS_PER_SITE, _FEWEST_SITES), _MOST_SITES)
-    return _contact(brought, fixed, IDENTITY, inverse(T_fixed_query), sites, pairing, options)
-
-
-def is_clean(weighted: Weighted, spacing: float) -> bool:
-    """Tell whether thinning, rather than the scans' noise or distortion, limits the accuracy."""
-    return weighted.spread < SMALL_SPREAD and median(weighted.rows.thicknesses) < _THIN * spacing
-
-
-def _contact(
-    query: Surface,
-    fixed: Surface,
-    T_fixed_query: np.ndarray,
-    T_scan_query: np.ndarray,
-    sites: int,
-    pairing: Pairing,
-    options: Options,
-) -> Contact:
+    """Pair surfels of the two thinned scans."""
+    query, fixed, T_fixed_query = pairing.query, pairing.reference, pairing.to_reference(pose)
     share, repeats, scale = METRICS[options.metric].source_share, 1.0, scale_of(T_fixed_query)
     if min(surface.counts.sum() / len(surface) for surface in (query, fixed)) > _AVERAGED:
         spacing = max(fixed.spacing, scale * query.spacing)
         radius = min(max(_BALL * spacing, _NOISY_BALL * _noise(fixed)), _LARGEST_BALL * spacing)
-        points = query.points.take(query.spread(sites), axis=0)
+        points = query.points.take(query.spread(_SITES), axis=0)
         repeats = max(3 * (radius / spacing) ** 2 * len(points) / len(query), 1)
-        own = query.surfels_in(points, radius / scale, 3)
-        other = fixed.surfels_in(apply(T_fixed_query, points), scale * own[:, RADIUS])
+        # The points behind a ball's centroids spread by radius²/6 + voxel²/12 along each axis. The
+        # finer scan's ball makes up for that, or a curved surface's means would differ in depth.
+        wider = ((scale * query.voxel) ** 2 - fixed.voxel**2) / 2
+        own = query.surfels_in(points, math.sqrt(radius**2 - min(wider, 0)) / scale, 3)
+        radii = np.sqrt((scale * own[:, RADIUS]) ** 2 + wider)
+        other = fixed.surfels_in(apply(T_fixed_query, points), radii)
     else:  # too sparse to average
-        sample = query.surfels(query.spread(3 * sites))
+        sample = query.surfels(query.spread(3 * _SITES))
         own, other, _, _ = Pairing(query, fixed, scale, False).pairs(
             sample, T_fixed_query, 2 * fixed.spacing
         )
@@ -112,9 +80,9 @@ def _contact(
         if scale * query.spacing > _SPARSER * fixed.spacing:
             share = 1.0 if pairing.swapped else 0.0
     both = ((other[:, MASS] > 0.5) & (other[:, WIDTH] > 0) & (own[:, WIDTH] > 0)).nonzero()[0]
-    own, other = own.take(both, axis=0), other.take(both, axis=0)
-    own = own if T_scan_query is IDENTITY else moved(own, T_scan_query)
-    return Contact(*pairing.in_order(own, other), repeats, share)
+    return Contact(
+        *pairing.in_order(own.take(both, axis=0), other.take(both, axis=0)), repeats, share
+    )
 
 
 def weigh(contact: Contact, pose: np.ndarray, pivot: Pivot) -> Weighted:
@@ -196,13 +164,3 @@ def fit(
 def _noise(surface: Surface) -> float:
     """Return the thickness of the flatter surfels."""
     return quantile(surface.surfels(surface.spread(_NOISE_SAMPLE))[:, THICKNESS], _NOISE_SHARE)
-
-
-def _finest_useful(reference: Scan, pairing: Pairing) -> Surface:
-    """Return a finer surface where the points are many and their noise is small."""
-    surface = pairing.reference
-    crowd = min(s.counts.sum() / len(s) for s in (pairing.query, surface))
-    voxel = max(
-        surface.voxel * max(math.sqrt(_CROWD / crowd), _FINEST), _NOISY_VOXEL * _noise(surface)
-    )
-    return reference.surface(voxel) if voxel < _WORTH_THINNING * surface.voxel else surface

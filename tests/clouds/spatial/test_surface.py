@@ -10,7 +10,15 @@ from scipy.spatial import cKDTree
 from apps import scenes
 from robustcv.clouds.spatial import voxels
 from robustcv.clouds.spatial.surface import Surface
-from robustcv.clouds.spatial.surfels import MASS, NORMAL, POINT, RADIUS, THICKNESS, WIDTH
+from robustcv.clouds.spatial.surfels import (
+    MASS,
+    NORMAL,
+    POINT,
+    RADIUS,
+    THICKNESS,
+    WIDTH,
+    cell_surfels,
+)
 
 
 def in_order(rows):
@@ -28,6 +36,36 @@ def test_thinning_gives_each_cells_mean_and_count(count):
     spoiled = np.vstack([points, [[np.nan, 0, 0], [np.inf, 1, 1], [0, 0, 0], [1e300, 0, 0]]])
     found = np.column_stack(voxels.thin(spoiled, origin, pose, 0.4, True))
     assert_allclose(in_order(found), in_order(np.column_stack([means, counts])), atol=1e-9)
+
+
+@pytest.mark.parametrize("count", [2000, 300_000])
+def test_shared_cells_give_each_clouds_plane_in_its_own_frame(count):
+    rng = np.random.default_rng(count)
+    first, second = rng.normal(size=(2, count, 3)) * (1, 1, 0.02)
+    origin, pose = np.array([0.1, 0.2, 0.3]), scenes.pose((1, 2, 30), (0.1, 0.2, 0), 1.5)
+    spoiled = np.vstack([second + origin, [[np.nan, 0, 0], [0, 0, 0], [50, 50, 50]]])
+    clouds = [
+        voxels.Placed(first, np.zeros(3), np.eye(4), False),
+        voxels.Placed(spoiled, origin, pose, True),
+    ]
+    moments = voxels.shared_moments(clouds, 0.8)
+    keys = [
+        np.rint(points @ voxels._TILT.T / 0.8) @ (1, 1e3, 1e6)
+        for points in (first, scenes.move(pose, second))
+    ]
+    cells = keys[0][np.sort(np.unique(keys[0], return_index=True)[1])]
+    for points, key, (sums, back), scale in zip((first, second), keys, moments, (1, 1.5)):
+        assert_array_equal(sums[:, voxels.COUNT], [np.sum(key == cell) for cell in cells])
+        rows = np.flatnonzero(sums[:, voxels.COUNT] >= 30)
+        assert len(rows) > 5
+        for surfel, cell in zip(cell_surfels(sums, rows, back), cells[rows]):
+            inside = points[key == cell]
+            variances, axes = np.linalg.eigh(np.cov(inside.T, bias=True))
+            assert_allclose(surfel[POINT], inside.mean(axis=0), atol=1e-9)
+            assert surfel[MASS] == len(inside) and surfel[RADIUS] == pytest.approx(0.48 / scale)
+            if variances[0] < variances[1] / 4:
+                assert abs(surfel[NORMAL] @ axes[:, 0]) == pytest.approx(1, abs=1e-5)
+                assert_allclose(surfel[[THICKNESS, WIDTH]], np.sqrt(variances[:2]), rtol=1e-3)
 
 
 @given(st.integers(1, 700), st.sampled_from([None, 0, 1]), st.floats(0.05, 5))
