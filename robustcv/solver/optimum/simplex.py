@@ -8,10 +8,11 @@ method spends most of its time outside its kernels; here one call solves many ri
 import numpy as np
 
 from robustcv.jit import INNER, LEAN, kernel
+from robustcv.solver.linalg import orthonormalize
 from robustcv.solver.losses import Shape
 from robustcv.solver.rows.precision import ROUNDING
 from robustcv.solver.rows.samples import Sample
-from robustcv.solver.rows.whitening import WhitenedRows
+from robustcv.solver.rows.whitening import WELL_POSED
 from robustcv.threads import parallel_map, spans
 
 MOST_WORK = 100_000  # rows times unknowns squared: beyond it the interior-point method is faster
@@ -27,21 +28,48 @@ def find_corners(sample: Sample, shape: Shape) -> tuple[np.ndarray, np.ndarray, 
     The gap is 1 where the optimum is not proved, or not unique.
     """
     (n, d), k = sample.rows.shape, sample.b.shape[1]
-    x, costs, gaps = np.zeros((k, d)), np.zeros(k), np.ones(k)
-    whitened = WhitenedRows(sample.rows, sample.weights**2)
-    if not whitened.well_posed:
-        return x, costs, gaps
-    first, columns = np.concatenate([whitened.columns, whitened.basis], 1), sample.rows.T.copy()
+    x, costs, gaps = np.zeros((k, d)), np.empty(k), np.empty(k)
+    columns, first, weights = sample.rows.T.copy(), np.zeros((d, n + d)), sample.weights.copy()
+    work = np.zeros((2, n + d)), np.zeros((d + 1, d)), np.empty(d, np.bool_)
+    if not _first_tableau(columns, weights, first, *work) <= WELL_POSED:
+        return x, np.zeros(k), np.ones(k)
 
     def run(span: tuple[int, int]) -> None:
         some = slice(*span)
         scratch = np.empty_like(first), np.empty(d, np.int64), np.empty(n), np.empty(n)
-        problem = columns, first, sample.b[:, some].T.copy(), sample.weights.copy()
+        problem = columns, first, sample.b[:, some].T.copy(), weights
         outputs = x[some], costs[some], gaps[some]
         _solve_sides(*problem, shape.lower, shape.upper, *scratch, np.empty((3, n)), *outputs)
 
     parallel_map(run, spans(k, max(_TASK_ENTRIES // n, 1)))
     return x, costs, gaps
+
+
+@kernel(calls=[orthonormalize], **LEAN)
+def _first_tableau(
+    columns: np.ndarray,
+    weights: np.ndarray,
+    first: np.ndarray,
+    long: np.ndarray,
+    short: np.ndarray,
+    kept: np.ndarray,
+) -> float:
+    """Make the edges from x = 0 orthonormal, and return the condition of the columns."""
+    d, n = columns.shape
+    mixes, lengths, condition = short[:d], short[d], 0.0
+    for i in range(n):
+        long[0, i] = weights[i] * weights[i]
+    for k in range(d):
+        for i in range(n):
+            first[k, i] = columns[k, i]
+        first[k, n + k] = mixes[k, k] = 1.0
+    orthonormalize(first, long[0], lengths, mixes, kept, long[1])
+    for k in range(d):
+        cancelled = 0.0 if kept[k] else np.inf
+        for j in range(d):
+            cancelled += abs(mixes[k, j]) * lengths[j]
+        condition = max(condition, cancelled)
+    return condition
 
 
 @kernel(**LEAN)
@@ -74,6 +102,7 @@ def _solve_sides(
             for i in range(n + d):
                 tableau[k, i] = first[k, i]
         if not _descend(tableau, fitted, r, weights, lower, upper, slopes, kinks):
+            costs[side], gaps[side] = 0.0, 1.0
             continue
         for turn in range(3):  # solve for the fitted rows of the true b, and refine that once
             for k in range(d if turn else 0):

@@ -141,13 +141,13 @@ def measure(A: Flat, first: int, count: int, vectors: np.ndarray, out: np.ndarra
         ahead, lines = _AHEAD // A.width + 1, (A.width + per_line - 1) // per_line
         for i in range(0, count, 2):  # two rows share each load of the vectors
             k = min(i + 1, count - 1)
-            upper, lower = A.values[(first + i) * A.step :], A.values[(first + k) * A.step :]
+            upper, lower = np.uint64((first + i) * A.step), np.uint64((first + k) * A.step)
             for line in range(lines):
                 _prefetch(A.values, (first + i + ahead) * A.step + per_line * line)
                 _prefetch(A.values, (first + k + ahead) * A.step + per_line * line)
             s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = 0.0
-            for j in range(A.width):
-                a, c = upper[j], lower[j]
+            for j in range(np.uint64(A.width)):  # unsigned, as a slice for each row costs more
+                a, c = A.values[upper + j], A.values[lower + j]
                 s0, s1 = s0 + a * v0[j], s1 + a * v1[j]
                 s2, s3 = s2 + a * v2[j], s3 + (a * v3[j]) ** 2
                 t0, t1 = t0 + c * v0[j], t1 + c * v1[j]
@@ -181,13 +181,13 @@ def accumulate(A: Flat, first: int, factors: np.ndarray, out: np.ndarray) -> Non
     """out += sum_i factors[i] * A[first + i]."""
     count = len(factors)
     if A.layout == ROW_MAJOR:
-        whole = count - count % 4
+        whole, step, at = count - count % 4, np.uint64(A.step), A.values
         for i in range(0, whole, 4):
-            a = A.values[(first + i) * A.step :]
-            b, c, e = a[A.step :], a[2 * A.step :], a[3 * A.step :]
+            a = np.uint64((first + i) * A.step)
+            b, c, e = a + step, a + step + step, a + step + step + step
             fa, fb, fc, fe = factors[i], factors[i + 1], factors[i + 2], factors[i + 3]
-            for j in range(A.width):
-                out[j] += fa * a[j] + fb * b[j] + fc * c[j] + fe * e[j]
+            for j in range(np.uint64(A.width)):
+                out[j] += fa * at[a + j] + fb * at[b + j] + fc * at[c + j] + fe * at[e + j]
         for i in range(whole, count):
             add_row(A, first + i, factors[i], out)
     elif A.layout == COLUMN_MAJOR:

@@ -13,7 +13,7 @@ from robustcv.solver.rows.storage import row_range, sum_parts
 from robustcv.solver.rows.tiles import NO_INDICES, NO_INDPTR, Matrix, frozen, is_sparse
 from robustcv.threads import parallel_map, spans
 
-_WELL_POSED = 1e5  # the condition up to which a Gram matrix keeps enough digits
+WELL_POSED = 1e5  # the condition up to which a Gram matrix keeps enough digits
 _GRAM_DEPENDENT = 1e-11  # of its diagonal entry: a pivot this small is rounding error
 _NARROW, _SPARSE_SHARE = 32, 1 / 8  # columns, and the share of the entries that are not zero
 _THREADED_WORK = 1_500_000  # products in each task of a Gram matrix
@@ -43,7 +43,7 @@ class WhitenedRows:
         # Cholesky is three times as fast as Gram-Schmidt, but only for columns far from dependent.
         if sound := len(tasks) > 1:
             self.lengths, mixes, kept = _gram_schmidt_mixes(self.gram(weights))
-            sound = bool(kept.all() and (_cancelled(mixes, self.lengths) <= _WELL_POSED).all())
+            sound = bool(kept.all() and (_cancelled(mixes, self.lengths) <= WELL_POSED).all())
         if sound:
             parallel_map(lambda span: dense.mix_columns(self.columns, mixes, *span), tasks)
         else:
@@ -57,7 +57,7 @@ class WhitenedRows:
     @property
     def well_posed(self) -> bool:
         """Whether every column is far from depending on the others."""
-        return not len(self.null) and max((abs(self.basis) @ self.lengths).tolist()) <= _WELL_POSED
+        return not len(self.null) and max((abs(self.basis) @ self.lengths).tolist()) <= WELL_POSED
 
     @property
     def rank(self) -> int:
@@ -155,7 +155,7 @@ class ScaledSparseRows(WhitenedRows):
         left = np.sqrt(np.einsum("i,ij->j", weights, (self.columns @ self.null.T) ** 2))
         self.sound = bool(
             (left <= 1e-12 * self.null_scales()).all()
-            and (_cancelled(self.whitening, self.lengths) < _WELL_POSED).all()
+            and (_cancelled(self.whitening, self.lengths) < WELL_POSED).all()
         )
         scales = np.divide(1, self.lengths, out=np.zeros(width), where=kept)
         self.basis = np.diag(scales)[kept]
