@@ -2,6 +2,7 @@
 
 import functools
 import shutil
+import statistics
 import subprocess
 import tempfile
 from pathlib import Path
@@ -33,6 +34,7 @@ SPARSE = {
     "fixed effects": functools.partial(fixed_effects, 2000, 25),
     "long trend filter": functools.partial(trend_filter, 100_000),
 }
+TURNS, SHORT = 7, 10**4  # a fit of so few entries is over before the machine's speed evens out
 HIGHS_SECONDS, HIGHS_ENTRIES = 15, 10**6  # beyond these it is stopped, or not started
 
 
@@ -78,11 +80,15 @@ def highs(A: Any, b: np.ndarray) -> dict[str, Timing]:
 def compared(A: Any, b: np.ndarray, methods: str) -> list[str]:
     """Return our time, the peers', the ratio to the fastest, and how far its cost is above ours."""
     job = functools.partial(robustcv.solve, A, b)
-    seconds, fit = timed(job, int(np.clip(0.3 / timed(job, 1)[0], 3, 1001)))
-    if not fit.converged:
-        raise SystemExit(f"the solver did not prove its optimum: {fit}")
+    calls, turns = int(np.clip(0.3 / timed(job, 1)[0], 3, 1001)), []
+    for _ in range(TURNS if A.shape[0] * A.shape[1] <= SHORT else 1):
+        seconds, fit = timed(job, calls)
+        if not fit.converged:
+            raise SystemExit(f"the solver did not prove its optimum: {fit}")
+        turns.append((seconds, quantreg(A, b, methods) if quantreg_version() else highs(A, b)))
+    seconds = statistics.median(seconds for seconds, _ in turns)
+    peers = {name: statistics.median_low(found[name] for _, found in turns) for name in turns[0][1]}
     cells = [f"{A.shape[0]:,} × {A.shape[1]:,}", duration(seconds)]
-    peers = quantreg(A, b, methods) if quantreg_version() else highs(A, b)
     if not peers:
         return [*cells, "too slow", "", ""]
     best, times = min(peers.values()), (f"{k} {duration(v.seconds)}" for k, v in peers.items())
@@ -102,7 +108,8 @@ def run() -> list[Table]:
         peer = f"R's quantreg {version}, on the BLAS that R came with"
     header = ["size", "robustcv", "peer", "our time over its best", "its cost above ours"]
     method = (
-        f"Against {peer}. One thread; median wall time, or one run of a peer that takes seconds."
+        f"Against {peer}. One thread; median wall time, or one run of a peer that takes seconds. "
+        f"Up to {SHORT:,} entries, each side has {TURNS} turns."
     )
     data = "A is normal, the noise is 0.1, and 20% of the signs of b are flipped."
     memory = "Memory is the peak of robustcv's arrays."

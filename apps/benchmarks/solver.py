@@ -15,7 +15,7 @@ from apps.benchmarks.matrix_baselines import l1_regressions
 from apps.benchmarks.systems import KINDS, planted_system
 
 PEERS = ("scikit-learn", "statsmodels")
-N, D = 10**6, 40
+N, D, TURNS = 10**6, 40, 9
 HEADER = ("against", "robustcv", "peer", "our time over its")
 
 
@@ -59,8 +59,9 @@ def against_numpy(
     above = np.abs(b - A @ found).sum() / cost - 1
     small = planted_system("uniform", 2000, 8)[:2]
     lstsq = settled(lambda: np.linalg.lstsq(*small), 501)[0]
+    turns = [(proved(A, b, 3)[0], settled(lambda: A @ x, 21)[0]) for _ in range(TURNS)]
     return [
-        row("one `A @ x`", ours, settled(lambda: A @ x, 21)[0]),
+        row(f"one `A @ x`, in {TURNS} turns", *np.median(turns, axis=0)),
         row("`numpy.linalg.lstsq` (ℓ2)", ours, timed(lambda: np.linalg.lstsq(A, b), 3)[0]),
         row("the normal equations (ℓ2)", ours, timed(lambda: np.linalg.solve(A.T @ A, A.T @ b))[0]),
         row(f"40 iterations of NumPy IRLS, which end {above:.0e} above the optimum", ours, irls),
