@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustcv.geometry.sim3 import inverse
+from robustcv.geometry.sim3 import IDENTITY, inverse
 from robustcv.jit import kernel
 from robustcv.threads import parallel_map, spans
 
@@ -76,10 +76,11 @@ def shared_moments(clouds: list[Placed], voxel: float) -> list[tuple[np.ndarray,
     A row sums x, y, z, 1, xx, yy, zz, xy, xz and yz over a cell, in the grid's coordinates.
     """
     most = min(len(clouds[0].points), _BLOCK)
-    table = _Table(most)
+    table, grid = _Table(most), IDENTITY.copy()
+    grid[:3, :3] = _TILT / voxel
     found: list[tuple[np.ndarray, np.ndarray]] = []
     for points, origin, pose, skip_zeros in clouds:
-        to_grid = np.vstack([_TILT @ pose[:3] / voxel, pose[3]])
+        to_grid = grid.dot(pose)
         sums = np.zeros((table.used + 1, _SUMS)) if found else np.empty((most + 1, _SUMS))
         for start, stop in spans(len(points), _BLOCK):
             table.add(Placed(points[start:stop], origin, to_grid, skip_zeros), _ONES, sums)
