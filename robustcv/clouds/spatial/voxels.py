@@ -140,15 +140,16 @@ def _gather(
     used: int,
     cells: np.ndarray,
 ) -> int:
-    """Sum the points into rows 1, 2, ... of `cells`, and return how many are then used."""
+    """Sum the points into rows 1, 2, ... of `cells`, and return how many are then used.
+
+    Row 0 takes the points that are skipped.
+    """
     n, mask = len(flat) // 3, np.uint64(len(table) - 1)
     for start in range(0, n, _CHUNK):
-        stop = min(start + _CHUNK, n)
-        _locate(flat[3 * start : 3 * stop], origin, to_grid, skip_zeros, chunk)
-        for i in range(stop - start):
+        size, known = min(_CHUNK, n - start), used
+        _locate(flat[3 * start : 3 * (start + size)], origin, to_grid, skip_zeros, chunk)
+        for i in range(size):  # each hash gives way to its cell's row
             key = hashes[i]
-            if not key:
-                continue
             slot = (
                 ((key ^ (key >> np.uint64(31))) * np.uint64(0x61C8864680B583EB)) >> np.uint64(32)
             ) & mask
@@ -156,22 +157,22 @@ def _gather(
             while cell and keys[cell] != key:
                 slot = (slot + np.uint64(1)) & mask
                 cell = table[slot]
-            if not cell:
-                if used + 1 == len(cells):
-                    continue
+            if not cell and key and used + 1 < len(cells):
                 used += 1
                 table[slot] = cell = np.uint32(used)
                 keys[cell] = key
-                cells[cell, 0] = cells[cell, 1] = cells[cell, 2] = cells[cell, 3] = 0.0
-                if cells.shape[1] == _SUMS:
-                    for column in range(4, _SUMS):
-                        cells[cell, column] = 0.0
-            count = counts[start + i] if len(counts) else 1.0
-            x, y, z = chunk[0, i], chunk[1, i], chunk[2, i]
+            hashes[i] = cell
+        fresh = cells[known + 1 : used + 1]
+        for column in range(cells.shape[1]):
+            for row in range(len(fresh)):
+                fresh[row, column] = 0.0
+        for i in range(size):
+            cell, x, y, z = hashes[i], chunk[0, i], chunk[1, i], chunk[2, i]
+            count = counts[np.uint64(start + i)] if len(counts) else 1.0
             cells[cell, 0] += count * x
             cells[cell, 1] += count * y
             cells[cell, 2] += count * z
-            cells[cell, 3] += count
+            cells[cell, COUNT] += count
             if cells.shape[1] == _SUMS:
                 cells[cell, 4] += x * x
                 cells[cell, 5] += y * y
