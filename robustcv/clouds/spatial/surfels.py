@@ -136,10 +136,8 @@ def _fit_cells(
             a, b, c = pose[axis, 0], pose[axis, 1], pose[axis, 2]
             out[k, axis] = a * u + b * v + c * w + pose[axis, 3]
             out[k, 3 + axis] = (a * x + b * y + c * z) * per
-        out[k, THICKNESS], out[k, WIDTH] = (
-            scale * np.sqrt(least * trace),
-            scale * np.sqrt(middle * trace),
-        )
+        out[k, THICKNESS] = scale * np.sqrt(least * trace)
+        out[k, WIDTH] = scale * np.sqrt(middle * trace)
         out[k, RADIUS], out[k, MASS] = scale * _CELL_RADIUS, sums[i, COUNT]
 
 

@@ -1,5 +1,6 @@
 """A hashed voxel grid: a cloud's centroids in it, and several clouds' moments in the same cells."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -70,10 +71,11 @@ def merge(points: np.ndarray, counts: np.ndarray, voxel: float) -> tuple[np.ndar
     return cells[:, :3] @ (voxel * _TILT), cells[:, 3].copy()
 
 
-def shared_moments(clouds: list[Placed], voxel: float) -> list[tuple[np.ndarray, np.ndarray]]:
+def shared_moments(clouds: Sequence[Placed], voxel: float) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return each cloud's sums in the cells of the first, and the pose from the grid to the cloud.
 
     A row sums x, y, z, 1, xx, yy, zz, xy, xz and yz over a cell, in the grid's coordinates.
+    Cells beyond the first `_BLOCK` are left out.
     """
     most = min(len(clouds[0].points), _BLOCK)
     table, grid = _Table(most), IDENTITY.copy()

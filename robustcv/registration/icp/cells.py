@@ -84,7 +84,8 @@ def _contact(
         crowd = median(thinned.counts) * len(clouds[-1].points) / len(scan.points)
         factor = max(math.sqrt(_CROWD / crowd), _FINEST)
         voxel = max(voxel, factor * thinned.voxel * scale_of(T_target_scan))
-    moments = shared_moments(clouds, voxel)
+    # The query goes first, as the other scan may be a map with far more cells than are shared.
+    moments = pairing.in_order(*shared_moments(pairing.in_order(*clouds), voxel))
     both = (np.minimum(*(sums[:, COUNT] for sums, _ in moments)) >= _FEWEST).nonzero()[0]
     source, target = (
         cell_surfels(sums, both, back, problem.source.upright) for sums, back in moments

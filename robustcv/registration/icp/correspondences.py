@@ -1,7 +1,7 @@
 """Nearest-point correspondences, on a geometrically stable sample (Gelfand et al., 2003)."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from robustcv.clouds.spatial.surfels import NORMAL, THICKNESS, WIDTH, moved
 from robustcv.geometry.sim3 import IDENTITY, SCALE, Pivot, inverse, scale_of, separation
 from robustcv.registration.icp.residuals import plane_rows
 from robustcv.solver.linalg import gram
+
+Side = TypeVar("Side")
 
 _POOL, _OUTLINE = 400, 64  # points: those that a sample is drawn from; those that measure a motion
 _SMALLER = 0.8  # of the source's points; a target with fewer is the one that queries
@@ -58,8 +60,8 @@ class Pairing:
         """Return the pose that takes the query to the reference."""
         return inverse(pose) if self.swapped else pose
 
-    def in_order(self, own: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the query's and the reference's surfels as the source's and the target's."""
+    def in_order(self, own: Side, other: Side) -> tuple[Side, Side]:
+        """Return the query's and the reference's as the source's and the target's, or back."""
         return (other, own) if self.swapped else (own, other)
 
     def moved_by(self, before: np.ndarray, after: np.ndarray) -> float:

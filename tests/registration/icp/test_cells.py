@@ -5,6 +5,7 @@ import pytest
 
 from apps import scenes
 from robustcv import register_clouds
+from robustcv.clouds.spatial import voxels
 from robustcv.clouds.spatial.surface import Surface
 from robustcv.geometry.sim3 import IDENTITY
 from robustcv.registration import refine
@@ -14,11 +15,11 @@ from robustcv.registration.options import Options
 from tests.registration.pairs import moved_apart, registered, simulated
 
 
-@pytest.mark.parametrize("voxels", [(0.04, 0.06), (0.06, 0.04)])
-def test_a_sphere_has_one_radius_however_it_is_thinned(voxels):
+@pytest.mark.parametrize("sizes", [(0.04, 0.06), (0.06, 0.04)])
+def test_a_sphere_has_one_radius_however_it_is_thinned(sizes):
     points = np.random.default_rng(0).normal(size=(400_000, 3))
     points /= np.linalg.norm(points, axis=1, keepdims=True)
-    pairing = Pairing(*(Surface.of(points, voxel) for voxel in voxels), 1.0)
+    pairing = Pairing(*(Surface.of(points, voxel) for voxel in sizes), 1.0)
     contact = fine.quick_contact(pairing, IDENTITY, Options())
     ours, theirs = (np.linalg.norm(surfels[:, :3], axis=1).mean() for surfels in contact[:2])
     assert abs(ours - theirs) < 5e-5  # balls of one size leave (0.06² - 0.04²) / 12 = 1.7e-4
@@ -53,3 +54,16 @@ def test_the_cells_of_a_dense_outline_stand_upright():
         pair = moved_apart(*outlines, scenes.pose((0, 0, 2), (0.1, 0.05, 0)))
         errors.append(scenes.errors(registered(pair, init="identity").matrix, pair)[1])
     assert np.median(errors) < 1e-6  # the balls alone leave 2.7e-6
+
+
+@pytest.mark.parametrize("swap", [False, True])
+def test_a_map_with_more_cells_than_are_kept_still_shares_those_of_a_part(swap, monkeypatch):
+    rng = np.random.default_rng(0)
+    x, y = np.hstack([rng.uniform(-3, 3, (2, 400_000)), rng.uniform(1.5, 2.9, (2, 22_000))])
+    hills = np.column_stack([x, y, 0.2 * np.sin(4 * x + y * y) * np.cos(3 * y + x)])
+    whole, part = hills[np.argsort(x[:400_000])], hills[400_000:]  # the part's cells come late
+    pair = moved_apart(*((whole, part) if swap else (part, whole)), np.eye(4))
+    expected = registered(pair, init="identity")
+    monkeypatch.setattr(voxels, "_BLOCK", 8192)
+    found = registered(pair, init="identity")
+    np.testing.assert_allclose(found.information, expected.information, rtol=1e-3)
