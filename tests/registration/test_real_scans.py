@@ -40,6 +40,12 @@ def test_objects_are_as_near_their_published_poses_as_gicp_brings_them(scan, cas
     assert np.exp(np.log(errors).mean()) < 1.1 * 0.109  # degrees: small_gicp's geometric mean
 
 
+def test_foliage_does_not_pull_the_last_step(scan, cases):
+    case = next(case for case in cases if case["name"] == "kitti07/4-3")
+    pair = scenes.Pair(scan(case["source"]), scan(case["target"]), np.array(case["T"]))
+    registered(pair, 0.075, 3e-4, init="identity")  # 0.096 degrees under a wide loss
+
+
 def test_copies_of_the_bunny(scan):
     bunny = scan("bunny/bun000.ply")
     exactly_registered(moved_apart(bunny, bunny, scenes.pose(shift=(1, 0, 0))))

@@ -24,7 +24,10 @@ _CROWD, _FEWEST = 10, 4  # points of the sparser scan in a typical cell; of each
 _FINEST = 0.4  # base voxels; smaller cells take longer and gain nothing
 _ROOMY = 10  # thicknesses across a cell, so that its walls seldom cut through the noise
 _ENOUGH = 50_000  # points of a distorted scan; more would only average noise that does not matter
-_CAUCHY, _IRLS_STEPS = 10.0, 3  # deviations, wide as so few points tell a cell's error only roughly
+# Deviations of Cauchy's loss. A distortion's large residuals are no outliers, as foliage's are.
+_CAUCHY, _DISTORTED_CAUCHY = 3.0, 10.0
+_IRLS_STEPS = 3
+_TRACE = 1e8  # of the information, at which the ridge of `principal` just outweighs rounding
 
 
 class SurfaceFit(NamedTuple):
@@ -53,23 +56,23 @@ def fit_cells(
     if len(contact.source) < fine.FEWEST_SURFELS:
         return pose, information
     rows, precisions, trust, spread = weighted = fine.weigh(contact, pose, pivot)
-    area = pairing.spacing(pose) ** 2  # makes both forms free of units
-    before, now = area * information, area * fine.information(weighted, contact.repeats)
-    gains, twists = principal(now, before, surfaces.basis)
+    own = fine.information(weighted, contact.repeats)
+    factor = _TRACE / ((own + information).trace() or 1)
+    gains, twists = principal(factor * own, factor * information, surfaces.basis)
     x = fit_rows(
         twists.dot(rows.jacobian) * precisions,
         rows.residuals * precisions,
         trust,
         loss="cauchy",
-        scale=_CAUCHY * spread,
+        scale=spread * (_CAUCHY if surfaces.clean else _DISTORTED_CAUCHY),
         steps=_IRLS_STEPS,
         options=problem.options.solver_at(problem.budget.iterations),
     )
     problem.budget.iterations += 1
     pose = pivot.motion((x * gains**2 / (1 + gains**2)).dot(twists)).dot(pose)
     if surfaces.clean:
-        pulls = before.dot(twists.T)
-        information = information + (pulls * np.maximum(gains - 1, 0)).dot(pulls.T) / area
+        pulls = information.dot(twists.T)
+        information = information + factor * (pulls * np.maximum(gains - 1, 0)).dot(pulls.T)
     return pose, information
 
 

@@ -1,4 +1,4 @@
-"""The last steps, in which every point takes part although few are searched for.
+"""The fine steps, in which every point takes part although few are searched for.
 
 Once the pose is close, the two scans' means are compared inside the same balls. A ball's two
 means cover the same piece of surface, so its curvature cancels, and the noise of all its points

@@ -9,9 +9,13 @@ from robustcv.clouds.spatial import voxels
 from robustcv.clouds.spatial.surface import Surface
 from robustcv.geometry.sim3 import IDENTITY
 from robustcv.registration import refine
+from robustcv.registration.api import make_problem
 from robustcv.registration.icp import fine
+from robustcv.registration.icp.cells import fit_cells
 from robustcv.registration.icp.correspondences import Pairing
-from robustcv.registration.options import Options
+from robustcv.registration.options import Budget, Options
+from robustcv.registration.pipeline import align
+from robustcv.registration.target import as_scan
 from tests.registration.pairs import moved_apart, registered, simulated
 
 
@@ -67,3 +71,14 @@ def test_a_map_with_more_cells_than_are_kept_still_shares_those_of_a_part(swap, 
     monkeypatch.setattr(voxels, "_BLOCK", 8192)
     found = registered(pair, init="identity")
     np.testing.assert_allclose(found.information, expected.information, rtol=1e-3)
+
+
+def test_the_cells_settle_a_motion_that_exact_balls_leave_to_rounding():
+    pair = simulated("object", 0, noise=0.2, detail=4)
+    scans = [as_scan(points, "scan") for points in pair[:2]]
+    problem = make_problem(scans, pair.truth, Options(), Budget())
+    found = align(problem, "local")
+    start = found.pivot.motion(np.array([0, 0, 0, 1e-3, 0, 0, 0])) @ found.T_target_source
+    exact = np.diag([1e18, 1e18, 1e18, -1.0, 1e18, 1e18, 1e18])
+    pose, _ = fit_cells(problem, found.pairing, start, found.pivot, exact, found.surfaces)
+    assert np.linalg.norm((pose - found.T_target_source)[:3, 3]) < 3e-4
