@@ -33,6 +33,7 @@ _SAME_SCALE = (0.85, 1.18)  # ratios within which one pairing's voxels still sui
 _START_STEPS, _GUESS_STEPS = 12, 5  # at each distance; a guess is either close or wrong
 _GUESS_DISTANCE = 4  # spacings, the error of a pose from matched features
 _FINE_ROUNDS = 6
+_CLEAN_SITES = 4000  # balls for a last fit: enough that every point of a base level counts alike
 # Steps, in spacings. After a settled one much the same points would fall in the same balls; after
 # a stale one the votes are out of date; a wild one means that the rows contradict each other.
 _SETTLED, _STALE, _WILD = 0.25, 0.7, 5
@@ -144,6 +145,8 @@ class Refiner:
         surfaces, budget = found.surfaces, self.budget
         if surfaces is None or found.rank <= HOPELESS or budget.spent:
             return found
+        if surfaces.clean:
+            found = self._in_more_balls(found, surfaces.basis)
         before = found.pairing, found.T_target_source, found.pivot, found.information
         pose, information = fit_cells(self.problem, *before, surfaces)
         found = replace(found, T_target_source=pose, information=information)
@@ -151,6 +154,16 @@ class Refiner:
         if may_be_copy and (exact := snap(self._scans, found, surfaces.basis, self.options.solver)):
             return replace(found, T_target_source=exact[0], point_rmse=exact[1])
         return found
+
+    def _in_more_balls(self, found: Hypothesis, basis: np.ndarray) -> Hypothesis:
+        """Average the noise more evenly than the fine steps had time for."""
+        pose, options = found.T_target_source, self.options
+        contact = fine.quick_contact(found.pairing, pose, options, _CLEAN_SITES)
+        if len(contact.source) < fine.FEWEST_SURFELS:
+            return found
+        pose, weighted = fine.fit(contact, pose, found.pivot, basis, options, self.budget)
+        information = fine.information(weighted, contact.repeats)
+        return replace(found, T_target_source=pose, information=information)
 
     def _sample(self, pairing: Pairing) -> np.ndarray:
         if pairing not in self._samples:

@@ -56,14 +56,16 @@ class Weighted(NamedTuple):
     spread: float  # the robust deviation of ``residuals * precisions``
 
 
-def quick_contact(pairing: Pairing, pose: np.ndarray, options: Options) -> Contact:
+def quick_contact(
+    pairing: Pairing, pose: np.ndarray, options: Options, sites: int = _SITES
+) -> Contact:
     """Pair surfels of the two thinned scans."""
     query, fixed, T_fixed_query = pairing.query, pairing.reference, pairing.to_reference(pose)
     share, repeats, scale = METRICS[options.metric].source_share, 1.0, scale_of(T_fixed_query)
     if min(surface.counts.sum() / len(surface) for surface in (query, fixed)) > _AVERAGED:
         spacing = max(fixed.spacing, scale * query.spacing)
         radius = min(max(_BALL * spacing, _NOISY_BALL * _noise(fixed)), _LARGEST_BALL * spacing)
-        points = query.points.take(query.spread(_SITES), axis=0)
+        points = query.points.take(query.spread(sites), axis=0)
         repeats = max(3 * (radius / spacing) ** 2 * len(points) / len(query), 1)
         # The points behind a ball's centroids spread by radius²/6 + voxel²/12 along each axis. The
         # finer scan's ball makes up for that, or a curved surface's means would differ in depth.
@@ -72,7 +74,7 @@ def quick_contact(pairing: Pairing, pose: np.ndarray, options: Options) -> Conta
         radii = np.sqrt((scale * own[:, RADIUS]) ** 2 + wider)
         other = fixed.surfels_in(apply(T_fixed_query, points), radii)
     else:  # too sparse to average
-        sample = query.surfels(query.spread(3 * _SITES))
+        sample = query.surfels(query.spread(3 * sites))
         own, other, _, _ = Pairing(query, fixed, scale, False).pairs(
             sample, T_fixed_query, 2 * fixed.spacing
         )

@@ -82,3 +82,9 @@ def test_the_cells_settle_a_motion_that_exact_balls_leave_to_rounding():
     exact = np.diag([1e18, 1e18, 1e18, -1.0, 1e18, 1e18, 1e18])
     pose, _ = fit_cells(problem, found.pairing, start, found.pivot, exact, found.surfaces)
     assert np.linalg.norm((pose - found.T_target_source)[:3, 3]) < 3e-4
+
+
+def test_lidar_sweeps_end_in_enough_balls_to_average_their_noise():
+    pairs = [simulated("lidar", seed) for seed in range(100, 112)]
+    errors = [scenes.errors(registered(pair, init="identity").matrix, pair) for pair in pairs]
+    assert np.exp(np.log(errors).mean(axis=0))[0] < 0.0009  # degrees; 1,000 balls leave 0.00105
