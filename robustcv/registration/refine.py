@@ -158,7 +158,7 @@ class Refiner:
     def _in_more_balls(self, found: Hypothesis, basis: np.ndarray) -> Hypothesis:
         """Average the noise more evenly than the fine steps had time for."""
         pose, options = found.T_target_source, self.options
-        contact = fine.quick_contact(found.pairing, pose, options, _CLEAN_SITES)
+        contact = fine.ball_contact(found.pairing, pose, options, _CLEAN_SITES)
         if len(contact.source) < fine.FEWEST_SURFELS:
             return found
         pose, weighted = fine.fit(contact, pose, found.pivot, basis, options, self.budget)
@@ -182,7 +182,7 @@ class Refiner:
         """Fit the means in balls until the pose settles. None means that too little is paired."""
         nudged, firmer = False, None
         for turn in range(max(rounds, 1)):
-            contact = fine.quick_contact(pairing, pose, self.options)
+            contact = fine.ball_contact(pairing, pose, self.options)
             if len(contact.source) < fine.FEWEST_SURFELS:
                 return pose, None
             degeneracy = firmer or surface_degeneracy(contact, pose, pivot, self.options.basis())

@@ -104,14 +104,14 @@ class Scan:
         """Return the surface on which descriptors are computed."""
         return self.surface(voxel)
 
-    def thinned(self, voxel: float, pose: np.ndarray = IDENTITY) -> Surface:
-        """Return a new surface, on the grid of the frame that `pose` leads to."""
-        points, counts = thin(self.points, self.origin, pose, voxel, self._skip_zeros)
+    def thinned(self, voxel: float) -> Surface:
+        """Return a new surface at just this voxel."""
+        points, counts = thin(self.points, self.origin, IDENTITY, voxel, self._skip_zeros)
         if self._has_strays:
             points, counts = _without_light_cells(points, counts)
         return Surface(points, counts, voxel, self.upright)
 
-    def placed(self, most: int, pose: np.ndarray = IDENTITY) -> Placed:
+    def placed(self, most: int, pose: np.ndarray) -> Placed:
         """Return up to `most` of the points, for a grid in the frame that `pose` leads to."""
         return Placed(even_sample(self.points, most), self.origin, pose, self._skip_zeros)
 

@@ -19,7 +19,7 @@ _SUMS, COUNT = 10, 3  # the columns of `shared_moments`, and the one that counts
 
 
 class Placed(NamedTuple):
-    """Points as `thin` takes them."""
+    """Points that are taken as ``pose @ (points - origin)``, and skipped as in `thin`."""
 
     points: np.ndarray
     origin: np.ndarray
@@ -53,22 +53,23 @@ def thin(
     to_grid = _TILT @ pose[:3] / voxel
 
     def thin_block(span: tuple[int, int]) -> np.ndarray:
-        return _cells(points[span[0] : span[1]], _ONES, origin, to_grid, skip_zeros)
+        return _cells(Placed(points[span[0] : span[1]], origin, to_grid, skip_zeros), _ONES)
 
     parts = parallel_map(thin_block, spans(len(points), _BLOCK))
     cells = parts[0]
     if len(parts) > 1:
         cells = np.concatenate(parts)
         parts.clear()
-        cells = _cells(cells[:, :3], cells[:, 3].copy(), np.zeros(3), np.eye(3, 4), False)
-    return cells[:, :3] @ (voxel * _TILT), cells[:, 3].copy()
+        centroids = Placed(cells[:, :3], np.zeros(3), np.eye(3, 4), False)
+        cells = _cells(centroids, cells[:, COUNT].copy())
+    return cells[:, :3] @ (voxel * _TILT), cells[:, COUNT].copy()
 
 
 def merge(points: np.ndarray, counts: np.ndarray, voxel: float) -> tuple[np.ndarray, np.ndarray]:
     """Thin points that each stand for `counts`. Cells come in the order of their first points."""
     to_grid = _TILT @ np.eye(3, 4) / voxel
-    cells = _cells(points, np.array(counts, np.float64), np.zeros(3), to_grid, False)
-    return cells[:, :3] @ (voxel * _TILT), cells[:, 3].copy()
+    cells = _cells(Placed(points, np.zeros(3), to_grid, False), np.array(counts, np.float64))
+    return cells[:, :3] @ (voxel * _TILT), cells[:, COUNT].copy()
 
 
 def shared_moments(clouds: Sequence[Placed], voxel: float) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -90,19 +91,14 @@ def shared_moments(clouds: Sequence[Placed], voxel: float) -> list[tuple[np.ndar
     return found
 
 
-def _cells(
-    points: np.ndarray,
-    counts: np.ndarray,
-    origin: np.ndarray,
-    to_grid: np.ndarray,
-    skip_zeros: bool,
-) -> np.ndarray:
+def _cells(placed: Placed, counts: np.ndarray) -> np.ndarray:
     """Return a row (centroid, count) for each cell, in the grid's coordinates."""
-    table, sums = _Table(len(points)), np.empty((len(points) + 1, 4))
-    table.add(Placed(points, origin, to_grid, skip_zeros), counts, sums)
+    n = len(placed.points)
+    table, sums = _Table(n), np.empty((n + 1, 4))
+    table.add(placed, counts, sums)
     cells = sums[1 : table.used + 1]
-    np.divide(cells.T[:3], cells.T[3], out=cells.T[:3], order="C")
-    return cells if len(points) < _BLOCK else cells.copy()
+    np.divide(cells.T[:3], cells.T[COUNT], out=cells.T[:3], order="C")
+    return cells if n < _BLOCK else cells.copy()
 
 
 @kernel(fastmath={"contract"}, no_cpython_wrapper=True)

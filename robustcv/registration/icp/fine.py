@@ -56,7 +56,7 @@ class Weighted(NamedTuple):
     spread: float  # the robust deviation of ``residuals * precisions``
 
 
-def quick_contact(
+def ball_contact(
     pairing: Pairing, pose: np.ndarray, options: Options, sites: int = _SITES
 ) -> Contact:
     """Pair surfels of the two thinned scans."""

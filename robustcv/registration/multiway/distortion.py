@@ -70,7 +70,7 @@ class _Fit:
         for pair, link in links.items():
             pose, evidence = link.T_target_source, link.evidence
             if isinstance(evidence, Surfaces):
-                contact = fine.quick_contact(link.pairing, pose, options)
+                contact = fine.ball_contact(link.pairing, pose, options)
                 trust = fine.weigh(contact, pose, link.pivot).trust
                 some = slice(None, None, 1 + len(trust) // most)
                 self._contacts.append(

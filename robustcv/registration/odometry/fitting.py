@@ -131,7 +131,7 @@ class Fitter:
         pairing, options = self._pairing, self._options
         basis = free = options.basis()
         for _ in range(_FINE_ROUNDS):
-            contact = fine.quick_contact(pairing, pose, options)
+            contact = fine.ball_contact(pairing, pose, options)
             if self._by_poles:
                 contact = off_poles(contact, self.sweep.poles)
             if len(contact.source) < _FEWEST_SURFELS:

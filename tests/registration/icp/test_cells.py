@@ -24,7 +24,7 @@ def test_a_sphere_has_one_radius_however_it_is_thinned(sizes):
     points = np.random.default_rng(0).normal(size=(400_000, 3))
     points /= np.linalg.norm(points, axis=1, keepdims=True)
     pairing = Pairing(*(Surface.of(points, voxel) for voxel in sizes), 1.0)
-    contact = fine.quick_contact(pairing, IDENTITY, Options())
+    contact = fine.ball_contact(pairing, IDENTITY, Options())
     ours, theirs = (np.linalg.norm(surfels[:, :3], axis=1).mean() for surfels in contact[:2])
     assert abs(ours - theirs) < 5e-5  # balls of one size leave (0.06² - 0.04²) / 12 = 1.7e-4
 
